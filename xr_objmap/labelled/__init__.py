@@ -1,0 +1,1 @@
+"""From xarray to plain arrays and back."""

@@ -1,0 +1,1 @@
+"""What a user writes: covariances, noise and means, with their units."""

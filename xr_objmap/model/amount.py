@@ -1,0 +1,99 @@
+"""A number with its units, as the parameters of a model are held."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..problems import ObjmapError
+from . import units
+
+#: What a user may give: a number, a string such as ``"80 km"``, a pint quantity or a timedelta.
+Parameter = Any
+
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?(?:nan|inf)\b)\s*(.*?)\s*", re.DOTALL)
+
+
+def is_quantity(value: object) -> bool:
+    return hasattr(value, "magnitude") and hasattr(value, "units")
+
+
+def units_of(quantity: Any) -> str:
+    """The units of a quantity from any registry, as a string that we can read."""
+    text = format(quantity.units, "D") or "dimensionless"
+    text = re.sub(r"\bpractical_salinity_unit\b", "psu", text)
+    unit = units.parse(text)
+    return text if unit is None or text == "psu" else units.spell(unit)
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A value and the string of its units, or None for a bare number."""
+
+    value: float
+    units: str | None = None
+
+    @classmethod
+    def of(cls, given: Parameter, name: str) -> "Amount":
+        """Read what a user gave for the parameter called `name`."""
+        if isinstance(given, cls):
+            return given
+        if hasattr(given, "dims") and hasattr(given, "attrs") and given.size == 1:
+            inner = cls.of(given.data.reshape(())[()], name)
+            return cls(inner.value, inner.units or given.attrs.get("units"))
+        try:
+            if isinstance(given, np.timedelta64 | datetime.timedelta):
+                day = np.timedelta64(1, "D") if isinstance(given, np.timedelta64) else datetime.timedelta(days=1)
+                amount = cls(float(given / day), "days")
+            elif is_quantity(given):
+                amount = cls(float(given.magnitude), units_of(given))
+            elif isinstance(given, str) and (match := _NUMBER.fullmatch(given)):
+                amount = cls(float(match[1]), {"D": "days", "H": "h"}.get(match[2], match[2]) or None)
+            else:
+                amount = cls(float(given))
+        except (TypeError, ValueError):
+            raise ObjmapError(
+                f"Cannot read {name}={given!r}. Give one number, a string with units such as '80 km', "
+                "a pint quantity or a timedelta."
+            ) from None
+        if not np.isfinite(amount.value):
+            raise ObjmapError(f"{name} must be a finite number, but is {given!r}.")
+        return amount
+
+    def __repr__(self) -> str:
+        if self.units is None:
+            return repr(self.value)
+        return repr(f"{repr(self.value).removesuffix('.0')} {self.units}")
+
+    def to(self, target: str | None, name: str, owner: str, power: int = 1) -> float:
+        """The number, as a difference in the `target` units of `owner`, to a power. A bare one is unchanged."""
+        if self.units is None:
+            return self.value
+        if target is None:
+            if units.parse(self.units) == units.parse("1"):
+                return self.value
+            raise ObjmapError(
+                f"{name} is {self!r}, but {owner} has no units. Give a bare number, or set the 'units' attribute."
+            )
+        scale = units.factor(self.units, target, power)
+        if scale is None:
+            hint = " A variance is in the units squared; or give std= instead." if power == 2 else ""
+            raise ObjmapError(
+                f"{name} is in {self.units!r}, which cannot be converted to suit {owner}, in {target!r}.{hint}"
+            )
+        return self.value * scale
+
+    def squared(self) -> "Amount":
+        known = units.parse(self.units or "") is not None
+        return Amount(self.value**2, units.for_difference(self.units, 2) if known else None)
+
+    def public(self) -> Any:
+        """A quantity of pint's application registry, or a bare number if there are no units."""
+        unit = units.parse(self.units or "")
+        if unit is None:
+            return self.value
+        import pint
+
+        return pint.get_application_registry().Quantity(self.value, str(units.of_difference(unit)))  # type: ignore[no-untyped-call]

@@ -1,0 +1,185 @@
+"""Covariances as values that combine with ``+`` and ``*``."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from math import prod
+from typing import Any, ClassVar, Self
+
+from ..problems import ObjmapError
+from .amount import Amount, Parameter
+
+
+class Covariance:
+    """A model of signal and noise. Build one from the families, `Noise`, ``+`` and ``*``."""
+
+    is_noise: ClassVar[bool] = False
+
+    @property
+    def terms(self) -> tuple["Covariance", ...]:
+        """The parts that are added together."""
+        return (self,)
+
+    @property
+    def factors(self) -> tuple["Part", ...]:
+        """The parts of one term that are multiplied together."""
+        raise ObjmapError("A sum has terms, not factors. Look at `terms`.")
+
+    @property
+    def variance(self) -> Any:
+        """The variance of one term: a pint quantity, a bare number, or None if it is to be fitted."""
+        amount = self._variance()
+        return None if amount is None else amount.public()
+
+    @property
+    def signal_variance(self) -> float:
+        """The variance of the signal. For a fitted model it is in the variable's units squared."""
+        return self._total(noise=False)
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance of the noise, apart from errors given for each observation."""
+        return self._total(noise=True)
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        return Sum(self.terms + other.terms) if isinstance(other, Covariance) else NotImplemented
+
+    def __mul__(self, other: "Covariance") -> "Covariance":
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        if any(term.is_noise for term in self.terms + other.terms):
+            raise ObjmapError("Noise cannot be multiplied. Multiply the signal's parts, then add om.Noise(...).")
+        return total([Product(a.factors + b.factors) for a in self.terms for b in other.terms])
+
+    def _variance(self) -> Amount | None:
+        raise ObjmapError("A sum has no single variance. Use signal_variance, noise_variance or `terms`.")
+
+    def _total(self, noise: bool) -> float:
+        amounts = [term._variance() for term in self.terms]
+        unit = next((amount.units for amount in amounts if amount and amount.units), None)
+        result = 0.0
+        for term, amount in zip(self.terms, amounts, strict=True):
+            if term.is_noise != noise or term.factors[0]._options.get("error"):
+                continue
+            if ratio := term.factors[0]._amounts.get("ratio"):
+                result += ratio.value * self.signal_variance
+            elif amount is None:
+                raise ObjmapError(f"The variance of {term!r} is not known yet. Call fit_covariance first.")
+            else:
+                result += amount.to(unit, "A variance", "the model's first variance")
+        return result
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Covariance):
+    parts: tuple[Covariance, ...]
+
+    @property
+    def terms(self) -> tuple[Covariance, ...]:
+        return self.parts
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+@dataclass(frozen=True, repr=False)
+class Product(Covariance):
+    parts: tuple["Part", ...]
+
+    @property
+    def factors(self) -> tuple["Part", ...]:
+        return self.parts
+
+    def _variance(self) -> Amount | None:
+        amounts = [amount for part in self.parts if (amount := part._variance()) is not None]
+        if len(amounts) < len(self.parts):
+            return None
+        return Amount(prod(a.value for a in amounts), next((a.units for a in amounts if a.units), None))
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.parts))
+
+
+class Part(Covariance):
+    """One family, or one source of noise.
+
+    Its numbers are held in one flat table, under the names of the constructor's arguments
+    (``"length.time"`` for an entry of a mapping), with None for those to be fitted. Conversion,
+    fitting, storage and printing all work on that table, so a new part needs none of its own.
+    """
+
+    kinds: ClassVar[dict[str, type["Part"]]] = {}
+    _amounts: Mapping[str, Amount | None]
+    _options: Mapping[str, Any]
+
+    def __init_subclass__(cls) -> None:
+        Part.kinds[cls.__name__] = cls
+
+    def _set(self, amounts: Mapping[str, Amount | None], options: Mapping[str, Any] | None = None) -> None:
+        self.__dict__.update(_amounts=dict(amounts), _options=dict(options or {}))
+
+    def _with(self, amounts: Mapping[str, Amount | None]) -> Self:
+        other = object.__new__(type(self))
+        other._set(amounts, self._options)
+        return other
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A covariance cannot be changed. Make a new one with another {name}.")
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.__dict__ == other.__dict__
+
+    def __hash__(self) -> int:
+        return hash((type(self), frozenset(self._amounts.items())))
+
+    @property
+    def factors(self) -> tuple["Part", ...]:
+        return (self,)
+
+    def _variance(self) -> Amount | None:
+        std = self._amounts.get("std")
+        return self._amounts.get("variance") if std is None else std.squared()
+
+    def _arguments(self) -> dict[str, Any]:
+        """What the constructor would be called with."""
+        arguments: dict[str, Any] = {}
+        for key, amount in self._amounts.items():
+            name, _, axis = key.partition(".")
+            if axis:
+                arguments.setdefault(name, {})[axis] = amount
+            elif amount is not None or name == "angle":
+                arguments[name] = amount
+        return {**arguments, **self._options}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"
+
+
+def size_of(part: str, **given: Parameter) -> dict[str, Amount | None]:
+    """The table entry for whichever of `variance`, `std` or `ratio` was given."""
+    chosen = {name: value for name, value in given.items() if value is not None}
+    if len(chosen) > 1:
+        raise ObjmapError(f"{part} takes one of {', '.join(given)}, but got {' and '.join(chosen)}.")
+    for name, value in chosen.items():
+        amount = Amount.of(value, name)
+        if amount.value < 0:
+            raise ObjmapError(f"The {name} of {part} cannot be negative, but is {amount!r}.")
+        return {name: amount}
+    return {"variance": None}
+
+
+def total(terms: list[Covariance]) -> Covariance:
+    return terms[0] if len(terms) == 1 else Sum(tuple(terms))
+
+
+def parts(covariance: Covariance) -> Iterator[Part]:
+    return (part for term in covariance.terms for part in term.factors)
+
+
+def transform(covariance: Covariance, change: Callable[[Part], Part]) -> Covariance:
+    """The same sums and products, of changed parts. They are visited in the order of `parts`."""
+    terms = [tuple(map(change, term.factors)) for term in covariance.terms]
+    return total([factors[0] if len(factors) == 1 else Product(factors) for factors in terms])
+
+
+def has_unknowns(covariance: Covariance) -> bool:
+    return any(None in part._amounts.values() for part in parts(covariance))

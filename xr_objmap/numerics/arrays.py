@@ -1,0 +1,38 @@
+"""Array types and small array helpers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+
+def smallest(key: Floats, count: int) -> Ints:
+    """Indices of the `count` smallest keys, smallest first."""
+    if count < len(key):
+        chosen = np.argpartition(key, count)[:count]
+        return chosen[np.argsort(key[chosen], kind="stable")]
+    return np.argsort(key, kind="stable")
+
+
+def spaced(items: Ints, count: int) -> Ints:
+    """At most `count` of the items, evenly spaced from first to last."""
+    if len(items) <= count:
+        return items
+    return items[np.arange(count) * (len(items) - 1) // max(count - 1, 1)]
+
+
+def shuffled(count: int) -> Ints:
+    """A permutation that looks random and is the same in every run."""
+    return np.random.default_rng(0).permutation(count)
+
+
+def group_columns(table: NDArray[Any]) -> list[Ints]:
+    """Indices of the table's columns, grouped where the columns are identical."""
+    groups: dict[bytes, list[int]] = {}
+    for index, column in enumerate(np.ascontiguousarray(table.T)):
+        groups.setdefault(column.tobytes(), []).append(index)
+    return [np.array(group) for group in groups.values()]

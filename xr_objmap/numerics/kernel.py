@@ -1,0 +1,122 @@
+"""The signal covariance as plain numbers: a sum of products of correlations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Floats
+from .geometry import Space
+from .metrics import Metric
+
+#: A correlation as a function of the squared separation in lengths. It may overwrite its argument.
+Shape = Callable[[Floats], Floats]
+
+#: Entries of a matrix evaluated at a time, so that the temporaries stay in cache.
+_CACHE = 1 << 17
+
+
+@dataclass(frozen=True)
+class Correlation:
+    shape: Shape
+    metric: Metric
+
+    def reach(self, tolerance: float) -> float:
+        """The separation, in lengths, beyond which an observation cannot move a map by `tolerance`."""
+        r = np.geomspace(1e-3, 1e3, 600)
+        envelope = np.maximum.accumulate(np.abs(self.shape(r * r))[::-1])[::-1]
+        core, tail = (r[np.count_nonzero(envelope[:-1] > level)] for level in (1 / np.e, tolerance / 10))
+        # A correlation that ends abruptly screens badly: influence passes from datum to datum well
+        # beyond it. How abruptly is measured against the Markov family, which needs no allowance.
+        knee = r[np.count_nonzero(envelope[:-1] > 0.002)]
+        allowance = max(0.0, 1.4 * (3.9 - knee / core)) * np.log(tolerance) / np.log(0.02)
+        return float(tail + knee * allowance)
+
+
+@dataclass(frozen=True)
+class Term:
+    variance: float
+    correlations: tuple[Correlation, ...]
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A covariance function. Points are first `embed`-ded, once, and then paired by calling it."""
+
+    space: Space
+    terms: tuple[Term, ...]
+
+    @property
+    def variance(self) -> float:
+        return sum(term.variance for term in self.terms)
+
+    @cached_property
+    def correlations(self) -> tuple[Correlation, ...]:
+        return tuple(part for term in self.terms for part in term.correlations)
+
+    def normalised(self) -> "Kernel":
+        """The same covariance with a variance of one."""
+        total = self.variance
+        return Kernel(self.space, tuple(Term(t.variance / total, t.correlations) for t in self.terms))
+
+    def embed(self, points: Floats) -> Floats:
+        return np.hstack([part.metric.embed(points) for part in self.correlations])
+
+    def __call__(self, a: Floats, b: Floats) -> Floats:
+        """The covariance matrix of two sets of embedded points."""
+        curved = any(part.metric.curved for part in self.correlations)
+        rows = max(1, (_CACHE // 16 if curved else _CACHE) // max(len(b), 1))
+        if len(a) <= 1.5 * rows:
+            return self._evaluate(a, b)
+        result = np.empty((len(a), len(b)))
+        for start in range(0, len(a), rows):
+            result[start : start + rows] = self._evaluate(a[start : start + rows], b)
+        return result
+
+    def _evaluate(self, a: Floats, b: Floats) -> Floats:
+        products, start = [], 0
+        for term in self.terms:
+            factors = []
+            for part in term.correlations:
+                columns = slice(start, start := start + part.metric.width)
+                r2, amplitude = part.metric.separation(a[:, columns], b[:, columns])
+                factors += [part.shape(r2)] if amplitude is None else [part.shape(r2), amplitude]
+            for factor in factors[1:]:
+                factors[0] *= factor
+            if term.variance != 1.0:
+                factors[0] *= term.variance
+            products.append(factors[0])
+        for product in products[1:]:
+            products[0] += product
+        return products[0]
+
+    @property
+    def simple(self) -> bool:
+        """Whether the covariance is a function of the distance between `places` alone."""
+        return len(self.correlations) == 1 and not self.correlations[0].metric.curved
+
+    def places(self, points: Floats) -> Floats:
+        """Coordinates, in lengths, in which near points are well correlated. They guide every search."""
+        cartesian = self.space.cartesian(points)
+        return cartesian @ self.correlations[0].metric.transform if self.simple else cartesian * self._scales
+
+    def reach(self, tolerance: float) -> Floats:
+        """How far an observation can matter, along each direction of `places`."""
+        if self.simple:
+            return np.full(len(self.space.directions), self.correlations[0].reach(tolerance))
+        # A product ends where its first factor does, and a sum where its last term does.
+        ends = [
+            np.min([part.metric.extent * part.reach(tolerance) for part in term.correlations], axis=0)
+            for term in self.terms
+        ]
+        return np.max(ends, axis=0) * self._scales  # type: ignore[no-any-return]
+
+    @cached_property
+    def _scales(self) -> Floats:
+        steepness = sum(
+            term.variance * np.square(part.metric.transform).sum(axis=1)
+            for term in self.terms
+            for part in term.correlations
+        )
+        return np.maximum(np.sqrt(steepness / self.variance), 1e-100)  # type: ignore[no-any-return]

@@ -1,0 +1,81 @@
+"""Observations as the solver takes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .kernel import Kernel
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One row for each observation. Every column of `values` is observed at every row.
+
+    Noise is independent, but for rows with the same non-negative `cell`: the covariance of the noise
+    of row ``i`` with that of another row ``j`` of its cell is ``coupling[i, slot[j]]``.
+    """
+
+    features: Floats  #: from `Kernel.embed`
+    places: Floats  #: from `Kernel.places`
+    noise: Floats  #: variance
+    basis: Floats  #: the terms of the mean
+    values: Floats
+    spacing: Floats  #: from `partition.spacing`
+    cell: Ints
+    slot: Ints
+    coupling: Floats
+
+    @classmethod
+    def of(cls, kernel: Kernel, points: Floats, noise: Floats, basis: Floats, values: Floats) -> "Sample":
+        """Observations with independent noise."""
+        n = len(points)
+        alone, spacing = np.full(n, -1), np.full(n, np.inf)
+        features, places = kernel.embed(points), kernel.places(points)
+        return cls(features, places, noise, basis, values, spacing, alone, alone, np.empty((n, 0)))
+
+    @classmethod
+    def join(cls, samples: Sequence["Sample"]) -> "Sample":
+        if len(samples) == 1:
+            return samples[0]
+        coupling = np.zeros((sum(map(len, samples)), max(s.coupling.shape[1] for s in samples)))
+        cells, start = [], 0
+        for s in samples:
+            coupling[start : start + len(s), : s.coupling.shape[1]] = s.coupling
+            offset = max((int(c.max(initial=-1)) for c in cells), default=-1) + 1 if coupling.size else 0
+            cells.append(np.where(s.cell < 0, -1, s.cell + offset))
+            start += len(s)
+        plain = (f.name for f in fields(cls) if f.name not in ("cell", "coupling"))
+        joined = {name: np.concatenate([getattr(s, name) for s in samples]) for name in plain}
+        return cls(**joined, cell=np.concatenate(cells), coupling=coupling)
+
+    def __len__(self) -> int:
+        return len(self.noise)
+
+    def take(self, rows: Ints) -> "Sample":
+        return Sample(*(getattr(self, f.name).take(rows, axis=0) for f in fields(self)))
+
+    def covariance(self, kernel: Kernel, rows: Ints, columns: Ints) -> Floats:
+        """Covariance, noise included, between two sets of observations. None may be in both."""
+        matrix = kernel(self.features.take(rows, axis=0), self.features.take(columns, axis=0))
+        self._couple(matrix, rows, columns)
+        return matrix
+
+    def covariance_rows(self, kernel: Kernel, earlier: Ints, added: Ints) -> Floats:
+        """Covariance of the `added` observations with the `earlier` ones and then with themselves."""
+        matrix = self.covariance(kernel, added, np.concatenate([earlier, added]))
+        np.einsum("ii->i", matrix[:, len(earlier) :])[:] += self.noise[added]
+        return matrix
+
+    def noise_matrix(self) -> Floats:
+        matrix, rows = np.diag(self.noise), np.arange(len(self))
+        self._couple(matrix, rows, rows)
+        return matrix
+
+    def _couple(self, matrix: Floats, rows: Ints, columns: Ints) -> None:
+        if self.coupling.size:
+            cell = self.cell[rows]
+            shared = np.where(cell < 0, -2, cell)[:, None] == self.cell[columns]
+            i, j = np.divmod(np.flatnonzero(shared), len(columns))
+            matrix[i, j] += self.coupling[rows[i], self.slot[columns[j]]]

@@ -1,0 +1,104 @@
+"""The estimator: ``mean + c' C^-1 (d - mean)`` and its error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Ints
+from .cholesky import Cholesky
+from .kernel import Kernel
+from .sample import Sample
+
+
+class System:
+    """The factorised covariance of some rows of a sample. More rows can be added."""
+
+    def __init__(self, kernel: Kernel, sample: Sample, rows: Ints) -> None:
+        self.kernel, self.sample = kernel, sample
+        self.rows: Ints = np.empty(0, dtype=np.intp)
+        self.factor = Cholesky()
+        self.add(rows)
+
+    def add(self, rows: Ints) -> None:
+        for start in range(0, len(rows), 768):
+            added = rows[start : start + 768]
+            self.factor.extend(self.sample.covariance_rows(self.kernel, self.rows, added))
+            self.rows = np.concatenate([self.rows, added])
+
+    def whitened(self) -> Floats:
+        """``L^-1`` times the terms of the mean and, beside them, the values."""
+        return self.factor.forward(np.hstack([self.sample.basis[self.rows], self.sample.values[self.rows]]))
+
+    def normal_equations(self, start: int = 0) -> Floats:
+        """``F' C^-1 [F, d]``: what the rows from `start` on add to the knowledge of the mean."""
+        white = self.whitened()[start:]
+        return white[:, : self.sample.basis.shape[1]].T @ white
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean's coefficients (term, slice) and their error covariance (slice, term, term)."""
+
+    coefficients: Floats
+    covariance: Floats
+
+    @classmethod
+    def solve(cls, equations: Floats) -> "Mean":
+        """Generalised least squares, from each slice's ``F' C^-1 [F, d]``. An unseen term is zero."""
+        gram, right = equations[:, :, :-1], equations[:, :, -1]
+        size = np.sqrt(np.einsum("sii->si", gram).clip(min=0.0))
+        scale = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+        outer = scale[:, :, None] * scale[:, None, :]
+        covariance = np.linalg.pinv(gram * outer, rcond=1e-13, hermitian=True) * outer if gram.size else gram
+        return cls(np.einsum("sij,sj->is", covariance, right), covariance)
+
+    def take(self, slices: Ints) -> "Mean":
+        return Mean(self.coefficients[:, slices], self.covariance[slices])
+
+
+class Estimator:
+    """A system made ready to map any number of targets.
+
+    The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it
+    needs far less of both than the estimate does.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        mean: Mean,
+        error_rows: int | None = None,
+        error_dtype: type[np.floating] = np.float64,
+    ) -> None:
+        sample, rows = system.sample, system.rows
+        self.kernel, self.mean, self.features = system.kernel, mean, sample.features[rows]
+        basis = sample.basis[rows]
+        right = np.hstack([basis, sample.values[rows] - basis @ mean.coefficients])
+        self.weights = system.factor.backward(system.factor.forward(right)).T.copy()
+        self.error_dtype = error_dtype
+        self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)
+
+    def __call__(self, features: Floats, basis: Floats, error: bool) -> Floats:
+        """The estimate and, if `error`, its error variance, as (output, slice, target)."""
+        terms = basis.shape[1]
+        result = np.empty((1 + error, self.mean.coefficients.shape[1], len(features)))
+        unexplained = basis.T.copy()
+        step = max(256, (1 << 17) // max(len(self.features), 1))
+        for start in range(0, len(features), step):
+            part = slice(start, start + step)
+            cross = self.kernel(self.features, features[part])
+            mapped = self.weights @ cross
+            result[0, :, part] = mapped[terms:]
+            if error:
+                unexplained[:, part] -= mapped[:terms]
+                white = self.factor.forward(cross[: self.factor.size].astype(self.error_dtype, copy=False))
+                result[1, :, part] = np.einsum("ij,ij->j", white, white)
+        if error:
+            np.maximum(self.kernel.variance - result[1], 0.0, out=result[1])
+        if terms:
+            result[0] += (basis @ self.mean.coefficients).T
+            if error:
+                shared = (self.mean.covariance == self.mean.covariance[0]).all()
+                spread = self.mean.covariance[: 1 if shared else None] @ unexplained
+                result[1] += np.einsum("sij,ij->sj", spread, unexplained).clip(min=0.0)
+        return result

@@ -1,0 +1,207 @@
+"""The one place where dask graphs are built."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import pairwise, product
+from math import prod
+from typing import Any
+from uuid import uuid4
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from ..numerics.arrays import Floats, Ints
+from . import work
+from .job import Job
+from .limits import check_global_solve
+from .plan import Batch, Patches, Target, batches, bounds, lay_out
+from .table import Array, NoiseLevels, Table
+
+
+@dataclass(frozen=True)
+class Layers:
+    """A lazy map, each layer as (slice, *target), with slices ordered by group and then by column."""
+
+    estimate: Array
+    variance: Array | None  #: of the error, over the signal variance
+    background: Array
+
+
+def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label: str) -> Layers:
+    """Plan a map and wire its tasks. Nothing is computed. `label` names the tasks."""
+    cells = prod(target.shape)
+    runs = [
+        batch
+        for group, (counts, gaps, white) in enumerate(zip(table.counts, table.gaps, noise.white, strict=True))
+        for batch in batches(group, counts, list(zip(gaps, white.round(12), strict=True)), cells, job.tolerance)
+    ]
+    layout = lay_out(job.kernel, target, int(table.counts.max()), len(runs))
+    graph = _Graph(job, table, noise, label)
+    blocks = {}
+    for index, block in layout.blocks():
+        box = bounds(job.kernel, block)
+        blocks[index] = (block.shape, box, None if box is None else graph.data("target", index, block))
+
+    names = ["estimate", "variance", "background"] if job.error else ["estimate", "background"]
+    for number, batch in enumerate(runs):
+        solved = graph.solve(number, batch, {i: (box, ref) for i, (_, box, ref) in blocks.items()})
+        count = batch.slices.stop - batch.slices.start
+        for index in blocks:
+            shape = tuple(sizes[i] for sizes, i in zip(layout.chunks, index, strict=True))
+            parts = [(reach, solved[other]) for other, reach in layout.behind(index) if other in solved]
+            for layer, name in enumerate(names):
+                if index not in solved:
+                    graph.task(name, (number, *index), np.full, (count, *shape), np.nan)
+                else:
+                    overlaps = () if batch.whole else tuple(reach for reach, _ in parts[1:])
+                    refs = [ref for _, ref in parts[: 1 + len(overlaps)]]
+                    graph.task(name, (number, *index), work.blend, layer, shape, overlaps, *refs)
+
+    chunks = (tuple(batch.slices.stop - batch.slices.start for batch in runs), *layout.chunks)
+    arrays = {name: _restore(array, layout.restore) for name, array in graph.arrays(names, chunks).items()}
+    return Layers(arrays["estimate"], arrays.get("variance"), arrays["background"])
+
+
+def _restore(array: Array, indices: tuple[Ints | None, ...]) -> Array:
+    for dimension, index in enumerate(indices, start=1):
+        if index is not None:
+            backwards = np.array_equal(index, np.arange(array.shape[dimension])[::-1])
+            array = array[(slice(None),) * dimension + (slice(None, None, -1) if backwards else index,)]
+    return array
+
+
+def _take(chunk: Floats, rows: Ints, columns: slice) -> Floats:
+    return chunk[rows, columns]
+
+
+def _stitch(width: int, *pieces: Floats) -> Floats:
+    return np.block([list(pieces[i : i + width]) for i in range(0, len(pieces), width)])
+
+
+class _Graph:
+    """Tasks under construction. Observations enter once, a patch at a time, and tasks refer to them."""
+
+    def __init__(self, job: Job, table: Table, noise: NoiseLevels, label: str) -> None:
+        self.job, self.table, self.noise = job, table, noise
+        self.label, self.token = "".join(c if c.isalnum() else "_" for c in label), uuid4().hex
+        self.tasks: dict[Hashable, Any] = {}
+        self.patches: dict[tuple[int, bool], Patches] = {}
+        points = table.points if table.lazy_points is None else table.lazy_points
+        self.sources = {"positions": points, "values": table.values, "errors": table.errors}
+        self.shared = self.data("model", (0,), job)
+
+    def name(self, step: str) -> str:
+        return f"objmap_{step}_{self.label}-{self.token}"
+
+    def data(self, step: str, index: tuple[int, ...], value: object) -> TaskRef:
+        key = (self.name(step), *index)
+        self.tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def task(self, step: str, index: tuple[int, ...], function: Any, *arguments: object) -> TaskRef:
+        key = (self.name(step), *index)
+        self.tasks[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+    def solve(
+        self, number: int, batch: Batch, blocks: dict[tuple[int, ...], tuple[Floats | None, TaskRef | None]]
+    ) -> dict[tuple[int, ...], TaskRef]:
+        """Add the tasks that map a batch onto each block that has cells to map."""
+        job, largest = self.shared, int(self.table.counts[batch.group, batch.slices].max())
+        wanted = {index: (box, block) for index, (box, block) in blocks.items() if box is not None}
+        if not largest:
+            return {}
+        patches, prepared = self._prepare(number, batch)
+        if batch.whole:
+            check_global_solve(largest)
+            solved = self.task("factorise", (number,), work.solve_whole, job, prepared[0])
+            return {
+                index: self.task("map", (number, *index), work.map_whole, job, block, solved)
+                for index, (_, block) in wanted.items()
+            }
+        equations = []
+        if self.job.basis.size:
+            for i, box in enumerate(patches.boxes):
+                before = [prepared[j] for j in patches.within(box, self.job.reach) if j <= i]
+                equations.append(self.task("weigh", (number, i), work.weigh, job, len(prepared), *before))
+        count = batch.slices.stop - batch.slices.start
+        mean = self.task("mean", (number,), work.estimate_mean, job, count, *equations)
+        maps = {}
+        for index, (box, block) in wanted.items():
+            near = [prepared[j] for j in patches.within(box, self.job.reach)]
+            maps[index] = self.task("map", (number, *index), work.map_tiles, job, block, mean, *near)
+        return maps
+
+    def _prepare(self, number: int, batch: Batch) -> tuple[Patches, list[TaskRef]]:
+        kind = (batch.group, batch.whole)
+        if kind not in self.patches:
+            rows = self.table.groups[batch.group]
+            self.patches[kind] = Patches.of(self.job.kernel, self.table.points, rows, batch.whole)
+        levels = self.noise.white[batch.group, batch.slices], self.noise.signal[batch.group, batch.slices]
+        prepared = []
+        for i, rows in enumerate(self.patches[kind].rows):
+            patch = (batch.group, int(batch.whole), i)
+            points = self._read("positions", patch, rows, slice(0, self.table.points.shape[1]))
+            values = self._read("values", patch, rows, batch.slices)
+            errors = None
+            if self.table.errors is not None:
+                errors = self._read("errors", patch, rows, batch.slices if self.table.errors.shape[1] > 1 else slice(0, 1))
+            arguments = (self.shared, batch.whole, points, values, errors, *levels)
+            prepared.append(self.task("prepare", (number, i), work.prepare, *arguments))
+        return self.patches[kind], prepared
+
+    def _read(self, what: str, patch: tuple[int, ...], rows: Ints, columns: slice) -> TaskRef:
+        """Some rows and columns of a source: copied if it is in memory, cut from its chunks if not."""
+        source, index = self.sources[what], (*patch, columns.start)
+        if (key := (self.name(what), *index)) in self.tasks:
+            return TaskRef(key)
+        if isinstance(source, np.ndarray):
+            return self.data(what, index, source[rows, columns])
+        tops, lefts = (np.cumsum((0, *sizes)).tolist() for sizes in source.chunks)
+        spans = [
+            (j, slice(max(columns.start - a, 0), columns.stop - a))
+            for j, (a, b) in enumerate(pairwise(lefts))
+            if a < columns.stop and b > columns.start
+        ]
+        pieces, cuts = [], np.searchsorted(rows, tops)
+        for i in np.flatnonzero(np.diff(cuts)).tolist():
+            # Sources chunked alike share these indices.
+            where = (*patch, tops[i], tops[i + 1])
+            if (self.name("rows"), *where) not in self.tasks:
+                local = rows[cuts[i] : cuts[i + 1]] - tops[i]
+                self.data("rows", where, local.astype(np.min_scalar_type(local.max())))
+            for j, span in spans:
+                arguments = TaskRef((source.name, i, j)), TaskRef((self.name("rows"), *where)), span
+                pieces.append(self.task(f"cut_{what}", (*index, i, j), _take, *arguments))
+        return self.task(what, index, _stitch, len(spans), *pieces)
+
+    def arrays(self, steps: list[str], chunks: tuple[tuple[int, ...], ...]) -> dict[str, Array]:
+        """The finished graph, as one array for each of its last steps."""
+        lazy = [s for s in self.sources.values() if dask.is_dask_collection(s)]
+        last: dict[str, dict[Hashable, Any]] = {self.name(step): {} for step in steps}
+        for key in [key for key in self.tasks if key[0] in last]:  # type: ignore[index]
+            last[key[0]][key] = self.tasks.pop(key)  # type: ignore[index]
+        if dask.config.get("array.query-planning", False):
+            # Arrays cannot be made from a graph under this setting, but can from delayed chunks.
+            inputs = {key: task for source in lazy for key, task in dict(source.__dask_graph__()).items()}
+            graphs = {step: {**inputs, **self.tasks, **last[self.name(step)]} for step in steps}
+            return {step: _from_chunks(graphs[step], self.name(step), chunks) for step in steps}
+        common = HighLevelGraph.from_collections(self.name("map"), self.tasks, dependencies=lazy)  # type: ignore[arg-type]
+        result = {}
+        for step in steps:
+            name = self.name(step)
+            graph = HighLevelGraph({**common.layers, name: last[name]}, {**common.dependencies, name: {self.name("map")}})  # type: ignore[dict-item]
+            result[step] = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+        return result
+
+
+def _from_chunks(graph: dict[Hashable, Any], name: str, chunks: tuple[tuple[int, ...], ...]) -> Array:
+    nested = np.empty([len(sizes) for sizes in chunks], dtype=object)
+    for index in product(*map(range, nested.shape)):
+        shape = tuple(sizes[i] for sizes, i in zip(chunks, index, strict=True))
+        nested[index] = da.from_delayed(Delayed((name, *index), graph), shape, dtype=float)
+    return da.block(nested.tolist())

@@ -1,0 +1,37 @@
+"""Keeping BLAS to one thread while tasks run side by side."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+class _Limit:
+    """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
+
+    lock = threading.Lock()
+    holders = 0
+    restore: Any = None
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    with _Limit.lock:
+        if not _Limit.holders:
+            _Limit.restore = _blas().limit(limits=1).restore_original_limits
+        _Limit.holders += 1
+    try:
+        yield
+    finally:
+        with _Limit.lock:
+            _Limit.holders -= 1
+            if not _Limit.holders:
+                _Limit.restore()

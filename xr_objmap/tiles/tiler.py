@@ -1,0 +1,161 @@
+"""Cutting a block of targets into tiles, solving each and blending them."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from ..numerics.arrays import Bools, Floats, Ints, spaced
+from ..numerics.geometry import local_frame
+from ..numerics.metrics import squared_distance
+from ..numerics.partition import box_distance
+from ..numerics.sample import Sample
+from ..numerics.solver import Estimator, Mean, System
+from .halo import Probes, first_guess, grow
+from .job import Job
+
+_PROBES = 40
+#: A tile that would need more observations than this is halved whatever the cost.
+_CROWDED = 2500
+
+
+def ramp(position: Floats) -> Floats:
+    """A weight that rises smoothly from 0 to 1 as `position` does."""
+    return position * position * (3.0 - 2.0 * position)
+
+
+def _seconds(observations: float, targets: int) -> float:
+    """The cost of a tile on one core. Only the ratios between the terms matter."""
+    n = observations
+    return 1e-3 + 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (3.5e-9 * n + 7e-12 * n**2)
+
+
+class Tiler:
+    """Maps one sample onto one block of targets.
+
+    Targets are halved for as long as that is cheaper. Each tile's first guess at its halo comes from
+    the tiles before it in the block, so the result depends on the block and on nothing else.
+    """
+
+    def __init__(self, job: Job, sample: Sample, mean: Mean, points: Floats, basis: Floats) -> None:
+        self.job, self.sample, self.mean, self.basis = job, sample, mean, basis
+        self.features = job.kernel.embed(points)
+        # Searches run along rows, one for each direction.
+        self.targets, self.sources = job.kernel.places(points).T.copy(), sample.places.T.copy()
+        space = job.kernel.space
+        if space.sphere:
+            frame = local_frame(self.targets[:3].mean(axis=1)).T
+            self.targets[:3], self.sources[:3] = frame @ self.targets[:3], frame @ self.sources[:3]
+        self.blended = [len(space.axes) == 1 or d not in ("z", "time") for d in space.directions]
+        #: How many observations a single point is thought to need.
+        self.neighbours = 30.0 * len(space.axes)
+
+    def run(self) -> Floats:
+        """The estimate and, if wanted, its error variance, as (output, slice, target)."""
+        count = self.targets.shape[1]
+        result = np.zeros((count, 1 + self.job.error, self.sample.values.shape[1]))
+        tiles = self._tiles(np.arange(count), np.ones(count), np.arange(len(self.sample)))
+        for rows, weight, estimator in tiles:
+            solved = estimator(self.features.take(rows, axis=0), self.basis.take(rows, axis=0), self.job.error)
+            result[rows] += (solved * weight).transpose(2, 0, 1)
+        return result.transpose(1, 2, 0)
+
+    def _tiles(self, rows: Ints, weight: Floats, pool: Ints) -> Iterator[tuple[Ints, Floats, Estimator]]:
+        targets = self.targets.take(rows, axis=1)
+        low, high = targets.min(axis=1), targets.max(axis=1)
+        sources = self.sources.take(pool, axis=1)
+        reach = self.job.reach
+        near = ((sources >= (low - reach)[:, None]) & (sources <= (high + reach)[:, None])).all(axis=0)
+        pool, sources = pool[near], sources.compress(near, axis=1)
+        distance = box_distance(sources, low, high)
+        radius = self._radius(sources, (low + high) / 2)
+        needed = self._needed(distance, high - low, radius)
+
+        axis = int(np.argmax(np.round(high - low, 8)))
+        middle, width = (low[axis] + high[axis]) / 2, high[axis] - low[axis]
+        if len(rows) > 1 and width > 1e-6:
+            overlap = self._overlap(axis, high - low, len(rows), needed) if self.blended[axis] else 0.0
+            position = (targets[axis] - middle) / (overlap + 1e-9 * width) + 0.5
+            sides: tuple[Bools, Bools] = (position < 1.0, position > 0.0)
+            close = distance <= radius
+            halves = []
+            for side, bound in zip(sides, (1, 0), strict=True):
+                box = np.array([low, high])
+                box[bound, axis] = (np.min, np.max)[bound](targets[axis][side])
+                within = box_distance(sources.compress(close, axis=1), box[0], box[1])
+                halves.append((self._needed(within, box[1] - box[0], radius, len(pool)), int(side.sum())))
+            cheaper = sum(_seconds(*half) for half in halves) < _seconds(needed, len(rows))
+            if cheaper or needed > max(_CROWDED, 3 * self.neighbours):
+                upper = ramp(position.clip(0.0, 1.0))
+                for side, share in zip(sides, (1.0 - upper, upper), strict=True):
+                    yield from self._tiles(rows[side], (weight * share)[side], pool)
+                return
+        yield rows, weight, self._solve(rows, targets, pool, distance, needed)
+
+    def _radius(self, sources: Floats, centre: Floats) -> float:
+        """The distance within which the centre of a box finds its neighbours."""
+        count = int(self.neighbours)
+        if sources.shape[1] <= count:
+            return np.inf
+        return float(np.partition(box_distance(sources, centre, centre), count)[count]) + 1e-12
+
+    def _needed(self, distance: Floats, widths: Floats, radius: float, available: int | None = None) -> int:
+        """A guess at the observations that a box needs, from their distances to it."""
+        inside = int(np.count_nonzero(distance == 0))
+        # A box in a gap would count a whole cluster at its edge; it needs no more than even data give.
+        even = max(self.neighbours * np.prod(1 + widths / (1.6 * radius)), 2 * inside + self.neighbours)
+        guess = np.clip(np.count_nonzero(distance <= radius), inside + self.neighbours, even)
+        return min(int(guess), len(distance) if available is None else available)
+
+    def _overlap(self, axis: int, widths: Floats, targets: int, needed: int) -> float:
+        """The width of the band that two halves share: a fraction of the likely width of a tile."""
+        tiles = max(targets / 2000, needed / (6 * self.neighbours), 2.0)
+        spans = np.sort(widths)[::-1]
+        side = max((np.prod(spans[:n]) / tiles) ** (1 / n) for n in range(1, len(spans) + 1))
+        return float(min(0.13 * side, 0.1 * widths[axis]))
+
+    def _solve(self, rows: Ints, targets: Floats, pool: Ints, distance: Floats, needed: int) -> Estimator:
+        kernel, sample, tolerance = self.job.kernel, self.sample, self.job.tolerance
+        inside = int(np.count_nonzero(distance == 0))
+        if len(rows) <= _PROBES and len(pool):
+            # Every target is a probe, so the observations between them need not be taken on trust.
+            distance = np.sqrt(squared_distance(self.sources.T[pool], targets.T).min(axis=1))
+            needed, inside = min(needed, int(len(rows) * self.neighbours)), 0
+        system = System(kernel, sample, pool[first_guess(distance, sample.spacing[pool], needed)])
+        if not len(pool):
+            return Estimator(system, self.mean)
+        first = len(system.rows)
+        features = self.features[rows[self._exposed(targets, system.rows[inside:])]]
+        probes = Probes(lambda i: kernel(sample.features.take(i, axis=0), features), np.ones(len(features)))
+        halo = grow(system, pool, distance, inside, probes, tolerance)
+        if first < len(pool):
+            self._learn(halo.margin, (len(system.rows) - inside) / (first - inside))
+
+        # The error tolerates a relative excess of `tolerance`, where the estimate allows its square.
+        tail = np.cumsum(halo.explained[::-1], axis=0).max(axis=1)[::-1]
+        error_rows = min(max(int(np.count_nonzero(tail > tolerance / 4)), inside) + 8, len(system.rows))
+        if len(system.rows) > first:  # uneven data, whose effects the probes may not all have seen
+            error_rows = len(system.rows)
+        single = min(halo.error.min(), sample.noise[system.rows].min()) * tolerance > 2e-5
+        return Estimator(system, self.mean, error_rows, np.float32 if single else np.float64)
+
+    def _exposed(self, targets: Floats, halo: Ints) -> Ints:
+        """The targets most affected by what lies outside: those at corners, and nearest to the halo."""
+        if targets.shape[1] <= _PROBES:
+            return np.arange(targets.shape[1])
+        low, high = targets.min(axis=1), targets.max(axis=1)
+        wide = high - low > 0.05 * (high - low).max()
+        ends = [(a, b) if w else ((a + b) / 2,) for a, b, w in zip(low, high, wide, strict=True)]
+        outside = np.concatenate([halo[:4], spaced(halo[4:], _PROBES - 12)])
+        anchors = np.vstack([list(product(*ends)), (low + high) / 2, self.sources.T[outside]])
+        centred = targets - low[:, None]
+        nearness = (2 * (anchors - low)) @ centred - np.einsum("ij,ij->j", centred, centred)
+        return np.unique(nearness.argmax(axis=1))
+
+    def _learn(self, margin: float, growth: float) -> None:
+        """Adjust the next first guess by how this one fared."""
+        if margin > 1:
+            factor = min(max(0.8 * growth, 1.15), 3.0)
+        else:
+            factor = 1.06 if margin > 0.5 else 0.93 if margin < 0.15 else 1.0
+        self.neighbours = float(np.clip(self.neighbours * factor, 16.0, 2000.0))

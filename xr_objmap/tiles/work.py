@@ -1,0 +1,181 @@
+"""The tasks of a map. They take and give plain arrays and small frozen objects."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..numerics.arrays import Bools, Floats, Ints, group_columns
+from ..numerics.condense import condense
+from ..numerics.partition import canonical_order, spacing
+from ..numerics.sample import Sample
+from ..numerics.solver import Estimator, Mean, System
+from .job import Job
+from .mean import normal_equations
+from .threads import one_blas_thread
+from .tiler import Tiler, ramp
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Neighbouring observations, ready to solve. Slices with the same gaps and noise share a sample."""
+
+    samples: list[Sample]
+    left_out: list[Floats]  #: for each sample, the normal equations that condensing removed
+    sample_of: Ints  #: for each slice
+    column_of: Ints  #: for each slice, in its sample's values
+
+
+def prepare(
+    job: Job, whole: bool, points: Floats, values: Floats, errors: Floats | None, white: Floats, signal: Floats
+) -> Patch:
+    """Make a patch from part of a `Table`, with the `NoiseLevels` of its slices."""
+    noise = np.where(np.isnan(values), -1.0, white if errors is None else white + errors / signal)
+    order = canonical_order(job.kernel.places(points), *values.T[:4], noise[:, 0])
+    samples, left_out = [], []
+    sample_of, column_of = np.zeros((2, values.shape[1]), dtype=np.intp)
+    with one_blas_thread():
+        for index, slices in enumerate(group_columns(noise)):
+            sample_of[slices], column_of[slices] = index, np.arange(len(slices))
+            rows = order[noise[order, slices[0]] >= 0]
+            where = points[rows]
+            sample = Sample.of(job.kernel, where, noise[rows, slices[0]], job.basis(where), values[rows][:, slices])
+            sample = _merge_exact_repeats(sample)
+            if not whole:
+                sample, equations = condense(job.kernel, sample, job.tolerance)
+                sample = replace(sample, spacing=spacing(sample.places))
+                left_out.append(equations)
+            samples.append(sample)
+    return Patch(samples, left_out, sample_of, column_of)
+
+
+def _merge_exact_repeats(sample: Sample) -> Sample:
+    """Replace noise-free observations at one place by their mean."""
+    if sample.noise.all():
+        return sample
+    apart = np.where(sample.noise > 0, np.arange(len(sample)), -1)
+    key = np.column_stack([np.round(sample.places, 8), apart])
+    _, first, group, count = np.unique(key, axis=0, return_index=True, return_inverse=True, return_counts=True)
+
+    def mean(columns: Floats) -> Floats:
+        total = np.zeros((len(first), columns.shape[1]))
+        np.add.at(total, group.ravel(), columns)
+        return total / count[:, None]
+
+    return replace(sample.take(first), basis=mean(sample.basis), values=mean(sample.values))
+
+
+def _gather(patches: Sequence[Patch]) -> Iterator[tuple[Ints, Sample]]:
+    """The patches joined into one sample for each set of slices that have the same gaps in all of them."""
+    for slices in group_columns(np.array([patch.sample_of for patch in patches])):
+        parts = [(patch.samples[patch.sample_of[slices[0]]], patch.column_of[slices]) for patch in patches]
+        yield slices, Sample.join([replace(part, values=part.values[:, columns]) for part, columns in parts])
+
+
+def _by_slice(equations: Floats) -> Floats:
+    """``F' C^-1 [F, d]`` with many columns of data, as one such matrix for each."""
+    terms = len(equations)
+    gram = np.broadcast_to(equations[:, :terms], (equations.shape[1] - terms, terms, terms))
+    return np.concatenate([gram, equations[:, terms:].T[:, :, None]], axis=2)
+
+
+def weigh(job: Job, total: int, *patches: Patch) -> Floats:
+    """What the last patch adds to each slice's normal equations, given the patches before it.
+
+    The smaller the part of all `total` patches that is within reach, the better the mean is known, and
+    the less its error matters beside that of the map.
+    """
+    own, terms = patches[-1], job.basis.size
+    tolerance = job.tolerance / 3 * max(1.0, np.sqrt(total / (2 * len(patches))))
+    result = np.zeros((len(own.sample_of), terms, terms + 1))
+    with one_blas_thread():
+        for slices, sample in _gather(patches):
+            index = own.sample_of[slices[0]]
+            if count := len(own.samples[index]):
+                result[slices] = _by_slice(normal_equations(job, sample, len(sample) - count, tolerance))
+                result[slices] += _by_slice(own.left_out[index])[own.column_of[slices]]
+    return result
+
+
+def estimate_mean(job: Job, slices: int, *equations: Floats) -> Mean:
+    return Mean.solve(sum(equations, np.zeros((slices, job.basis.size, job.basis.size + 1))))
+
+
+def solve_whole(job: Job, patch: Patch) -> list[tuple[Ints, Estimator]]:
+    """One global solve for each set of slices with the same gaps."""
+    solved = []
+    for slices, sample in _gather([patch]):
+        # A large solve runs alone, ahead of every block, so BLAS may have all the cores.
+        with nullcontext() if len(sample) > 2000 else one_blas_thread():
+            system = System(job.kernel, sample, np.arange(len(sample)))
+            solved.append((slices, Estimator(system, Mean.solve(_by_slice(system.normal_equations())))))
+    return solved
+
+
+@dataclass(frozen=True)
+class Block:
+    """A rectangular part of the target. Its arrays broadcast against one another."""
+
+    columns: tuple[Floats, ...]
+    mask: Bools
+    shape: tuple[int, ...]
+
+    def wanted(self) -> tuple[Bools, Floats]:
+        """Which cells are to be mapped, and their points."""
+        wanted = np.broadcast_to(self.mask, self.shape).copy()
+        for column in self.columns:
+            wanted &= np.isfinite(column)
+        return wanted, np.column_stack([np.broadcast_to(c, self.shape)[wanted] for c in self.columns])
+
+
+def map_whole(job: Job, block: Block, solved: list[tuple[Ints, Estimator]]) -> Floats:
+    """A block's layers, as (layer, slice, *block), from a global solve."""
+    wanted, points = block.wanted()
+    features, basis = job.kernel.embed(points), job.basis(points)
+    result = np.empty((2 + job.error, sum(len(slices) for slices, _ in solved), len(points)))
+    with one_blas_thread():
+        for slices, estimator in solved:
+            result[:-1, slices] = estimator(features, basis, job.error)
+            result[-1, slices] = (basis @ estimator.mean.coefficients).T
+    return _scatter(result, wanted)
+
+
+def map_tiles(job: Job, block: Block, mean: Mean, *patches: Patch) -> Floats:
+    """A block's layers, as (layer, slice, *block), from the patches within reach of it."""
+    wanted, points = block.wanted()
+    basis, count = job.basis(points), mean.coefficients.shape[1]
+    result = np.empty((2 + job.error, count, len(points)))
+    nothing = Sample.of(job.kernel, points[:0], np.empty(0), basis[:0], np.empty((0, count)))
+    with one_blas_thread():
+        for slices, sample in _gather(patches) if patches else [(np.arange(count), nothing)]:
+            result[:-1, slices] = Tiler(job, sample, mean.take(slices), points, basis).run()
+        result[-1] = (basis @ mean.coefficients).T
+    return _scatter(result, wanted)
+
+
+def _scatter(layers: Floats, wanted: Bools) -> Floats:
+    if wanted.all():
+        return layers.reshape(layers.shape[:2] + wanted.shape)
+    result = np.full(layers.shape[:2] + wanted.shape, np.nan)
+    result[:, :, wanted] = layers
+    return result
+
+
+def blend(layer: int, shape: tuple[int, ...], overlaps: tuple[tuple[int, ...], ...], *blocks: Floats) -> Floats:
+    """One layer of a chunk, from its own block (the first) and the ends of those before it.
+
+    `overlaps` says how far each of the others reaches into the chunk along each dimension, or 0 along
+    those where it starts with the chunk.
+    """
+    own = blocks[0][layer][(slice(None), *map(slice, shape))]
+    result, widths = own.copy(), np.max(overlaps or [()], axis=0)
+    for reach, block in zip(overlaps, blocks[1:], strict=True):
+        weight: Floats = np.ones(())
+        for width, size, behind in zip(widths, shape, reach, strict=True):
+            rising = ramp(np.minimum((np.arange(behind or size) + 1.0) / (width + 1), 1.0))
+            weight = np.multiply.outer(weight, 1.0 - rising if behind else rising)
+        inside = (slice(None), *map(slice, weight.shape))
+        end = (slice(None), *(slice(-r, None) if r else slice(n) for r, n in zip(reach, shape, strict=True)))
+        result[inside] += weight * (block[layer][end] - own[inside])
+    return result

@@ -1,0 +1,1 @@
+"""One module a verb: read labels, compute, label the result."""
