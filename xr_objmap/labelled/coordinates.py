@@ -1,0 +1,146 @@
+"""One axis of the observations or of a target as numbers, and two of them on a common scale."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from ..model import units
+from ..numerics.geometry import wrap
+from ..problems import ObjmapError
+from .axes import DEPTHS, HEIGHTS, PRESSURES
+from .numbers import Census, as_floats, valid_range
+from .times import REAL, Dates, read_dates
+from .variables import dequantified, units_in, words
+
+_SUFFIXES = {"m": "m", "km": "km", "cm": "cm", "db": "dbar", "dbar": "dbar", "days": "days", "hours": "h"}
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """Values in float64 and in memory: degrees on the sphere, days along dates, and downwards along z."""
+
+    kind: str  #: one of `axes.KINDS`
+    name: Hashable
+    values: xr.Variable
+    units: str | None
+    calendar: str | None = None  #: of dates
+    origin: int = 0  #: of dates
+    flipped: bool = False  #: whether the file has it upwards
+    signed: bool = True  #: whether the file says which way is down
+    removed: str = ""  #: what was turned into NaN, for a message
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return self.values.dims
+
+    @property
+    def dates(self) -> Dates:
+        if self.calendar is None:
+            raise ObjmapError(f"{self.name!r} must hold dates for this, but holds plain numbers.")
+        return Dates(self.values.values, self.origin, self.calendar)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        values = self.values.values
+        known = values[np.isfinite(values)]
+        return (float(known.min()), float(known.max())) if known.size else (np.nan, np.nan)
+
+    @property
+    def varies(self) -> bool:
+        return self.ends[1] > self.ends[0]
+
+    def like(self, other: "Coordinate", latitude: xr.Variable | float = 45.0) -> "Coordinate":
+        """The same positions in the units, from the origin and in the direction of another coordinate."""
+        values = self.values
+        if self.calendar or other.calendar:
+            values = values + _calendar_shift(self, other)
+        elif self.kind == "z" and not self.signed:
+            # Nothing says which way this one points, so it points the way that meets the other.
+            raw, (low, high) = -values if self.flipped else values, other.ends
+            scale = units.factor(self.units or "", other.units or "") or 1.0
+            options = (-raw, raw) if other.flipped else (raw, -raw)
+            values = min(options, key=lambda v: float(abs((m := v.mean() * scale) - m.clip(low, high))))
+        if self.kind not in ("lon", "lat") and self.units and other.units:
+            values = _converted(replace(self, values=values), other, latitude)
+        return replace(self, values=values, units=other.units or self.units, origin=other.origin)
+
+
+def read_coordinate(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> Coordinate:
+    """Read an axis. If `screened`, as observations are, fills and invalid values become NaN."""
+    variable = dequantified(variable)[0]
+    parts = words(name)
+    unit = units_in(name, variable) or (_SUFFIXES.get(parts[-1]) if len(parts) > 1 else None)
+    if kind == "time":
+        if (dates := read_dates(name, variable, digits=unit is None)) is not None:
+            return Coordinate(kind, name, xr.Variable(variable.dims, dates.days), "days", dates.calendar, dates.origin)
+        if variable.dtype.kind == "m":
+            return Coordinate(kind, name, xr.Variable(variable.dims, variable.values / np.timedelta64(1, "D")), "days")
+    values, removed = as_floats(name, variable).values, ""
+    if screened:
+        valid = (-np.inf, np.inf) if kind == "lon" else valid_range(variable)
+        screen = Census.of(values, valid).screen(valid)
+        # Of the values that may be real, only those that no position can have are taken for fills.
+        lowest = -360 if kind == "lon" else -90 if kind == "lat" else -900
+        fills = (f for f in screen.fills if f < lowest or f > (720 if kind in ("lon", "lat") else 9000))
+        if screen := replace(screen, fills=tuple(fills)):
+            values, removed = screen(values), screen.found
+    coordinate = Coordinate(kind, name, xr.Variable(variable.dims, values), unit, removed=removed)
+    if kind in ("lon", "lat"):
+        return _in_degrees(coordinate)
+    return _downwards(coordinate, variable) if kind == "z" else coordinate
+
+
+def _in_degrees(coordinate: Coordinate) -> Coordinate:
+    values = coordinate.values
+    if units.parse(coordinate.units or "") == units.parse("radian"):
+        values = values * (180 / np.pi)
+    worst = float(np.nanmax(np.abs(values.values), initial=0.0))
+    word, limit = ("Latitude", 90.0) if coordinate.kind == "lat" else ("Longitude", 1080.0)
+    if worst > limit + 1e-4:
+        raise ObjmapError(
+            f"{word} {coordinate.name!r} must lie within {limit:g} degrees of zero but reaches {worst:g}. Are "
+            "longitude and latitude swapped? If these are projected positions, give them a unit such as 'm'."
+        )
+    degrees = wrap(values.values) if coordinate.kind == "lon" else values.values.clip(-90.0, 90.0)
+    return replace(coordinate, values=xr.Variable(values.dims, degrees), units="degree")
+
+
+def _downwards(coordinate: Coordinate, variable: xr.Variable) -> Coordinate:
+    said = {*words(coordinate.name), *words(variable.attrs.get("standard_name", ""))}
+    pressure = units.measures(coordinate.units, "Pa") or bool(said & set(PRESSURES))
+    unit = coordinate.units or ("dbar" if pressure else "m" if said & set(DEPTHS) else None)
+    positive = str(variable.attrs.get("positive", "up" if said & set(HEIGHTS) else "")).lower()
+    low, high = coordinate.ends
+    flipped = positive == "up" if positive else bool(low < 0 and high <= -0.01 * low and not pressure)
+    signed = bool(positive or pressure or said & set(DEPTHS))
+    values = -coordinate.values if flipped else coordinate.values
+    return replace(coordinate, values=values, units=unit, flipped=flipped, signed=signed)
+
+
+def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
+    aliases = {**dict.fromkeys(REAL, "standard"), "365_day": "noleap", "366_day": "all_leap"}
+    if len({aliases.get(c.calendar or "", c.calendar) for c in (one, other)}) > 1:
+        a, b = (f"dates in the {c.calendar!r} calendar" if c.calendar else "plain numbers" for c in (other, one))
+        raise ObjmapError(
+            f"The times cannot be compared: the observations' {other.name!r} has {a}, and {one.name!r} has {b}. "
+            "Give both as dates of one calendar (see xarray's convert_calendar), or both as numbers."
+        )
+    return one.origin - other.origin
+
+
+def _converted(one: Coordinate, other: Coordinate, latitude: xr.Variable | float) -> xr.Variable:
+    source, target = one.units or "", other.units or ""
+    if (scale := units.factor(source, target)) is not None:
+        return one.values * scale
+    # Saunders (1981): depth = (1 - c1) p - c2 p**2, within a metre or so in the open ocean.
+    slope, bend = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2, 2.21e-6
+    if one.kind == "z" and units.parse(source) == units.parse("dbar") and (scale := units.factor("m", target)):
+        return (one.values * slope - bend * one.values**2) * scale  # type: ignore[no-any-return]
+    if one.kind == "z" and units.parse(target) == units.parse("dbar") and (scale := units.factor(source, "m")):
+        return 2 * scale * one.values / (slope + (slope**2 - 4 * bend * scale * one.values) ** 0.5)  # type: ignore[no-any-return]
+    raise ObjmapError(
+        f"{one.name!r} is in {source!r}, which cannot be converted to the {target!r} of {other.name!r}. "
+        "Give both in units of one kind."
+    )

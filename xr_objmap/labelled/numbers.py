@@ -1,0 +1,164 @@
+"""Columns of any type as float64, and the values in them that are no measurement."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..numerics.arrays import Floats, Ints
+from ..problems import ObjmapError
+
+#: Fill values that files often fail to declare. The first `_SURE` are hardly ever measured.
+FILLS = np.array(
+    [-999, -9999, -99999, 99999, -999999, 999999, -999.9, -999.99, -9999.9, 9999.9, -32767, -32768]
+    + [999, 9999, 32767, -99, -99.9, -99.99, 999.9, 99.99]
+)
+_SURE = 12
+_HUGE = 1e19
+_BLANK = ("", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--")
+
+
+def text_of(values: Any) -> Any:
+    """A flat pandas Series of stripped strings, with blanks as missing."""
+    flat = pd.Series(np.asarray(values, dtype=object).ravel(), dtype=object)
+    text = flat.map(lambda v: v.decode(errors="replace") if isinstance(v, bytes) else str(v)).astype(object)
+    text = text.str.strip()
+    return text.mask(text.str.lower().isin(_BLANK))
+
+
+def as_floats(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    """The variable in float64, still lazy if it was, with any packing and declared fills applied."""
+    if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiub":
+        data = variable.data.astype(np.float64, copy=False)
+    else:
+        data = _parse(name, np.asarray(variable.values)).reshape(variable.shape)
+    attrs = variable.attrs
+    for fill in (fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))):
+        if isinstance(fill, np.number):
+            data = np.where(data == fill, np.nan, data)
+    if attrs.keys() & {"scale_factor", "add_offset"}:
+        data = data * float(attrs.get("scale_factor", 1.0)) + float(attrs.get("add_offset", 0.0))
+    return xr.Variable(variable.dims, data)
+
+
+def _parse(name: Hashable, values: Any) -> Floats:
+    if values.dtype.kind in "fiub":
+        return values.astype(float)  # type: ignore[no-any-return]
+    if values.dtype.kind in "cmM":
+        raise ObjmapError(f"{name!r} must hold real numbers, but its type is {values.dtype}.")
+    text = text_of(values).str.replace("\u2212", "-")
+    commas = text[text.str.contains(",", na=False)]
+    # A comma is a decimal mark, unless it could as well be grouping thousands.
+    if not text.str.contains(".", regex=False, na=False).any() and not commas.str.fullmatch(_THOUSANDS).all():
+        text = text.str.replace(",", ".")
+    bad = text[pd.to_numeric(text, errors="coerce").isna() & text.notna()]
+    if len(bad):
+        raise ObjmapError(
+            f"{name!r} must hold numbers, but has {bad.iloc[0]!r} at position {bad.index[0]}. Remove such rows "
+            "(a line of units, say) or convert the column with pandas.to_numeric."
+        )
+    return text.to_numpy(dtype=float, na_value=np.nan)  # type: ignore[no-any-return]
+
+
+_THOUSANDS = r"[-+]?[1-9]\d{0,2}(,\d{3})+"
+
+
+def valid_range(variable: xr.Variable) -> tuple[float, float]:
+    """The declared range of a variable, unpacked if it was given in packed integers."""
+    attrs, packing = variable.attrs, {**variable.encoding, **variable.attrs}
+    ends = attrs.get("valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)))
+    try:
+        low, high = (float(end) for end in ends)
+    except (TypeError, ValueError):
+        return -np.inf, np.inf
+    scale, offset = float(packing.get("scale_factor", 1.0)), float(packing.get("add_offset", 0.0))
+    if any(np.asarray(end).dtype.kind in "iu" for end in ends):
+        low, high = sorted((low * scale + offset, high * scale + offset))
+    return low - 1e-6 * abs(low), high + 1e-6 * abs(high)
+
+
+@dataclass(frozen=True)
+class Census:
+    """What must be known of some values to tell which are fills. Those of two chunks add up."""
+
+    count: int  #: of all but NaN
+    fills: Ints  #: how often each of `FILLS` occurs
+    huge: Floats  #: a few of the values too large to be real, infinities among them
+    low: float  #: of the rest
+    high: float
+    outside: int  #: how many of the rest are outside the valid range
+
+    @classmethod
+    def of(cls, values: Floats, valid: tuple[float, float]) -> "Census":
+        rest = values[~np.isnan(values)]
+        count, fills, huge = rest.size, np.zeros(len(FILLS), dtype=int), np.empty(0)
+        low, high = rest.min(initial=np.inf), rest.max(initial=-np.inf)
+        if max(-low, high) >= _HUGE:
+            huge, rest = np.unique(rest[np.abs(rest) >= _HUGE])[:8], rest[np.abs(rest) < _HUGE]
+        for i in np.flatnonzero((low - 0.01 <= FILLS) & (high + 0.01 >= FILLS)):
+            if (found := _equal(rest, FILLS[i])).any():
+                fills[i], rest = found.sum(), rest[~found]
+        outside = int(np.count_nonzero((rest < valid[0]) | (rest > valid[1])))
+        return cls(count, fills, huge, rest.min(initial=np.inf), rest.max(initial=-np.inf), outside)
+
+    def __add__(self, other: "Census") -> "Census":
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        huge, outside = np.union1d(self.huge, other.huge), self.outside + other.outside
+        return Census(self.count + other.count, self.fills + other.fills, huge, low, high, outside)
+
+    def screen(self, valid: tuple[float, float]) -> "Screen":
+        """A candidate is a fill if it stands apart from the other values, or recurs far too often."""
+        span, gap = self.high - self.low, np.maximum(self.low - FILLS, FILLS - self.high)
+        sure = np.arange(len(FILLS)) < _SURE
+        recurs = (self.fills >= max(3, 0.02 * self.count)) & (span > 1000)
+        apart = np.where(sure, (gap > 0.05 * span) | recurs, gap > 3 * span) if span >= 0 else sure
+        # Values of every size up to the huge ones are a quantity in very small units.
+        real = len(self.huge) >= 8 or max(-self.low, self.high) > 1e15
+        huge = self.huge[np.abs(self.huge) > 1e30] if real else self.huge
+        stale = self.outside > (self.count - self.fills.sum()) / 2
+        fills = tuple(FILLS[apart & (self.fills > 0)])
+        return Screen(fills, tuple(huge), 1e30 if real else _HUGE, valid, 0 if stale else self.outside, stale)
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Turns fills and values outside the valid range into NaN."""
+
+    fills: tuple[float, ...]
+    huge: tuple[float, ...]
+    limit: float
+    valid: tuple[float, float]
+    outside: int
+    stale: bool  #: whether most values break the range, which is then ignored
+
+    def __bool__(self) -> bool:
+        return bool(self.fills or self.huge or self.outside)
+
+    def __call__(self, values: Any) -> Any:
+        bad = abs(values) >= self.limit
+        for fill in self.fills:
+            bad = bad | _equal(values, fill)
+        if self.outside:
+            bad = bad | (values < self.valid[0]) | (values > self.valid[1])
+        return np.where(bad, np.nan, values)
+
+    @property
+    def found(self) -> str:
+        """What is removed, for a message."""
+        kinds = []
+        if self.fills or self.huge:
+            kinds.append("the undeclared fill " + " and ".join(map(_shown, self.fills + self.huge)))
+        if self.outside:
+            kinds.append(f"values outside its valid range, {self.valid[0]:.5g} to {self.valid[1]:.5g}")
+        return " and ".join(kinds)
+
+
+def _shown(value: float) -> str:
+    return f"{value:.3g}" if abs(value) >= _HUGE else f"{value:g}"
+
+
+def _equal(values: Any, fill: float) -> Any:
+    return (values == fill) | (values == float(np.float32(fill)))

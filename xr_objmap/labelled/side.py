@@ -1,0 +1,138 @@
+"""The axes of the observations, or of a target or background."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from ..model import units
+from ..numerics.geometry import AXES
+from ..problems import ObjmapError, listed
+from .axes import KINDS, candidates
+from .coordinates import Coordinate, read_coordinate
+from .ragged import flattened
+from .times import time_of_day
+from .variables import Variables, lookup, variables_of, words
+
+#: The `coords=` argument: the name of the variable that is each axis, or None to leave one out.
+Overrides = Mapping[str, Hashable | None]
+_SPHERE = {"x": "lon", "y": "lat"}
+
+
+def kind_of(axis: str, sphere: bool) -> str:
+    return _SPHERE.get(axis, axis) if sphere else axis
+
+
+class Side:
+    """Axes are found at once, but read, and refused if they are ambiguous, only when they are used."""
+
+    def __init__(
+        self, source: xr.Dataset | xr.DataArray, coords: Overrides | None = None, variable: Hashable | None = None
+    ) -> None:
+        """`variable` names what was observed; without it, the source is a target."""
+        self.source, self.observed = source, variable is not None
+        self.variables: Variables = variables_of(source)
+        offered = self.variables
+        if variable is not None:
+            self.variables = flattened(self.variables, variable)
+            dims = set(self.variables[variable].dims)
+            # A position of length one, along a dimension of its own, holds for every observation.
+            for name, v in self.variables.items():
+                if v.size == 1 and not set(v.dims) <= dims:
+                    self.variables[name] = v.to_base_variable().squeeze()
+            offered = {k: v for k, v in self.variables.items() if k != variable and set(v.dims) <= dims}
+        self.scores = candidates(offered, set(source.coords))
+        self.named: set[str] = set()
+        self._read: dict[str, Coordinate] = {}
+        for axis, name in (coords or {}).items():
+            self._override(axis, name, offered)
+
+    def _override(self, axis: str, name: Hashable | None, offered: Variables) -> None:
+        if axis not in AXES:
+            raise ObjmapError(f"The keys of coords= must be among {listed(AXES)}, not {axis!r}.")
+        found = None if name is None else lookup(offered, name)
+        if name is None or found is not None:
+            angular = any(found in self.scores[kind] for kind in _SPHERE.values())
+            for kind in KINDS:
+                self.scores[kind].pop(found, None)
+            self.scores[axis], self.scores[kind_of(axis, True)] = {}, {}
+            if found is not None:
+                self.scores[kind_of(axis, angular)] = {found: 1.0}
+                self.named.add(axis)
+
+    def has(self, kind: str) -> bool:
+        return bool(self.scores[kind])
+
+    def names(self) -> set[Hashable]:
+        """Every variable that may be an axis."""
+        return {name for scores in self.scores.values() for name in scores}
+
+    def kind_named(self, name: Hashable) -> str | None:
+        return next((kind for kind in KINDS if name in self.scores[kind]), None)
+
+    def take_as_degrees(self) -> None:
+        """Read the horizontal axes that `coords=` named, if they have no units, as longitude and latitude."""
+        for axis in self.named & _SPHERE.keys():
+            if self.has(axis) and not units.measures(self[axis].units, "m"):
+                self.scores[_SPHERE[axis]], self.scores[axis] = self.scores[axis], {}
+
+    def __getitem__(self, kind: str) -> Coordinate:
+        if kind not in self._read:
+            coordinate = {"time": self._time, "z": self._depth}.get(kind, self._best)(kind)
+            self._read[kind] = _unbroadcast(coordinate) if self.observed else coordinate
+        return self._read[kind]
+
+    def _coordinate(self, kind: str, name: Hashable) -> Coordinate:
+        return read_coordinate(kind, name, self.variables[name], self.observed)
+
+    def _best(self, kind: str, among: Collection[Hashable] | None = None) -> Coordinate:
+        scores = {name: s for name, s in self.scores[kind].items() if among is None or name in among}
+        best = [name for name, score in scores.items() if score == max(scores.values())]
+        if any(not self.variables[name].equals(self.variables[best[0]]) for name in best[1:]):
+            axis = {"lon": "x", "lat": "y"}.get(kind, kind)
+            raise ObjmapError(
+                f"Cannot tell which of {listed(best)} is the {axis} axis. Choose with coords={{'{axis}': {best[0]!r}}}."
+            )
+        return self._coordinate(kind, best[0])
+
+    def _time(self, kind: str) -> Coordinate:
+        """A column of dates and one of times of day make one axis."""
+        named = {"".join(words(name)[:1]): name for name in reversed(self.scores[kind])}
+        if "date" in named and "time" in named:
+            clock = self.variables[named["time"]]
+            if (fraction := time_of_day(named["time"], clock)) is not None:
+                day = self._coordinate(kind, named["date"])
+                if day.calendar:
+                    return replace(day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)))
+            return self._best(kind, set(self.scores[kind]) - {named["date" if fraction is None else "time"]})
+        return self._best(kind)
+
+    def _depth(self, kind: str) -> Coordinate:
+        """Beside a pressure, a depth that does not follow it is that of the sea floor."""
+        if len(self.scores[kind]) == 1:
+            return self._best(kind)
+        read = {name: self._coordinate(kind, name) for name in self.scores[kind]}
+        pressures = [name for name, c in read.items() if units.measures(c.units, "Pa")]
+        depths = [name for name in read if name not in pressures]
+        if not pressures or not depths:
+            return self._best(kind)
+        depth, pressure = self._best(kind, depths), self._best(kind, pressures)
+        misfit = (abs(depth.values - pressure.values) - 0.05 * abs(pressure.values)).values
+        known = misfit[np.isfinite(misfit)]
+        fuller = int(pressure.values.count()) > int(depth.values.count())
+        if (known.size and np.median(known) > 5) or fuller:
+            return pressure
+        return depth if self.scores[kind][depth.name] + 1 > self.scores[kind][pressure.name] else pressure
+
+
+def _unbroadcast(coordinate: Coordinate) -> Coordinate:
+    """Undo the broadcasting by which ``where`` and ``to_xarray`` repeat a station's position at every level."""
+    values = coordinate.values
+    for dimension in reversed(coordinate.dims):
+        if values.ndim > 1 and values.size:
+            axis = values.get_axis_num(dimension)
+            low = np.fmin.reduce(values.values, axis=axis)
+            if np.array_equal(low, np.fmax.reduce(values.values, axis=axis), equal_nan=True):
+                values = xr.Variable(values.dims[:axis] + values.dims[axis + 1 :], low)
+    return replace(coordinate, values=values)

@@ -1,0 +1,94 @@
+"""The variables of a Dataset: their names and units as files write them, and which are measurements."""
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ..model import units
+from ..model.amount import is_quantity, units_of
+from ..problems import ObjmapError, listed
+
+Variables = dict[Hashable, xr.Variable]
+
+_BRACKETS = re.compile(r"[\[(](.*?)[\])]")
+#: Words that mark a variable as being about another one.
+_ANCILLARY = re.compile(
+    r"qc|qcf|q?flags?|wodflag|qual|quality|errs?|errors?|std|stdev|stddev|sd|uncertainty|unc|bnds|bounds"
+    r"|count|sigfigs|outlier|mask"
+)
+_IDENTIFIER = re.compile(
+    r"ids?|index|idx|no|num|number|nbr|stnnbr|castno|sampno|btlnbr|expocode|wmo|unnamed|code"
+    r"|year|month|day|hour|minute|quarter|season"
+)
+_THING = re.compile(r"station|stn|sta|cast|cycle|platform|float|cruise|track|pass|profile|bottle|niskin|site|sample")
+
+
+def variables_of(source: xr.Dataset | xr.DataArray) -> Variables:
+    """Coordinates and data variables alike. A MultiIndex is left to its levels."""
+    found = dict(source.variables if isinstance(source, xr.Dataset) else source.coords.variables)
+    stacked = [d for d in source.dims if isinstance(source.xindexes.get(d), xr.indexes.PandasMultiIndex)]
+    return {name: variable for name, variable in found.items() if name not in stacked}
+
+
+def words(name: Hashable) -> list[str]:
+    """The words of a name, in lower case, without any units in brackets.
+
+    >>> words(" Lon_Dec [degrees_east]")
+    ['lon', 'dec']
+    """
+    return re.findall(r"[^\W_]+", _BRACKETS.sub(" ", str(name)).lower())
+
+
+def units_in(name: Hashable, variable: xr.Variable) -> str | None:
+    """A variable's units: from its attributes, or else from brackets in its name."""
+    text = variable.attrs.get("units")
+    if text is not None and str(text).strip():
+        return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+    return next((inner for inner in _BRACKETS.findall(str(name)) if units.parse(inner) is not None), None)
+
+
+def dequantified(variable: xr.Variable) -> tuple[xr.Variable, Any]:
+    """The variable with its pint units moved to an attribute, and the pint unit that it had, if any."""
+    data = variable.data
+    if not is_quantity(data):
+        return variable.to_base_variable(), None
+    return xr.Variable(variable.dims, data.magnitude, {**variable.attrs, "units": units_of(data)}), data.units
+
+
+def lookup(available: Iterable[Hashable], name: Hashable) -> Hashable | None:
+    """The name itself, or else the one name that differs from it only in case and padding."""
+    names = list(available)
+    if name in names:
+        return name
+    alike = [other for other in names if str(other).strip("\ufeff \xa0").lower() == str(name).strip().lower()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def require(available: Iterable[Hashable], name: Hashable, purpose: str) -> Hashable:
+    names = list(available)
+    if (found := lookup(names, name)) is None:
+        raise ObjmapError(f"There is no variable {name!r} {purpose}. There are: {listed(names, 40)}.")
+    return found
+
+
+def is_ancillary(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable holds flags, errors, counts or cell bounds."""
+    if variable.attrs.keys() & {"flag_values", "flag_masks", "flag_meanings", "cf_role", "sample_dimension"}:
+        return True
+    modified = " " in str(variable.attrs.get("standard_name", "")).strip()
+    return modified or any(_ANCILLARY.fullmatch(word) for word in words(name))
+
+
+def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable holds floating-point values that are no identifiers, flags or errors."""
+    if not variable.ndim or not pd.api.types.is_float_dtype(variable.dtype) or is_ancillary(name, variable):
+        return False
+    parts = words(name)
+    if parts and (any(map(_IDENTIFIER.fullmatch, parts)) or all(map(_THING.fullmatch, parts))):
+        # Gaps turn whole numbers into floats. Anything else of such a name, like rain_day, is measured.
+        plain = dequantified(variable)[0].astype(float)
+        return bool((plain.fillna(0.0) % 1 != 0).any()) and not all(map(_THING.fullmatch, parts))
+    return True
