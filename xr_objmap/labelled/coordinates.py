@@ -11,7 +11,7 @@ from ..numerics.geometry import wrap
 from ..problems import ObjmapError
 from .axes import DEPTHS, HEIGHTS, PRESSURES
 from .numbers import Census, as_floats, valid_range
-from .times import REAL, Dates, read_dates
+from .times import DAY, REAL, Dates, read_dates
 from .variables import dequantified, units_in, words
 
 _SUFFIXES = {"m": "m", "km": "km", "cm": "cm", "db": "dbar", "dbar": "dbar", "days": "days", "hours": "h"}
@@ -30,6 +30,7 @@ class Coordinate:
     flipped: bool = False  #: whether the file has it upwards
     signed: bool = True  #: whether the file says which way is down
     removed: str = ""  #: what was turned into NaN, for a message
+    lazy: xr.Variable | None = None  #: the valid values again, as they are read from storage
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -51,6 +52,11 @@ class Coordinate:
     def varies(self) -> bool:
         return self.ends[1] > self.ends[0]
 
+    def scale_to(self, unit: str) -> float:
+        """Roughly what turns a span into metres or days; zero if nothing does."""
+        own = self.units or ("m" if self.kind == "z" else "")
+        return units.factor(own, unit) or (units.factor(own, "dbar") if unit == "m" else None) or 0.0
+
     def like(self, other: "Coordinate", latitude: xr.Variable | float = 45.0) -> "Coordinate":
         """The same positions in the units, from the origin and in the direction of another coordinate."""
         values = self.values
@@ -64,19 +70,31 @@ class Coordinate:
             values = min(options, key=lambda v: float(abs((m := v.mean() * scale) - m.clip(low, high))))
         if self.kind not in ("lon", "lat") and self.units and other.units:
             values = _converted(replace(self, values=values), other, latitude)
-        return replace(self, values=values, units=other.units or self.units, origin=other.origin)
+        return replace(self, values=values, units=other.units or self.units, origin=other.origin, lazy=None)
 
 
 def read_coordinate(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> Coordinate:
     """Read an axis. If `screened`, as observations are, fills and invalid values become NaN."""
-    variable = dequantified(variable)[0]
+    stored = dequantified(variable)[0]
+    coordinate = _read(kind, name, stored.compute(), screened)
+    if stored.chunks is None or stored.dtype.kind not in "fiuM" or "rad" in str(stored.attrs.get("units")):
+        return coordinate
+    if coordinate.calendar:
+        days = (stored.data - np.datetime64(coordinate.origin, "D")) / DAY if stored.dtype.kind == "M" else None
+        return coordinate if days is None else replace(coordinate, lazy=xr.Variable(stored.dims, days))
+    values = as_floats(name, stored).data
+    values = wrap(values) if kind == "lon" else -values if coordinate.flipped else values
+    return replace(coordinate, lazy=xr.Variable(stored.dims, values))
+
+
+def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> Coordinate:
     parts = words(name)
     unit = units_in(name, variable) or (_SUFFIXES.get(parts[-1]) if len(parts) > 1 else None)
     if kind == "time":
         if (dates := read_dates(name, variable, digits=unit is None)) is not None:
             return Coordinate(kind, name, xr.Variable(variable.dims, dates.days), "days", dates.calendar, dates.origin)
         if variable.dtype.kind == "m":
-            return Coordinate(kind, name, xr.Variable(variable.dims, variable.values / np.timedelta64(1, "D")), "days")
+            return Coordinate(kind, name, xr.Variable(variable.dims, variable.values / DAY), "days")
     values, removed = as_floats(name, variable).values, ""
     if screened:
         valid = (-np.inf, np.inf) if kind == "lon" else valid_range(variable)
@@ -132,8 +150,8 @@ def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
 
 def _converted(one: Coordinate, other: Coordinate, latitude: xr.Variable | float) -> xr.Variable:
     source, target = one.units or "", other.units or ""
-    if (scale := units.factor(source, target)) is not None:
-        return one.values * scale
+    if (linear := units.linear(source, target)) is not None:
+        return one.values * linear[0] + linear[1]
     # Saunders (1981): depth = (1 - c1) p - c2 p**2, within a metre or so in the open ocean.
     slope, bend = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2, 2.21e-6
     if one.kind == "z" and units.parse(source) == units.parse("dbar") and (scale := units.factor("m", target)):

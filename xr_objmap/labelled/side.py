@@ -13,7 +13,7 @@ from .axes import KINDS, candidates
 from .coordinates import Coordinate, read_coordinate
 from .ragged import flattened
 from .times import time_of_day
-from .variables import Variables, lookup, variables_of, words
+from .variables import Variables, lookup, require, variables_of, words
 
 #: The `coords=` argument: the name of the variable that is each axis, or None to leave one out.
 Overrides = Mapping[str, Hashable | None]
@@ -79,12 +79,26 @@ class Side:
 
     def __getitem__(self, kind: str) -> Coordinate:
         if kind not in self._read:
-            coordinate = {"time": self._time, "z": self._depth}.get(kind, self._best)(kind)
-            self._read[kind] = _unbroadcast(coordinate) if self.observed else coordinate
+            self._read[kind] = {"time": self._time, "z": self._depth}.get(kind, self._best)(kind)
         return self._read[kind]
 
-    def _coordinate(self, kind: str, name: Hashable) -> Coordinate:
-        return read_coordinate(kind, name, self.variables[name], self.observed)
+    def dims(self, kind: str) -> tuple[Hashable, ...]:
+        """The dimensions of an axis, even of one that cannot be read."""
+        try:
+            return self[kind].dims
+        except ObjmapError:
+            return self.variables[max(self.scores[kind], key=self.scores[kind].__getitem__)].dims
+
+    def coordinate(self, kind: str, name: Hashable) -> Coordinate:
+        """Any variable, read as an axis of this kind."""
+        name = require(self.variables, name, f"for the {kind} axis")
+        coordinate = read_coordinate(kind, name, self.variables[name], self.observed)
+        return _unbroadcast(coordinate) if self.observed else coordinate
+
+    def covariate(self, name: str) -> Coordinate:
+        where = "the observations" if self.observed else "the target"
+        found = require(self.variables, name, f"in {where} for the trend's covariate")
+        return read_coordinate("covariate", found, self.variables[found], self.observed)
 
     def _best(self, kind: str, among: Collection[Hashable] | None = None) -> Coordinate:
         scores = {name: s for name, s in self.scores[kind].items() if among is None or name in among}
@@ -94,7 +108,7 @@ class Side:
             raise ObjmapError(
                 f"Cannot tell which of {listed(best)} is the {axis} axis. Choose with coords={{'{axis}': {best[0]!r}}}."
             )
-        return self._coordinate(kind, best[0])
+        return self.coordinate(kind, best[0])
 
     def _time(self, kind: str) -> Coordinate:
         """A column of dates and one of times of day make one axis."""
@@ -102,9 +116,9 @@ class Side:
         if "date" in named and "time" in named:
             clock = self.variables[named["time"]]
             if (fraction := time_of_day(named["time"], clock)) is not None:
-                day = self._coordinate(kind, named["date"])
+                day = self.coordinate(kind, named["date"])
                 if day.calendar:
-                    return replace(day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)))
+                    return replace(day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)), lazy=None)
             return self._best(kind, set(self.scores[kind]) - {named["date" if fraction is None else "time"]})
         return self._best(kind)
 
@@ -112,7 +126,7 @@ class Side:
         """Beside a pressure, a depth that does not follow it is that of the sea floor."""
         if len(self.scores[kind]) == 1:
             return self._best(kind)
-        read = {name: self._coordinate(kind, name) for name in self.scores[kind]}
+        read = {name: self.coordinate(kind, name) for name in self.scores[kind]}
         pressures = [name for name, c in read.items() if units.measures(c.units, "Pa")]
         depths = [name for name in read if name not in pressures]
         if not pressures or not depths:
@@ -135,4 +149,4 @@ def _unbroadcast(coordinate: Coordinate) -> Coordinate:
             low = np.fmin.reduce(values.values, axis=axis)
             if np.array_equal(low, np.fmax.reduce(values.values, axis=axis), equal_nan=True):
                 values = xr.Variable(values.dims[:axis] + values.dims[axis + 1 :], low)
-    return replace(coordinate, values=values)
+    return coordinate if values is coordinate.values else replace(coordinate, values=values, lazy=None)

@@ -18,7 +18,7 @@ from .numbers import as_floats, text_of
 #: Calendars that count the same real days, and so compare with one another.
 REAL = ("standard", "gregorian", "proleptic_gregorian", "julian")
 _JULIAN_DAY_1970 = 2440588
-_DAY = np.timedelta64(1, "D")
+DAY = np.timedelta64(1, "D")
 _SLASHED = r"^(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d{2})(?!\d)(.*)$"
 
 
@@ -84,7 +84,7 @@ def _from_numpy(values: Any) -> Dates:
         values = values.astype("datetime64[D]")
     known = values[~np.isnat(values)]
     origin = known.min().astype("datetime64[D]") if known.size else np.datetime64(0, "D")
-    return Dates(np.asarray((values - origin) / _DAY), int(origin.astype(np.int64)))
+    return Dates(np.asarray((values - origin) / DAY), int(origin.astype(np.int64)))
 
 
 def _from_pandas(parsed: Any, shape: tuple[int, ...]) -> Dates:
@@ -124,13 +124,13 @@ def _clock(hhmmss: Floats) -> Floats:
 def time_of_day(name: Hashable, variable: xr.Variable) -> Floats | None:
     """The fraction of a day in a column such as 1430, "14:30" or "14:30:05"; None if it is no such column."""
     if variable.dtype.kind == "m":
-        return variable.values / _DAY  # type: ignore[no-any-return]
+        return variable.values / DAY  # type: ignore[no-any-return]
     if holds_dates(variable) or "units" in variable.attrs:
         return None
     text = text_of(variable.values)
     if text.dropna().str.fullmatch(r"\d{1,2}:\d\d(:\d\d(\.\d*)?)?").all():
         full = text.where(text.str.count(":") == 2, text + ":00")
-        return (pd.to_timedelta(full).to_numpy() / _DAY).reshape(variable.shape)  # type: ignore[no-any-return]
+        return (pd.to_timedelta(full).to_numpy() / DAY).reshape(variable.shape)  # type: ignore[no-any-return]
     numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     known = numbers[numbers >= 0]
     if not known.size or (known % 1).any() or known.max() > 240000 or (known % 100 >= 60).any():

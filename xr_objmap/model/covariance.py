@@ -89,6 +89,12 @@ class Product(Covariance):
     def factors(self) -> tuple["Part", ...]:
         return self.parts
 
+    @property
+    def length(self) -> dict[str, Any]:
+        """The factors' lengths by axis. See `factors` for an axis along which more than one has a length."""
+        lengths = (getattr(part, "length", None) for part in reversed(self.parts))
+        return {k: v for one in lengths for k, v in (one if isinstance(one, dict) else {"horizontal": one}).items()}
+
     def _variance(self) -> Amount | None:
         amounts = [amount for part in self.parts if (amount := part._variance()) is not None]
         if len(amounts) < len(self.parts):

@@ -15,6 +15,9 @@ from .amount import Amount
 from .covariance import Covariance, Part, parts, transform
 from .family import Family
 
+#: In sea water, for vertical lengths.
+_DBAR_PER_METRE = 1.01
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -42,6 +45,10 @@ class Frame:
         if amount.units is None and self.strict.intersection(self.spanned(axis) or [axis]):
             where, example = ("along dates", "days") if axis == "time" else ("on the sphere", "km")
             raise ObjmapError(f"A bare {name} ({amount!r}) is ambiguous {where}. Write '{amount.value:g} {example}'.")
+        if axis == "z" and amount.units and (own := self.length_units(axis)):
+            for given, wanted, scale in (("m", "dbar", _DBAR_PER_METRE), ("dbar", "m", 1 / _DBAR_PER_METRE)):
+                if (first := units.factor(amount.units, given)) and (second := units.factor(wanted, own)):
+                    return amount.value * first * scale * second
         return amount.to(self.length_units(axis), f"The {axis} {name}", "that coordinate")
 
     def _speed_units(self, axis: str) -> str | None:
@@ -172,6 +179,17 @@ def number(part: Part, key: str) -> float:
     """A parameter of a bound part, or zero if it has none."""
     amount = part._amounts.get(key)
     return 0.0 if amount is None else amount.value
+
+
+def axes_with_length(covariance: Covariance) -> set[str]:
+    """The depth and time axes for which a model gives a length."""
+    return {axis for part in parts(covariance) for axis in ("z", "time") if part._amounts.get(f"length.{axis}")}
+
+
+def white_noise(bound: Covariance, signal: float) -> tuple[float, float]:
+    """The uniform noise of a bound model: as a ratio to its `signal` variance, and the part given as a variance."""
+    variance = sum(number(part, "variance") for part in parts(bound) if part.is_noise)
+    return sum(number(part, "ratio") for part in parts(bound)) + variance / signal, variance
 
 
 def error_names(covariance: Covariance) -> list[str]:

@@ -57,6 +57,10 @@ class Cholesky:
             b[start:stop] = spread[start:]
         return b
 
+    def log_diagonal(self) -> Floats:
+        """The logarithm of each variable's standard deviation, given those before it."""
+        return -np.log(np.concatenate([np.diagonal(panel[:, -len(panel) :]) for panel in self.panels]))  # type: ignore[no-any-return]
+
     def leading(self, size: int, dtype: type[np.floating]) -> "Cholesky":
         """The factor of the first `size` variables alone."""
         result = Cholesky()

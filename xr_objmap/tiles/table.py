@@ -1,11 +1,12 @@
 """Observations as plain columns, in memory or lazy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Bools, Floats, Ints, group_columns
 
 #: A NumPy or a dask array.
 Array = Any
@@ -33,6 +34,31 @@ class Table:
         if isinstance(array, np.ndarray):
             return array[np.ix_(rows, columns)]
         return np.asarray(array[:, columns][rows])
+
+    def series(self, wanted: Bools | None = None) -> Iterator["Series"]:
+        """The `wanted` slices, as (group, column), a few with the same gaps at a time and in memory."""
+        for group, rows in enumerate(self.groups):
+            columns = np.flatnonzero((self.counts[group] > 0) & (True if wanted is None else wanted[group]))
+            step = max(1, 2**22 // max(len(rows), 1))
+            for start in range(0, len(columns), step):
+                part = columns[start : start + step]
+                values = self.read(self.values, rows, part)
+                errors = np.zeros((1, 1)) if self.errors is None else self.read(self.errors, rows, part)
+                errors = np.where(np.isnan(values), -1.0, errors)
+                for alike in group_columns(errors):
+                    present = errors[:, alike[0]] >= 0
+                    slices = group * self.counts.shape[1] + part[alike]
+                    yield Series(slices, self.points[rows[present]], values[present][:, alike], errors[present, alike[0]])
+
+
+@dataclass(frozen=True)
+class Series:
+    """Slices that were observed at the same points with the same given errors."""
+
+    slices: Ints  #: counted through the groups
+    points: Floats
+    values: Floats  #: (row, slice)
+    errors: Floats  #: variances
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,151 @@
+"""Dimensions and labels whose values are mapped one at a time."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..numerics.arrays import Ints
+from ..problems import ObjmapError, listed, warn
+from .coordinates import Coordinate
+from .side import Side
+from .times import REAL, calendar_fields, holds_dates
+from .variables import Variables, dequantified, lookup, require
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One dimension of the slices."""
+
+    name: Hashable  #: of the dimension that the result gains
+    size: int
+    codes: xr.Variable  #: the slice of each observation, or -1
+    coords: Variables  #: along that dimension, the one that labels it first
+    dimension: Hashable | None = None  #: of the data, if each index along it is a slice
+    axis: Coordinate | None = None  #: its values along `name`, if it is a depth or time
+    field: str | None = None  #: the part of a date that it is
+    required: bool = False  #: whether a target may ask for no other value
+
+    @property
+    def labels(self) -> Any:
+        return next(iter(self.coords.values())).values if self.coords else None
+
+    def takes(self, kind: str) -> bool:
+        """Whether this batch uses up an axis."""
+        return kind == ("time" if self.field else self.axis and self.axis.kind)
+
+    def as_rows(self) -> "Batch":
+        return replace(self, dimension=None)
+
+    def select(self, target: Side) -> xr.Variable | None:
+        """The slice that each point of the target asks for (-1 for none), or None if it has no such coordinate."""
+        named = [found for key in self.coords if (found := lookup(target.variables, key)) is not None]
+        if self.axis is not None and target.has(self.axis.kind):
+            theirs = target[self.axis.kind]
+            name, wanted = theirs.name, theirs.like(self.axis).values
+            index = _nearest(self.axis, wanted.values)
+        elif named or (self.field and target.has("time")):
+            if named:
+                name, wanted = named[0], dequantified(target.variables[named[0]])[0]
+            else:
+                name, wanted = f"time.{self.field}", _field(target["time"], self.field or "")
+            ours = self.coords[require(self.coords, name, "in the batch")].values if named else self.labels
+            if not pd.Index(ours).is_unique:
+                raise ObjmapError(f"The target's {name!r} cannot select slices, as the data's values of it repeat.")
+            index = pd.Index(ours).get_indexer(wanted.values.ravel()).reshape(wanted.shape)
+        else:
+            return None
+        self._report(name, index)
+        return xr.Variable(wanted.dims, index)
+
+    def _report(self, name: Hashable, index: Ints) -> None:
+        if (missing := int((index < 0).sum())) and self.required and self.axis is not None:
+            raise ObjmapError(
+                f"The observations are all at {self.axis.name} = {self.labels[0]}, and the target's {name!r} is "
+                f"not. Put the target there, leave {name!r} out of it, or give the covariance a length along "
+                f"{self.axis.kind!r}."
+            )
+        if missing == index.size:
+            raise ObjmapError(
+                f"No value of the target's {name!r} is among the batch's: {listed(self.labels, 6)}. Ask for "
+                "some of those, or map along that axis instead."
+            )
+        if missing:
+            warn(f"{missing} of the target's {index.size} values of {name!r} have no observations. The map is NaN there.")
+
+
+def by_label(data: Side, variable: Hashable, key: Hashable, only: str | None = None) -> Batch:
+    """The batch that an entry of `batch=` names. `only` is an axis along which the data have one value."""
+    dims = data.variables[variable].dims
+    if key in dims and key not in data.variables:
+        return along_dimension(data, key)
+    base, _, field = str(key).rpartition(".")
+    name = lookup(data.variables, key)
+    if name is None and (base == "time" or lookup(data.variables, base) is not None):
+        source = lookup(data.variables, base)
+        time = data["time"] if source is None and data.has("time") else data.coordinate("time", source or base)
+        values = _field(time, field)
+        return replace(_grouped(field, values, values), field=field)
+    if name is None and key == "time" and data.has("time"):
+        name = data["time"].name
+    name = require(data.variables, key if name is None else name, "to batch by")
+    raw, kind = dequantified(data.variables[name])[0], only or data.kind_named(name)
+    if not set(raw.dims) <= set(dims):
+        raise ObjmapError(f"Cannot batch {variable!r}, on {listed(dims)}, by {key!r}, on {listed(raw.dims)}.")
+    if kind is None:
+        batch = _grouped(name, raw, raw)
+    else:
+        axis = data[kind] if only else data.coordinate(kind, name)
+        batch = _grouped(name, axis.values, _as_label(axis, raw))
+        values = xr.Variable((name,), np.unique(axis.values.values[np.isfinite(axis.values.values)]))
+        batch = replace(batch, axis=replace(axis, values=values))
+    if batch.codes.ndim == 1 and batch.size == batch.codes.size:
+        along = along_dimension(data, batch.codes.dims[0], first=name)
+        batch = along if kind is None else replace(along, axis=axis)
+    return replace(batch, required=only is not None)
+
+
+def along_dimension(data: Side, dimension: Hashable, first: Hashable | None = None) -> Batch:
+    """The batch of the indices along a dimension."""
+    size = next(v.sizes[dimension] for v in data.variables.values() if dimension in v.dims)
+    names = [first, dimension, *data.source.coords]
+    coords = {k: dequantified(v)[0] for k in names if (v := data.variables.get(k)) is not None and v.dims == (dimension,)}
+    axis = next((data[kind] for kind in ("z", "time") if data.has(kind) and data.dims(kind) == (dimension,)), None)
+    if axis is not None and axis.name not in coords:
+        coords[axis.name] = _as_label(axis, dequantified(data.variables[axis.name])[0])
+    return Batch(dimension, size, xr.Variable((dimension,), np.arange(size)), coords, dimension, axis)
+
+
+def _as_label(axis: Coordinate, raw: xr.Variable) -> xr.Variable:
+    """An axis as a result should show it: as the file has it, but with dates as dates."""
+    if raw.dims == axis.dims and (axis.calendar not in REAL or holds_dates(raw)):
+        return raw
+    if axis.calendar is None:
+        return xr.Variable(axis.dims, -axis.values.values if axis.flipped else axis.values.values, raw.attrs)
+    if axis.calendar not in REAL:
+        return raw.isel({d: 0 for d in raw.dims if d not in axis.dims})
+    ticks = np.round(axis.values.values * 86400e3).astype("timedelta64[ms]")
+    return xr.Variable(axis.dims, (np.datetime64(axis.origin, "D") + ticks).astype("datetime64[us]"))
+
+
+def _field(time: Coordinate, field: str) -> xr.Variable:
+    return xr.Variable(time.dims, calendar_fields(time.dates, field), {"long_name": field})
+
+
+def _grouped(name: Hashable, keys: xr.Variable, shown: xr.Variable) -> Batch:
+    codes, uniques = pd.factorize(np.asarray(keys.values).ravel(), sort=True)
+    first = np.unique(codes, return_index=True)[1][-len(uniques) :] if len(uniques) else codes[:0]
+    labels = xr.Variable((name,), np.asarray(shown.values).ravel()[first], shown.attrs)
+    return Batch(name, len(uniques), xr.Variable(keys.dims, codes.reshape(keys.shape)), {name: labels})
+
+
+def _nearest(axis: Coordinate, wanted: Any) -> Ints:
+    """Indices of equal values, allowing for the rounding of single precision, and of dates to a second."""
+    ours = axis.values.values
+    order = np.argsort(np.nan_to_num(ours, nan=np.inf))[: int(np.isfinite(ours).sum())]
+    index = order[np.searchsorted((ours[order][1:] + ours[order][:-1]) / 2, wanted)]
+    slack = 1e-5 if axis.calendar else 1e-4 * np.abs(ours[index]).clip(max=10) + 1e-7 * np.abs(ours[index])
+    return np.where(np.abs(ours[index] - wanted) <= slack, index, -1)

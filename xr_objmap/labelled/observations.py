@@ -1,0 +1,223 @@
+"""One variable of a Dataset as a table of plain numbers, with what is needed to label results."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..model.amount import Amount
+from ..model.frame import Frame
+from ..numerics.arrays import Floats, Ints
+from ..numerics.basis import Basis
+from ..numerics.geometry import HORIZONTAL, Space
+from ..problems import ObjmapError, warn
+from ..tiles.table import Array, Table
+from .coordinates import Coordinate
+from .means import MeanModel
+from .numbers import as_floats, valid_range
+from .roles import Roles
+from .side import Side, kind_of
+from .tally import Rules, Tally, tally
+from .variables import dequantified, require, units_in
+
+#: Days of pooled time that earn a warning, and metres of pooled depth that are an error.
+POOLED_DAYS, POOLED_METRES = 31.0, 50.0
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the dimensions of a variable fold into the rows and columns of a table."""
+
+    rows: Mapping[Hashable, int]
+    columns: Mapping[Hashable, int]
+    chunks: Mapping[Hashable, tuple[int, ...]] | None  #: of the variable, if it is lazy
+
+    def fold(self, variable: xr.Variable, lazy: bool = True) -> Array:
+        """A variable as (row, column), with one column if it varies along no batched dimension."""
+        sizes = {**self.rows, **(self.columns if self.columns.keys() & set(variable.dims) else {})}
+        if self.chunks is None or not lazy:
+            variable = variable.compute()
+        elif variable.ndim:
+            variable = variable.chunk({d: self.chunks[d] for d in variable.dims})
+        full = variable.set_dims(sizes)
+        if self.chunks is not None and lazy:
+            full = full.chunk({d: self.chunks[d] for d in sizes})
+        return full.data.reshape(prod(self.rows.values()), -1)
+
+    def unfold(self, table: Array) -> xr.Variable:
+        sizes = {**self.rows, **self.columns}
+        return xr.Variable(tuple(sizes), table.reshape(tuple(sizes.values())))
+
+
+@dataclass(frozen=True)
+class Observations:
+    name: Hashable
+    attrs: Mapping[Hashable, Any]
+    pint_unit: Any  #: if the variable was quantified
+    side: Side
+    roles: Roles
+    layout: Layout
+    columns: tuple[Coordinate, ...]  #: of the points: the mapped axes, then what else the mean needs
+    frame: Frame
+    mean: MeanModel
+    basis: Basis
+    table: Table  #: the values less `offset` and any background
+    offset: float
+    spreads: Floats  #: (group, column): the variance of each slice's values
+
+    @property
+    def count(self) -> int:
+        return int(self.table.counts.sum())
+
+    @property
+    def rows(self) -> Ints:
+        """Those that hold any observation."""
+        return np.concatenate(self.table.groups)
+
+
+def read_observations(
+    side: Side,
+    name: Hashable,
+    roles: Roles,
+    mean: MeanModel,
+    errors: Sequence[str] = (),
+    target: Side | None = None,
+    may_pool: bool = False,
+) -> Observations:
+    """Read and check a variable. `errors` names variables of standard errors."""
+    variable, pint_unit = dequantified(side.variables[name])
+    unit = units_in(name, variable)
+    if not variable.size:
+        raise ObjmapError(f"{name!r} has no valid observation: it is empty. Check the selection that made it.")
+    batched = {batch.dimension: batch.size for batch in roles.batches if batch.dimension is not None}
+    sizes = {d: size for d, size in variable.sizes.items() if d not in batched}
+    layout = Layout(sizes, batched, variable.chunksizes if variable.chunks else None)
+
+    columns = _columns(side, roles, mean, target)
+    points = np.column_stack([layout.fold(c.values, lazy=False) for c in columns])
+    group, groups = _groups(roles, layout)
+    group = np.where(np.isfinite(points).all(axis=1), group, -1)
+    values = layout.fold(as_floats(name, variable))
+    known = mean.background(side, unit, layout.chunks)
+    background = None if known is None else np.broadcast_to(layout.fold(known), values.shape)
+    stds = [layout.fold(_standard_errors(side, key, name, unit)) for key in errors]
+    variances = sum(np.where(std < 0, np.nan, std) ** 2 for std in stds) if stds else None
+
+    rules = Rules(groups, valid_range(variable))
+    arrays = values, background, None if variances is None else np.broadcast_to(variances, values.shape)
+    found = tally(*arrays, group, rules)
+    if screen := found.census.screen(rules.valid):
+        found, values = tally(*arrays, group, replace(rules, screen=screen)), screen(values)
+    _report(name, found, screen, columns, errors)
+
+    used = np.flatnonzero(found.used)
+    used = used[np.argsort(group[used], kind="stable")]
+    members = np.split(used, np.searchsorted(group[used], np.arange(1, groups)))
+    for axis in () if may_pool else roles.pooled:
+        _check_pooled(side, axis, layout, members)
+    frame = _frame(side, roles, columns, str(name), unit)
+    offset = mean.offset(unit, str(name), float(np.average(found.means, weights=found.counts)))
+    values = values - (offset if background is None else background)
+    lazy = None
+    if layout.chunks is not None:
+        lazy = np.concatenate([layout.fold(c.values if c.lazy is None else c.lazy) for c in columns], axis=1)
+    table = Table(points, values, variances, members, found.counts, found.gaps, lazy)
+    basis = mean.basis(points[used], columns, frame)
+    spreads = found.squares / np.maximum(found.counts - 1, 1)
+    attrs = {**variable.attrs, "units": unit}
+    return Observations(name, attrs, pint_unit, side, roles, layout, columns, frame, mean, basis, table, offset, spreads)
+
+
+def _columns(side: Side, roles: Roles, mean: MeanModel, target: Side | None) -> tuple[Coordinate, ...]:
+    columns: list[Coordinate] = []
+    for axis in (*roles.mapped, *(axis for axis in mean.axes if axis not in roles.mapped)):
+        kind = kind_of(axis, roles.sphere)
+        if not side.has(kind):
+            raise ObjmapError(f"The mean depends on {axis!r}, which the observations lack. Name it with coords=.")
+        column = side[kind]
+        if column.units is None and target is not None and target.has(kind):
+            column = replace(column, units=target[kind].units)
+        if kind == "y" and "x" in roles.mapped and column.units != columns[0].units:
+            column = column.like(columns[0])
+        columns.append(column)
+    return (*columns, *(side.covariate(name) for name in mean.covariates))
+
+
+def _groups(roles: Roles, layout: Layout) -> tuple[Ints, int]:
+    group, count = np.zeros(prod(layout.rows.values()), dtype=np.intp), 1
+    for batch in roles.batches:
+        if batch.dimension is None:
+            codes = layout.fold(batch.codes, lazy=False)[:, 0]
+            group, count = np.where((codes < 0) | (group < 0), -1, group * batch.size + codes), count * batch.size
+    return group, max(count, 1)
+
+
+def _standard_errors(side: Side, key: str, name: Hashable, unit: str | None) -> xr.Variable:
+    found = require(side.variables, key, "for the errors of om.Noise")
+    variable = dequantified(side.variables[found])[0]
+    if not set(variable.dims) <= set(side.variables[name].dims):
+        raise ObjmapError(f"The errors in {key!r} have dimensions that {name!r} lacks: {variable.dims}.")
+    own = units_in(found, variable)
+    scale = Amount(1.0, own).to(unit or own, f"The error {key!r}", repr(name))
+    return as_floats(found, variable) * scale
+
+
+def _report(name: Hashable, found: Tally, screen: Any, columns: Sequence[Coordinate], errors: Sequence[str]) -> None:
+    screened, unplaced, uncovered, unknown = found.losses
+    where = " or ".join(repr(c.name) + (f" (it has {c.removed})" if c.removed else "") for c in columns)
+    reasons = [
+        (screened, f"it holds {screen.found}"),
+        (unplaced, f"the position is missing, in {where}, or the batch's label is"),
+        (uncovered, "the background does not cover them"),
+    ]
+    if not found.counts.any():
+        why = "; ".join(f"{count} were left out because {reason}" for count, reason in reasons if count)
+        raise ObjmapError(f"{name!r} has no valid observation: {why or 'every value is NaN'}. Check the selection.")
+    for count, reason in reasons:
+        if count:
+            warn(f"Left out {count} of {found.census.count} observations of {name!r}: {reason}.")
+    if screen.stale:
+        low, high = screen.valid
+        warn(f"Most values of {name!r} are outside its valid range, {low:.5g} to {high:.5g}, so the range is ignored.")
+    if unknown:
+        raise ObjmapError(
+            f"The observation error {' or '.join(map(repr, errors))} is negative or NaN for {unknown} values of "
+            f"{name!r}. Fill those errors in, or mask those values."
+        )
+
+
+def _check_pooled(side: Side, axis: str, layout: Layout, members: list[Ints]) -> None:
+    try:
+        coordinate = side[axis]
+    except ObjmapError as error:
+        if axis == "z":
+            raise
+        warn(f"All times are pooled into one map, and their span is unknown. {error}")
+        return
+    values = layout.fold(coordinate.values, lazy=False)[:, 0]
+    known = (values[rows][np.isfinite(values[rows])] for rows in members)
+    span = max((float(np.ptp(part)) for part in known if part.size), default=0.0)
+    span *= coordinate.scale_to("m" if axis == "z" else "days")
+    if axis == "z" and span > POOLED_METRES:
+        raise ObjmapError(
+            f"The observations span {span:.0f} m of depth in {coordinate.name!r}, which would be pooled into one map. "
+            "Give the target a depth, as in om.grid(..., depth=100), select a layer of the data, or pool on "
+            "purpose with axes=('x', 'y')."
+        )
+    if axis == "time" and span > POOLED_DAYS:
+        warn(
+            f"The observations span {span:.0f} days in {coordinate.name!r}, and all times are pooled into one map. "
+            "Give the target a time, use batch='time.month', or pool on purpose with axes=('x', 'y')."
+        )
+
+
+def _frame(side: Side, roles: Roles, columns: Sequence[Coordinate], name: str, unit: str | None) -> Frame:
+    mapped = dict(zip(roles.mapped, columns, strict=False))
+    curved = [axis for axis in mapped if roles.sphere and axis in HORIZONTAL]
+    latitude = float(np.mean(side["lat"].ends)) if curved == ["x"] and side.has("lat") else 0.0
+    axis_units = {axis: "km" if axis in curved else c.units for axis, c in mapped.items()}
+    strict = frozenset(axis for axis, c in mapped.items() if axis in curved or c.calendar)
+    return Frame(Space(roles.mapped, bool(curved), latitude), axis_units, strict, name, unit)

@@ -1,0 +1,104 @@
+"""Results labelled as CF-1.11 asks."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from ..model import units
+from ..problems import ObjmapError, listed
+from .side import Side
+from .times import holds_dates
+from .variables import Variables
+
+Attributes = dict[Hashable, Any]
+
+#: What a coordinate's axis is called, where its own attributes do not say.
+AXIS_ATTRIBUTES: dict[str, Attributes] = {
+    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
+    "time": {"standard_name": "time", "long_name": "time", "units_metadata": "leap_seconds: none"},
+}
+_STALE = ("_FillValue", "missing_value", "bounds", "climatology", "ancillary_variables", "actual_range")
+
+
+def _with_units(attrs: Attributes, text: str | None, difference: bool) -> Attributes:
+    if text is not None:
+        attrs["units"] = text
+    if units.is_temperature(text):
+        attrs["units_metadata"] = "temperature: " + ("difference" if difference else "on_scale")
+    return attrs
+
+
+def title(name: Hashable, source: Mapping[Hashable, Any]) -> str:
+    return str(source.get("long_name") or source.get("standard_name") or name)
+
+
+def value_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attributes:
+    """Those of an estimate: what says what it is, and nothing of how its observations were stored."""
+    attrs: Attributes = {"long_name": title(name, source)}
+    if source.get("standard_name"):
+        attrs["standard_name"] = source["standard_name"]
+    difference = "anomaly" in str(source.get("standard_name")) or "difference" in str(source.get("units_metadata"))
+    return _with_units(attrs, units.for_output(source.get("units")), difference)
+
+
+def difference_attributes(long_name: str, unit: str | None, power: int = 1) -> Attributes:
+    """Those of a difference of values, or of its square."""
+    return _with_units({"long_name": long_name}, units.for_difference(unit, power), difference=True)
+
+
+def error_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attributes:
+    attrs = difference_attributes(f"standard error of {title(name, source)}", source.get("units"))
+    if source.get("standard_name") and " " not in source["standard_name"].strip():
+        attrs["standard_name"] = f"{source['standard_name'].strip()} standard_error"
+    return attrs
+
+
+def quantified(variable: xr.Variable, like: Any) -> xr.Variable:
+    """A result in the registry of the pint unit `like`, or unchanged if that is None."""
+    unit = units.parse(variable.attrs.get("units", ""))
+    if like is None or unit is None:
+        return variable
+    attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
+    quantity = type(1 * like.__pow__(0))
+    return xr.Variable(variable.dims, quantity(variable.data, like if str(unit) == format(like, "D") else str(unit)), attrs)
+
+
+def labelled_coordinates(coords: Variables, side: Side | None = None) -> Variables:
+    """Copies that write cleanly, with the CF attributes that those of a side's axes lack."""
+    result: Variables = {}
+    for name, variable in coords.items():
+        copy = variable.to_base_variable().copy(deep=False)
+        copy.attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
+        kind = side and side.kind_named(name)
+        if (kind in ("lon", "lat") and copy.dtype.kind in "fiu") or (kind == "time" and copy.dtype.kind == "M"):
+            copy.attrs = {**AXIS_ATTRIBUTES[kind], **copy.attrs}
+        copy.encoding = {"_FillValue": None}
+        if holds_dates(copy) and "units" not in copy.attrs:
+            copy.encoding |= {k: variable.encoding[k] for k in ("units", "calendar") if k in variable.encoding}
+            copy.encoding["dtype"] = "float64"
+        result[name] = copy
+    return result
+
+
+def assemble(
+    parts: Iterable[tuple[Variables, Variables]], source: xr.Dataset, action: str, target: Any = None
+) -> xr.Dataset:
+    """One Dataset from the data variables and coordinates of each variable's result."""
+    data: Variables = {}
+    coords: Variables = {}
+    for variables, own in parts:
+        for name, variable in own.items():
+            if not coords.setdefault(name, variable).equals(variable):
+                raise ObjmapError(f"The variables' results differ in {name!r}. Map them one at a time.")
+        if taken := [name for name in variables if name in data or name in coords]:
+            raise ObjmapError(f"The name {listed(taken)} is already taken in the result. Rename one of the two.")
+        data |= variables
+    history = "\n".join(filter(None, [str(source.attrs.get("history", "")), f"xr_objmap: {action}"]))
+    attrs = {"Conventions": "CF-1.11", "title": "Objective map", "history": history}
+    result = xr.Dataset(data, coords, attrs)
+    for dimension, index in (getattr(target, "xindexes", None) or {}).items():
+        if dimension in result.dims and isinstance(index, xr.indexes.PandasMultiIndex):
+            result = result.set_index({dimension: list(index.index.names)})
+    return result

@@ -1,0 +1,141 @@
+"""A fit as a scalar coordinate, which survives selection, netCDF and Zarr. docs/fitting.md has the format."""
+
+import json
+import re
+import zlib
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..model import storage
+from ..model.amount import Amount
+from ..model.covariance import Covariance
+from ..model.trend import Trend, axis_names
+from ..problems import ObjmapError
+from .fields import field_from_data, field_to_data
+
+PREFIX = "objmap_fit_"
+FORMAT_VERSION = 1
+#: The mean of a result's record, in place of a background that is too large to repeat.
+UNRECORDED = "background"
+
+
+@dataclass(frozen=True)
+class SliceScales:
+    """The variance of each slice of a batch, over that of the model."""
+
+    names: tuple[str, ...]  #: the coordinates that label the slices
+    scales: Mapping[str, float]  #: by the labels, joined with "|"
+    noise_ratio: float  #: of the noise that grows with a slice's variance
+
+
+@dataclass(frozen=True)
+class Fit:
+    variable: str
+    covariance: Covariance
+    axes: tuple[str, ...]
+    sphere: bool
+    held: Covariance | None  #: the model that was asked for, with its unknowns; None to choose one
+    mean: Any  #: as `MeanModel.given`
+    units: str | None
+    count: int
+    spread: float  #: the standard deviation of the data within their slices, at a scale of one
+    method: str = "likelihood"
+    may_pool: bool = False
+    batch: tuple[str, ...] = ()
+    coords: Mapping[str, Hashable | None] = field(default_factory=dict)
+    slices: SliceScales | None = None
+
+
+def coordinate_name(variable: Hashable) -> str:
+    plain = re.sub(r"[^A-Za-z0-9_]", "_", str(variable))
+    return PREFIX + (plain if plain == variable else f"{plain}_{zlib.crc32(str(variable).encode()):08x}")
+
+
+def store(fit: Fit) -> xr.Variable:
+    """The coordinate that holds a fit. Its value is always zero, so that fitted Datasets can be combined."""
+    data = {
+        **vars(fit),
+        "covariance": storage.covariance_to_data(fit.covariance),
+        "held": fit.held and storage.covariance_to_data(fit.held),
+        "mean": _mean_to_data(fit.mean),
+        "slices": fit.slices and vars(fit.slices),
+    }
+    attrs = {
+        "long_name": f"covariance model of {fit.variable}",
+        "comment": repr(fit.covariance),
+        "format_version": np.int32(FORMAT_VERSION),
+        "variable": fit.variable,
+        "fit": json.dumps(data),
+    }
+    return xr.Variable((), np.int8(0), attrs)
+
+
+def fitted_names(source: xr.Dataset) -> list[str]:
+    """The variables for which a fit is stored."""
+    stored = (v for name, v in source.variables.items() if str(name).startswith(PREFIX))
+    return [str(v.attrs["variable"]) for v in stored if "variable" in v.attrs]
+
+
+def load(source: xr.Dataset, variable: Hashable) -> Fit | None:
+    """The fit stored for a variable, if there is one."""
+    name = coordinate_name(variable)
+    if name not in source.variables:
+        return None
+    attrs = source.variables[name].attrs
+    try:
+        if (version := int(attrs["format_version"])) <= FORMAT_VERSION:
+            return _from_data(json.loads(attrs["fit"]))
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError, zlib.error) as error:
+        raise ObjmapError(
+            f"The fit stored in {name!r} is damaged ({type(error).__name__}: {error}). Call fit_covariance "
+            f"again, or remove it with drop_vars({name!r})."
+        ) from None
+    raise ObjmapError(
+        f"The fit stored in {name!r} has format version {version}, newer than the {FORMAT_VERSION} that this "
+        "release reads. Upgrade xr_objmap, or call fit_covariance again."
+    )
+
+
+def _from_data(data: Any) -> Fit:
+    slices = data["slices"]
+    if slices is not None:
+        scales = {str(label): float(scale) for label, scale in slices["scales"].items()}
+        if not all(0 < scale < np.inf for scale in scales.values()):
+            raise ValueError("a slice's variance is not positive")
+        slices = SliceScales(tuple(map(str, slices["names"])), scales, float(slices["noise_ratio"]))
+    return Fit(
+        variable=str(data["variable"]),
+        covariance=storage.covariance_from_data(data["covariance"]),
+        axes=axis_names(data["axes"]),
+        sphere=bool(data["sphere"]),
+        held=data["held"] and storage.covariance_from_data(data["held"]),
+        mean=_mean_from_data(data["mean"]),
+        units=data["units"] and str(data["units"]),
+        count=int(data["count"]),
+        spread=float(data["spread"]),
+        method=str(data["method"]),
+        may_pool=bool(data["may_pool"]),
+        batch=tuple(map(str, data["batch"])),
+        coords=dict(data["coords"]),
+        slices=slices,
+    )
+
+
+def _mean_to_data(mean: Any) -> Any:
+    if isinstance(mean, Trend):
+        return {"trend": storage.trend_to_data(mean)}
+    if isinstance(mean, Amount):
+        return {"known": storage.amount_to_data(mean)}
+    return {"background": field_to_data(mean)} if isinstance(mean, xr.DataArray) else mean
+
+
+def _mean_from_data(data: Any) -> Any:
+    if data in (None, "profile", UNRECORDED):
+        return data
+    ((kind, value),) = data.items()
+    readers = {"trend": storage.trend_from_data, "known": storage.amount_from_data, "background": field_from_data}
+    return readers[kind](value)

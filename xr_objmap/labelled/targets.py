@@ -1,0 +1,147 @@
+"""A target as plain arrays, and the way back from a map's layers to its dimensions."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..numerics.arrays import Bools
+from ..problems import ObjmapError, listed
+from ..tiles.plan import Target
+from ..tiles.table import Array
+from .coordinates import Coordinate
+from .observations import Observations
+from .side import Overrides, Side
+from .stored import PREFIX
+from .variables import Variables, require
+
+
+@dataclass(frozen=True)
+class Targets:
+    side: Side
+    sizes: Mapping[Hashable, int]  #: of the result: the dimensions that it gains, then the target's
+    mapped: tuple[Hashable, ...]  #: the dimensions of `plain`
+    plain: Target
+    slices: xr.Variable  #: the slice that each point of the result shows, or -1
+    mask: xr.Variable | None  #: if it varies along dimensions that `plain` lacks
+    coords: Variables  #: of the result
+
+    def arrange(self, layer: Array, missing: Bools) -> xr.Variable:
+        """A layer of (slice, *plain) on the result's dimensions, NaN in the `missing` slices."""
+        slices, shape = self.slices, tuple(self.sizes[d] for d in self.mapped)
+        index = slices.values.clip(0)
+        layer = layer if self.mapped else layer[:, 0]
+        if set(slices.dims) & set(self.mapped):
+            result = xr.Variable(("objmap_slice", *self.mapped), layer).isel(objmap_slice=slices.copy(data=index))
+        else:
+            if not np.array_equal(index.ravel(), np.arange(len(layer))):
+                layer = layer[index.ravel()]
+            layer = layer[0] if not index.ndim else layer if index.ndim == 1 else layer.reshape(index.shape + shape)
+            result = xr.Variable((*slices.dims, *self.mapped), layer)
+        if (gone := (slices.values < 0) | missing[index]).any():
+            result = result.where(slices.copy(data=~gone))
+        return (result if self.mask is None else result.where(self.mask)).set_dims(self.sizes)
+
+
+def target_side(grid: Any, coords: Overrides | None) -> Side:
+    if not isinstance(grid, xr.Dataset | xr.DataArray):
+        raise ObjmapError(
+            f"The target must be a Dataset or DataArray with coordinates, not {type(grid).__name__}. It comes "
+            "first, as in interpolate(grid, 'temp'). Build one with om.grid."
+        )
+    return Side(grid, coords)
+
+
+def read_targets(side: Side, observed: Observations, mask: Any = None) -> Targets:
+    columns = [_column(side, observed, column) for column in observed.columns]
+    selections = [batch.select(side) for batch in observed.roles.batches]
+    sizes = _sizes(side, [c.values for c in columns] + [s for s in selections if s is not None], observed)
+    mapped = tuple(d for d in sizes if any(d in c.dims for c in columns))
+
+    coords = {k: v for k, v in side.variables.items() if _is_kept(side, k) and set(v.dims) <= sizes.keys()}
+    slices, gained = xr.Variable((), 0), {}
+    for batch, chosen in zip(observed.roles.batches, selections, strict=True):
+        if chosen is None:
+            if batch.name in mapped or sizes.get(batch.name, batch.size) != batch.size:
+                raise ObjmapError(f"The data are batched along {batch.name!r}, which the target uses too. Rename one.")
+            chosen, gained[batch.name] = xr.Variable((batch.name,), np.arange(batch.size)), batch.size
+            coords |= {name: v for name, v in batch.coords.items() if name not in coords}
+        slices = (slices * batch.size + chosen).where((slices >= 0) & (chosen >= 0), -1)
+    for kind in ("z", "time"):
+        # The one depth or time of the data is that of the map.
+        for name in observed.side.scores[kind] if not side.has(kind) else ():
+            if name in observed.side.source.coords and not observed.side.variables[name].ndim:
+                coords.setdefault(name, observed.side.variables[name])
+
+    sizes = {**gained, **sizes}
+    wanted = _mask(mask, side, sizes)
+    others = [d for d in wanted.dims if d not in mapped]
+
+    def plain(variable: xr.Variable) -> Any:
+        return variable.set_dims(mapped).values if mapped else variable.values.reshape(1)
+
+    shape = tuple(sizes[d] for d in mapped) or (1,)
+    target = Target(tuple(plain(c.values) for c in columns), plain(wanted.any(others)), shape)
+    return Targets(side, sizes, mapped, target, slices, wanted if others else None, coords)
+
+
+def _is_kept(side: Side, name: Hashable) -> bool:
+    return (name in side.source.coords or name in side.names()) and not str(name).startswith(PREFIX)
+
+
+def _column(side: Side, observed: Observations, ours: Coordinate) -> Coordinate:
+    if ours.kind == "covariate":
+        return side.covariate(str(ours.name)).like(ours)
+    if not side.has(ours.kind):
+        raise ObjmapError(f"The mean depends on {ours.name!r}, so the target needs that axis too.")
+    latitude: xr.Variable | float = 45.0
+    if ours.kind == "z" and observed.side.has("lat"):
+        latitude = float(np.mean(observed.side["lat"].ends))
+    return replace(side[ours.kind].like(ours, latitude), lazy=None)
+
+
+def _sizes(side: Side, used: list[xr.Variable], observed: Observations) -> dict[Hashable, int]:
+    """The target's dimensions, in its own order. Each must be of some use, or have one value."""
+    source = side.source
+    needed = {d for variable in used for d in variable.dims}
+    dims = list(source.dims)
+    if isinstance(source, xr.Dataset):
+        bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in side.variables.values()}
+        vertices = {side.variables[name].dims[-1] for name in bounds if name in side.variables} - needed
+        labelled = {d for c in source.coords.values() for d in c.dims} - vertices
+        dims = [d for d in dims if d in needed | labelled]
+        dims = next((list(v.dims) for v in side.variables.values() if set(v.dims) == set(dims)), dims)
+    allowed = needed | {batch.name for batch in observed.roles.batches}
+    if idle := [d for d in dims if d not in allowed and source.sizes[d] != 1]:
+        raise ObjmapError(
+            f"The target's dimension {listed(idle)} is neither a mapped axis (those are "
+            f"{listed(observed.roles.mapped)}) nor a batch of the observations. Select one value of it, or drop it."
+        )
+    if empty := [d for d in dims if not source.sizes[d]]:
+        raise ObjmapError(f"The target is empty along {listed(empty)}. Check the selection that made it.")
+    return {d: source.sizes[d] for d in dims}
+
+
+def _mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
+    if mask is None:
+        return xr.Variable((), True)
+    if isinstance(mask, str):
+        mask = side.source[require(side.variables, mask, "in the target for mask=")]
+    if not isinstance(mask, xr.DataArray):
+        dims = list(sizes)[len(sizes) - np.ndim(mask) :]
+        if np.shape(mask) != tuple(sizes[d] for d in dims):
+            raise ObjmapError(f"mask= has shape {np.shape(mask)}, but the map has {dict(sizes)}. Give a DataArray.")
+        mask = xr.DataArray(np.asarray(mask), dims=dims)
+    mask = mask.squeeze([d for d in mask.dims if d not in sizes and mask.sizes[d] == 1])
+    for d in mask.indexes.keys() & side.source.indexes.keys() & set(mask.dims):
+        ours, theirs = mask.indexes[d], side.source.indexes[d]
+        if not ours.equals(theirs):
+            if ours.is_unique and theirs.isin(ours).all():
+                mask = mask.sel({d: theirs.values})
+            elif len(ours) != len(theirs) or ours.dtype.kind != "f" or not np.allclose(ours, theirs, rtol=1e-6):
+                raise ObjmapError(f"mask= and the target differ in {d!r}. Put it on the target's coordinates.")
+    if any(sizes.get(d) != size for d, size in mask.sizes.items()):
+        raise ObjmapError(f"mask= has dimensions {dict(mask.sizes)}, but the map has {dict(sizes)}.")
+    return mask.variable.fillna(0).astype(bool).compute()  # type: ignore[no-any-return]
