@@ -1,0 +1,31 @@
+"""Objective mapping for xarray. Importing the package registers ``Dataset.objmap``."""
+
+from . import accessor, tutorial  # noqa: F401
+from .labelled.grids import grid, track
+from .model.covariance import Covariance
+from .model.families import Exponential, Gaussian, Markov, Matern, Spherical
+from .model.noise import Noise
+from .model.physics import rossby_radius
+from .model.tabulated import Tabulated
+from .model.trend import Trend
+from .problems import ObjmapError, ObjmapWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Covariance",
+    "Exponential",
+    "Gaussian",
+    "Markov",
+    "Matern",
+    "Noise",
+    "ObjmapError",
+    "ObjmapWarning",
+    "Spherical",
+    "Tabulated",
+    "Trend",
+    "grid",
+    "rossby_radius",
+    "track",
+    "tutorial",
+]

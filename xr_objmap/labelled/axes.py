@@ -27,7 +27,11 @@ class _Signs:
 
 
 _SIGNS = {
-    "lon": _Signs("longitude", ("lon", "longitude", "long", "lng", "lons", "lond", "decimallongitude"), ("xlong", "glamt")),
+    "lon": _Signs(
+        "longitude",
+        ("lon", "longitude", "long", "lng", "lons", "lond", "decimallongitude"),
+        ("xlong", "glamt"),
+    ),
     "lat": _Signs("latitude", ("lat", "latitude", "lats", "latd", "decimallatitude"), ("xlat", "gphit")),
     "x": _Signs("X", ("x", "easting", "xc"), ("distance",), ("dist",)),
     "y": _Signs("Y", ("y", "northing", "yc")),
@@ -36,7 +40,21 @@ _SIGNS = {
 }
 #: Words that may stand beside the name of a depth, time or plane axis. Any other makes it something else.
 _QUALIFIERS = {
-    *("m", "km", "cm", "meters", "metres", "db", "dbar", "dbars", "decibar", "utm", "coord", "pos", "position"),
+    *(
+        "m",
+        "km",
+        "cm",
+        "meters",
+        "metres",
+        "db",
+        "dbar",
+        "dbars",
+        "decibar",
+        "utm",
+        "coord",
+        "pos",
+        "position",
+    ),
     *("adjusted", "sample", "obs", "ctd", "utc", "gmt", "iso", "iso8601", "days", "hours", "s", "counter"),
     *("rho", "along", "track", "date", "time", "ocean", "valid"),
 }
@@ -54,14 +72,25 @@ def candidates(variables: Variables, coordinates: Collection[Hashable]) -> dict[
         for kind, signs in _SIGNS.items():
             scores[kind] += 4.0 * (name in labelled.get(signs.cf, ()))
         unit = units_in(name, variable)
-        if name in labelled.get("vertical", ()) and (is_coordinate or variable.attrs.get("standard_name") == "depth"):
+        if name in labelled.get("vertical", ()) and (
+            is_coordinate or variable.attrs.get("standard_name") == "depth"
+        ):
             scores["z"] += 4.0
         if holds_dates(variable):
             scores = {"time": scores["time"] + 2.0}
         elif units.measures(unit, "m"):
             # A "longitude" in metres is a projected position.
-            scores |= {"lon": 0, "lat": 0, "x": scores["x"] or scores["lon"], "y": scores["y"] or scores["lat"]}
-        elif units.measures(unit, "Pa") and units.parse(unit or "") != units.parse("dbar") and not is_coordinate:
+            scores |= {
+                "lon": 0,
+                "lat": 0,
+                "x": scores["x"] or scores["lon"],
+                "y": scores["y"] or scores["lat"],
+            }
+        elif (
+            units.measures(unit, "Pa")
+            and units.parse(unit or "") != units.parse("dbar")
+            and not is_coordinate
+        ):
             scores["z"] *= "axis" in variable.attrs  # a barometer's reading
         if scores.get("lon") or scores.get("lat"):
             scores = {kind: scores[kind] for kind in ("lon", "lat")}
@@ -90,7 +119,10 @@ def _plain(rest: list[str]) -> bool:
 def _by_attributes(variables: Variables) -> Mapping[str, list[Hashable]]:
     """What cf-xarray makes of the attributes. It looks only at coordinates, so all are made coordinates."""
     keys = ("units", "standard_name", "axis", "positive", "_CoordinateAxisType", "cartesian_axis")
-    marked = {name: {k: v.attrs[k] for k in keys if isinstance(v.attrs.get(k), str)} for name, v in variables.items()}
+    marked = {
+        name: {k: v.attrs[k] for k in keys if isinstance(v.attrs.get(k), str)}
+        for name, v in variables.items()
+    }
     if not any(marked.values()):
         return {}
     import cf_xarray  # noqa: F401

@@ -48,14 +48,22 @@ def interpolate_field(
         surface = gridded.Mesh(nodes[0], nodes[1], sphere=pair[0] == "lon")
         queries += [side[kind].values for kind in pair]
     order = [*lines, *mesh]
-    across = [order.index(d) for d in (*mesh, *(d for kind, d in spatial.items() if kind not in ("z", "time")))]
+    across = [
+        order.index(d) for d in (*mesh, *(d for kind, d in spatial.items() if kind not in ("z", "time")))
+    ]
     down = [order.index(spatial["z"])] if "z" in spatial else []
-    grid = gridded.Grid.of(variable.transpose(*order).values, [line for line, _ in lines.values()], surface, across, down)
+    grid = gridded.Grid.of(
+        variable.transpose(*order).values, [line for line, _ in lines.values()], surface, across, down
+    )
     if chunks is not None:
-        queries = [query.chunk({d: chunks[d] for d in query.dims}) if query.ndim else query for query in queries]
+        queries = [
+            query.chunk({d: chunks[d] for d in query.dims}) if query.ndim else query for query in queries
+        ]
     if not queries:
         return variable
-    return xr.apply_ufunc(partial(gridded.Grid.at, grid), *queries, dask="parallelized", output_dtypes=[float])  # type: ignore[no-any-return]
+    return xr.apply_ufunc(
+        partial(gridded.Grid.at, grid), *queries, dask="parallelized", output_dtypes=[float]
+    )  # type: ignore[no-any-return]
 
 
 def _axis(nodes: Coordinate, wanted: Coordinate) -> tuple[gridded.Line, xr.Variable]:
@@ -69,7 +77,9 @@ def _axis(nodes: Coordinate, wanted: Coordinate) -> tuple[gridded.Line, xr.Varia
     return line, xr.Variable(wanted.dims, wrap(wanted.values.values, centre))
 
 
-def _label(field: xr.DataArray, dimension: Hashable, side: Side, what: str) -> tuple[gridded.Line, xr.Variable] | None:
+def _label(
+    field: xr.DataArray, dimension: Hashable, side: Side, what: str
+) -> tuple[gridded.Line, xr.Variable] | None:
     """A dimension that is no axis of both: a season of a climatology, or a label. None if it has one value."""
     nodes, name = field[dimension].values, lookup(side.variables, dimension)
     cycle = str(dimension).lower()
@@ -92,7 +102,9 @@ def _label(field: xr.DataArray, dimension: Hashable, side: Side, what: str) -> t
             f"Select one value of it, or give both the observations and the target that coordinate."
         )
     index = pd.Index(nodes).get_indexer(wanted.values.ravel()).reshape(wanted.shape)
-    return gridded.Line.of(np.arange(len(nodes), dtype=float)), xr.Variable(wanted.dims, np.where(index < 0, np.nan, index))
+    return gridded.Line.of(np.arange(len(nodes), dtype=float)), xr.Variable(
+        wanted.dims, np.where(index < 0, np.nan, index)
+    )
 
 
 def _season(time: Coordinate, cycle: str) -> Floats:

@@ -54,7 +54,9 @@ class Batch:
                 name, wanted = f"time.{self.field}", _field(target["time"], self.field or "")
             ours = self.coords[require(self.coords, name, "in the batch")].values if named else self.labels
             if not pd.Index(ours).is_unique:
-                raise ObjmapError(f"The target's {name!r} cannot select slices, as the data's values of it repeat.")
+                raise ObjmapError(
+                    f"The target's {name!r} cannot select slices, as the data's values of it repeat."
+                )
             index = pd.Index(ours).get_indexer(wanted.values.ravel()).reshape(wanted.shape)
         else:
             return None
@@ -74,7 +76,9 @@ class Batch:
                 "some of those, or map along that axis instead."
             )
         if missing:
-            warn(f"{missing} of the target's {index.size} values of {name!r} have no observations. The map is NaN there.")
+            warn(
+                f"{missing} of the target's {index.size} values of {name!r} have no observations. The map is NaN there."
+            )
 
 
 def by_label(data: Side, variable: Hashable, key: Hashable, only: str | None = None) -> Batch:
@@ -86,7 +90,9 @@ def by_label(data: Side, variable: Hashable, key: Hashable, only: str | None = N
     name = lookup(data.variables, key)
     if name is None and (base == "time" or lookup(data.variables, base) is not None):
         source = lookup(data.variables, base)
-        time = data["time"] if source is None and data.has("time") else data.coordinate("time", source or base)
+        time = (
+            data["time"] if source is None and data.has("time") else data.coordinate("time", source or base)
+        )
         values = _field(time, field)
         return replace(_grouped(field, values, values), field=field)
     if name is None and key == "time" and data.has("time"):
@@ -112,8 +118,14 @@ def along_dimension(data: Side, dimension: Hashable, first: Hashable | None = No
     """The batch of the indices along a dimension."""
     size = next(v.sizes[dimension] for v in data.variables.values() if dimension in v.dims)
     names = [first, dimension, *data.source.coords]
-    coords = {k: dequantified(v)[0] for k in names if (v := data.variables.get(k)) is not None and v.dims == (dimension,)}
-    axis = next((data[kind] for kind in ("z", "time") if data.has(kind) and data.dims(kind) == (dimension,)), None)
+    coords = {
+        k: dequantified(v)[0]
+        for k in names
+        if (v := data.variables.get(k)) is not None and v.dims == (dimension,)
+    }
+    axis = next(
+        (data[kind] for kind in ("z", "time") if data.has(kind) and data.dims(kind) == (dimension,)), None
+    )
     if axis is not None and axis.name not in coords:
         coords[axis.name] = _as_label(axis, dequantified(data.variables[axis.name])[0])
     return Batch(dimension, size, xr.Variable((dimension,), np.arange(size)), coords, dimension, axis)

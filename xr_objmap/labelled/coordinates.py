@@ -17,7 +17,7 @@ from .variables import dequantified, units_in, words
 _SUFFIXES = {"m": "m", "km": "km", "cm": "cm", "db": "dbar", "dbar": "dbar", "days": "days", "hours": "h"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Coordinate:
     """Values in float64 and in memory: degrees on the sphere, days along dates, and downwards along z."""
 
@@ -80,7 +80,9 @@ def read_coordinate(kind: str, name: Hashable, variable: xr.Variable, screened: 
     if stored.chunks is None or stored.dtype.kind not in "fiuM" or "rad" in str(stored.attrs.get("units")):
         return coordinate
     if coordinate.calendar:
-        days = (stored.data - np.datetime64(coordinate.origin, "D")) / DAY if stored.dtype.kind == "M" else None
+        days = (
+            (stored.data - np.datetime64(coordinate.origin, "D")) / DAY if stored.dtype.kind == "M" else None
+        )
         return coordinate if days is None else replace(coordinate, lazy=xr.Variable(stored.dims, days))
     values = as_floats(name, stored).data
     values = wrap(values) if kind == "lon" else -values if coordinate.flipped else values
@@ -92,7 +94,9 @@ def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> C
     unit = units_in(name, variable) or (_SUFFIXES.get(parts[-1]) if len(parts) > 1 else None)
     if kind == "time":
         if (dates := read_dates(name, variable, digits=unit is None)) is not None:
-            return Coordinate(kind, name, xr.Variable(variable.dims, dates.days), "days", dates.calendar, dates.origin)
+            return Coordinate(
+                kind, name, xr.Variable(variable.dims, dates.days), "days", dates.calendar, dates.origin
+            )
         if variable.dtype.kind == "m":
             return Coordinate(kind, name, xr.Variable(variable.dims, variable.values / DAY), "days")
     values, removed = as_floats(name, variable).values, ""
@@ -140,7 +144,9 @@ def _downwards(coordinate: Coordinate, variable: xr.Variable) -> Coordinate:
 def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
     aliases = {**dict.fromkeys(REAL, "standard"), "365_day": "noleap", "366_day": "all_leap"}
     if len({aliases.get(c.calendar or "", c.calendar) for c in (one, other)}) > 1:
-        a, b = (f"dates in the {c.calendar!r} calendar" if c.calendar else "plain numbers" for c in (other, one))
+        a, b = (
+            f"dates in the {c.calendar!r} calendar" if c.calendar else "plain numbers" for c in (other, one)
+        )
         raise ObjmapError(
             f"The times cannot be compared: the observations' {other.name!r} has {a}, and {one.name!r} has {b}. "
             "Give both as dates of one calendar (see xarray's convert_calendar), or both as numbers."
@@ -154,9 +160,17 @@ def _converted(one: Coordinate, other: Coordinate, latitude: xr.Variable | float
         return one.values * linear[0] + linear[1]
     # Saunders (1981): depth = (1 - c1) p - c2 p**2, within a metre or so in the open ocean.
     slope, bend = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2, 2.21e-6
-    if one.kind == "z" and units.parse(source) == units.parse("dbar") and (scale := units.factor("m", target)):
+    if (
+        one.kind == "z"
+        and units.parse(source) == units.parse("dbar")
+        and (scale := units.factor("m", target))
+    ):
         return (one.values * slope - bend * one.values**2) * scale  # type: ignore[no-any-return]
-    if one.kind == "z" and units.parse(target) == units.parse("dbar") and (scale := units.factor(source, "m")):
+    if (
+        one.kind == "z"
+        and units.parse(target) == units.parse("dbar")
+        and (scale := units.factor(source, "m"))
+    ):
         return 2 * scale * one.values / (slope + (slope**2 - 4 * bend * scale * one.values) ** 0.5)  # type: ignore[no-any-return]
     raise ObjmapError(
         f"{one.name!r} is in {source!r}, which cannot be converted to the {target!r} of {other.name!r}. "

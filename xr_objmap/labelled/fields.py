@@ -39,7 +39,10 @@ def _variable_to_data(name: Hashable, variable: xr.Variable) -> Any:
     data = {"dims": list(map(str, variable.dims)), "shape": variable.shape, "attrs": attrs}
     if variable.dtype.kind not in "fiub":
         return {**data, "text": variable.values.astype(str).ravel().tolist()}
-    return {**data, "float64": base64.b64encode(zlib.compress(variable.values.astype("<f8").tobytes(), 1)).decode()}
+    return {
+        **data,
+        "float64": base64.b64encode(zlib.compress(variable.values.astype("<f8").tobytes(), 1)).decode(),
+    }
 
 
 def _variable_from_data(data: Any) -> xr.Variable:

@@ -61,11 +61,15 @@ def track(*waypoints: tuple[float, float], spacing: Parameter, **axes: Any) -> x
         raise ObjmapError("om.track needs two or more (lon, lat) pairs.")
     corners = np.array(waypoints, dtype=float)
     if not np.isfinite(corners).all() or np.abs(corners[:, 1]).max() > 90:
-        raise ObjmapError(f"Waypoints are (lon, lat), with a latitude within 90 degrees, but they are {waypoints}.")
+        raise ObjmapError(
+            f"Waypoints are (lon, lat), with a latitude within 90 degrees, but they are {waypoints}."
+        )
     up = Space(HORIZONTAL, sphere=True).cartesian(corners) / EARTH_RADIUS_KM
     arcs = np.array([np.arctan2(np.linalg.norm(np.cross(a, b)), a @ b) for a, b in pairwise(up)])
     if arcs.min() < 1e-12 or arcs.max() > np.pi - 1e-9:
-        raise ObjmapError("Successive waypoints must be neither the same nor opposite each other on the globe.")
+        raise ObjmapError(
+            "Successive waypoints must be neither the same nor opposite each other on the globe."
+        )
     ends = np.append(0.0, np.cumsum(arcs))
     total, km = ends[-1] * EARTH_RADIUS_KM, step.to("km", "spacing", "a track")
     distance = np.append(np.arange(0.0, total - 1e-6 * km, km), total)
@@ -104,7 +108,12 @@ def _values(name: str, kind: str | None, given: Any) -> tuple[Any, str | None]:
     if is_quantity(given):
         return np.asarray(given.magnitude), units_of(given)
     values = np.asarray(given)
-    if kind is None or values.dtype.kind not in "OU" or not values.size or hasattr(values.flat[0], "calendar"):
+    if (
+        kind is None
+        or values.dtype.kind not in "OU"
+        or not values.size
+        or hasattr(values.flat[0], "calendar")
+    ):
         return values, None
     if kind == "time" and not any(_is_duration(value) for value in values.flat):
         dates = parse_dates(name, pd.Series([str(value) for value in values.flat], dtype=object))
@@ -121,7 +130,11 @@ def _is_duration(value: Any) -> bool:
 def _span(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[Any, str | None]:
     if len(given) != 3:
         raise ObjmapError(f"A tuple is (start, stop, step), but {name}={given!r}. Give values as a list.")
-    ends = _values(name, kind, np.array([given[0], given[1]], dtype=object))[0] if kind == "time" else np.empty(0)
+    ends = (
+        _values(name, kind, np.array([given[0], given[1]], dtype=object))[0]
+        if kind == "time"
+        else np.empty(0)
+    )
     if kind == "time" and holds_dates(xr.Variable("end", ends)) and not isinstance(given[0], int | float):
         return _dates(name, ends, given[2]), None
     amounts = [Amount.of(value, name) for value in given]
@@ -142,19 +155,35 @@ def _span(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[Any, str
 
 def _dates(name: str, ends: Any, step: Any) -> Any:
     try:
-        frequency = step if hasattr(ends[0], "calendar") and " " not in str(step) else pd.tseries.frequencies.to_offset(step)
+        frequency = (
+            step
+            if hasattr(ends[0], "calendar") and " " not in str(step)
+            else pd.tseries.frequencies.to_offset(step)
+        )
     except (TypeError, ValueError):
         amount = Amount.of(step, f"the step of {name}")
         if amount.units is None:
-            raise ObjmapError(f"The step of {name}= needs units, as in '1 day', or a calendar step such as 'MS'.") from None
+            raise ObjmapError(
+                f"The step of {name}= needs units, as in '1 day', or a calendar step such as 'MS'."
+            ) from None
         months = {"month": "MS", "months": "MS", "year": "YS", "years": "YS"}.get(amount.units)
-        frequency = f"{amount.value:g}{months}" if months else f"{round(amount.to('ms', 'The step', 'a time'))}ms"
+        frequency = (
+            f"{amount.value:g}{months}" if months else f"{round(amount.to('ms', 'The step', 'a time'))}ms"
+        )
     if hasattr(ends[0], "calendar"):
-        values = xr.date_range(ends[0], ends[1], freq=getattr(frequency, "freqstr", frequency), calendar=ends[0].calendar, use_cftime=True)
+        values = xr.date_range(
+            ends[0],
+            ends[1],
+            freq=getattr(frequency, "freqstr", frequency),
+            calendar=ends[0].calendar,
+            use_cftime=True,
+        )
     else:
         values = pd.date_range(ends[0], ends[1], freq=frequency)
     if len(values) < 1 + (ends[0] != ends[1]):
-        raise ObjmapError(f"In {name}= the step {step!r} is longer than the span from {ends[0]} to {ends[1]}.")
+        raise ObjmapError(
+            f"In {name}= the step {step!r} is longer than the span from {ends[0]} to {ends[1]}."
+        )
     return values.to_numpy()
 
 
@@ -167,7 +196,9 @@ def _attributes(name: Hashable, kind: str | None, variable: xr.Variable) -> Attr
         if said & set(PRESSURES):
             attrs |= {"standard_name": "sea_water_pressure", "units": "dbar", "positive": "down"}
         elif said & set(DEPTHS):
-            attrs |= {"units": "m"} | ({"positive": "up"} if below else {"standard_name": "depth", "positive": "down"})
+            attrs |= {"units": "m"} | (
+                {"positive": "up"} if below else {"standard_name": "depth", "positive": "down"}
+            )
         elif said & set(HEIGHTS):
             attrs |= {"units": "m", "positive": "up"}
     labelled = kind in _CF_AXIS and (kind not in ("z", "time") or len(attrs) > 1)

@@ -99,19 +99,25 @@ def _trend(
     if trend.degree:
         axes = trend.axes or frame.space.horizontal or frame.space.axes
         if not trend.axes and len(axes) > 1 and axes != HORIZONTAL:
-            raise ObjmapError(f"Say along which of {listed(axes)} the polynomial runs, with om.Trend(axes=...).")
+            raise ObjmapError(
+                f"Say along which of {listed(axes)} the polynomial runs, with om.Trend(axes=...)."
+            )
         angular = columns[where[axes[0]]].kind in _AXIS
         parts.append(basis.Polynomial.of(points, {axis: where[axis] for axis in axes}, trend.degree, angular))
     for period in trend.period if trend.harmonics else ():
         time = columns[where["time"]]
         if period.units is None and time.calendar:
-            raise ObjmapError(f"A bare period ({period!r}) is ambiguous along dates. Write '{period.value:g} days'.")
+            raise ObjmapError(
+                f"A bare period ({period!r}) is ambiguous along dates. Write '{period.value:g} days'."
+            )
         length = period.to(time.units, "The period", repr(time.name))
         if units.parse(period.units or "") == units.parse("year"):
             length *= _YEARS.get(time.calendar or "", 365.25) / 365.25
         for n in range(1, trend.harmonics + 1):
             label = f"harmonic {n} of {period!r}".replace("'", "")
-            parts.append(basis.Harmonic(where["time"], length / n, (f"cosine of {label}", f"sine of {label}")))
+            parts.append(
+                basis.Harmonic(where["time"], length / n, (f"cosine of {label}", f"sine of {label}"))
+            )
     return parts + [
         basis.Covariate.of(points, i, str(c.name)) for i, c in enumerate(columns) if c.kind == "covariate"
     ]

@@ -91,7 +91,9 @@ def read_observations(
     variable, pint_unit = dequantified(side.variables[name])
     unit = units_in(name, variable)
     if not variable.size:
-        raise ObjmapError(f"{name!r} has no valid observation: it is empty. Check the selection that made it.")
+        raise ObjmapError(
+            f"{name!r} has no valid observation: it is empty. Check the selection that made it."
+        )
     batched = {batch.dimension: batch.size for batch in roles.batches if batch.dimension is not None}
     sizes = {d: size for d, size in variable.sizes.items() if d not in batched}
     layout = Layout(sizes, batched, variable.chunksizes if variable.chunks else None)
@@ -128,7 +130,9 @@ def read_observations(
     basis = mean.basis(points[used], columns, frame)
     spreads = found.squares / np.maximum(found.counts - 1, 1)
     attrs = {**variable.attrs, "units": unit}
-    return Observations(name, attrs, pint_unit, side, roles, layout, columns, frame, mean, basis, table, offset, spreads)
+    return Observations(
+        name, attrs, pint_unit, side, roles, layout, columns, frame, mean, basis, table, offset, spreads
+    )
 
 
 def _columns(side: Side, roles: Roles, mean: MeanModel, target: Side | None) -> tuple[Coordinate, ...]:
@@ -136,7 +140,9 @@ def _columns(side: Side, roles: Roles, mean: MeanModel, target: Side | None) -> 
     for axis in (*roles.mapped, *(axis for axis in mean.axes if axis not in roles.mapped)):
         kind = kind_of(axis, roles.sphere)
         if not side.has(kind):
-            raise ObjmapError(f"The mean depends on {axis!r}, which the observations lack. Name it with coords=.")
+            raise ObjmapError(
+                f"The mean depends on {axis!r}, which the observations lack. Name it with coords=."
+            )
         column = side[kind]
         if column.units is None and target is not None and target.has(kind):
             column = replace(column, units=target[kind].units)
@@ -151,7 +157,10 @@ def _groups(roles: Roles, layout: Layout) -> tuple[Ints, int]:
     for batch in roles.batches:
         if batch.dimension is None:
             codes = layout.fold(batch.codes, lazy=False)[:, 0]
-            group, count = np.where((codes < 0) | (group < 0), -1, group * batch.size + codes), count * batch.size
+            group, count = (
+                np.where((codes < 0) | (group < 0), -1, group * batch.size + codes),
+                count * batch.size,
+            )
     return group, max(count, 1)
 
 
@@ -165,7 +174,9 @@ def _standard_errors(side: Side, key: str, name: Hashable, unit: str | None) -> 
     return as_floats(found, variable) * scale
 
 
-def _report(name: Hashable, found: Tally, screen: Any, columns: Sequence[Coordinate], errors: Sequence[str]) -> None:
+def _report(
+    name: Hashable, found: Tally, screen: Any, columns: Sequence[Coordinate], errors: Sequence[str]
+) -> None:
     screened, unplaced, uncovered, unknown = found.losses
     where = " or ".join(repr(c.name) + (f" (it has {c.removed})" if c.removed else "") for c in columns)
     reasons = [
@@ -175,13 +186,17 @@ def _report(name: Hashable, found: Tally, screen: Any, columns: Sequence[Coordin
     ]
     if not found.counts.any():
         why = "; ".join(f"{count} were left out because {reason}" for count, reason in reasons if count)
-        raise ObjmapError(f"{name!r} has no valid observation: {why or 'every value is NaN'}. Check the selection.")
+        raise ObjmapError(
+            f"{name!r} has no valid observation: {why or 'every value is NaN'}. Check the selection."
+        )
     for count, reason in reasons:
         if count:
             warn(f"Left out {count} of {found.census.count} observations of {name!r}: {reason}.")
     if screen.stale:
         low, high = screen.valid
-        warn(f"Most values of {name!r} are outside its valid range, {low:.5g} to {high:.5g}, so the range is ignored.")
+        warn(
+            f"Most values of {name!r} are outside its valid range, {low:.5g} to {high:.5g}, so the range is ignored."
+        )
     if unknown:
         raise ObjmapError(
             f"The observation error {' or '.join(map(repr, errors))} is negative or NaN for {unknown} values of "

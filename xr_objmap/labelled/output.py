@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from ..model import units
+from ..model.amount import units_of
 from ..problems import ObjmapError, listed
 from .side import Side
 from .times import holds_dates
@@ -39,7 +40,9 @@ def value_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attribut
     attrs: Attributes = {"long_name": title(name, source)}
     if source.get("standard_name"):
         attrs["standard_name"] = source["standard_name"]
-    difference = "anomaly" in str(source.get("standard_name")) or "difference" in str(source.get("units_metadata"))
+    difference = "anomaly" in str(source.get("standard_name")) or "difference" in str(
+        source.get("units_metadata")
+    )
     return _with_units(attrs, units.for_output(source.get("units")), difference)
 
 
@@ -61,8 +64,9 @@ def quantified(variable: xr.Variable, like: Any) -> xr.Variable:
     if like is None or unit is None:
         return variable
     attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
-    quantity = type(1 * like.__pow__(0))
-    return xr.Variable(variable.dims, quantity(variable.data, like if str(unit) == format(like, "D") else str(unit)), attrs)
+    quantity = type(1 * like**0)
+    same = units.parse(units_of(quantity(1, like))) == unit
+    return xr.Variable(variable.dims, quantity(variable.data, like if same else str(unit)), attrs)
 
 
 def labelled_coordinates(coords: Variables, side: Side | None = None) -> Variables:
@@ -72,18 +76,25 @@ def labelled_coordinates(coords: Variables, side: Side | None = None) -> Variabl
         copy = variable.to_base_variable().copy(deep=False)
         copy.attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
         kind = side and side.kind_named(name)
-        if (kind in ("lon", "lat") and copy.dtype.kind in "fiu") or (kind == "time" and copy.dtype.kind == "M"):
+        if (kind in ("lon", "lat") and copy.dtype.kind in "fiu") or (
+            kind == "time" and copy.dtype.kind == "M"
+        ):
             copy.attrs = {**AXIS_ATTRIBUTES[kind], **copy.attrs}
         copy.encoding = {"_FillValue": None}
         if holds_dates(copy) and "units" not in copy.attrs:
-            copy.encoding |= {k: variable.encoding[k] for k in ("units", "calendar") if k in variable.encoding}
+            copy.encoding |= {
+                k: variable.encoding[k] for k in ("units", "calendar") if k in variable.encoding
+            }
             copy.encoding["dtype"] = "float64"
         result[name] = copy
     return result
 
 
 def assemble(
-    parts: Iterable[tuple[Variables, Variables]], source: xr.Dataset, action: str, target: Any = None
+    parts: Iterable[tuple[Variables, Variables]],
+    source: xr.Dataset | xr.DataArray,
+    action: str,
+    target: Any = None,
 ) -> xr.Dataset:
     """One Dataset from the data variables and coordinates of each variable's result."""
     data: Variables = {}
@@ -93,7 +104,9 @@ def assemble(
             if not coords.setdefault(name, variable).equals(variable):
                 raise ObjmapError(f"The variables' results differ in {name!r}. Map them one at a time.")
         if taken := [name for name in variables if name in data or name in coords]:
-            raise ObjmapError(f"The name {listed(taken)} is already taken in the result. Rename one of the two.")
+            raise ObjmapError(
+                f"The name {listed(taken)} is already taken in the result. Rename one of the two."
+            )
         data |= variables
     history = "\n".join(filter(None, [str(source.attrs.get("history", "")), f"xr_objmap: {action}"]))
     attrs = {"Conventions": "CF-1.11", "title": "Objective map", "history": history}

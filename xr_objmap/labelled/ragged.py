@@ -13,7 +13,9 @@ from .variables import Variables
 def flattened(variables: Variables, name: Hashable) -> Variables:
     """The variables, with those of the stations or casts repeated along the samples of `name`."""
     result = dict(variables)
-    counts = {v.attrs["sample_dimension"]: key for key, v in variables.items() if "sample_dimension" in v.attrs}
+    counts = {
+        v.attrs["sample_dimension"]: key for key, v in variables.items() if "sample_dimension" in v.attrs
+    }
     links = [key for key, v in variables.items() if "instance_dimension" in v.attrs]
     for sample in variables[name].dims:
         if sample in counts:

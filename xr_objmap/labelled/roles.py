@@ -1,6 +1,6 @@
 """Which axes of the data are mapped, which are batched and which are pooled."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ..numerics.geometry import AXES, HORIZONTAL
@@ -23,12 +23,12 @@ def assign_roles(
     target: Side | None,
     axes: tuple[str, ...] | None,
     batch: Sequence[Hashable],
-    with_length: Collection[str],
+    with_length: Mapping[str, bool],
     trend: Collection[str],
 ) -> Roles:
     """Apply the rules of docs/input.md to a variable.
 
-    `with_length` has the axes for which the model has a length, and `trend` the axes and covariates
+    `with_length` is from `axes_with_length`, and `trend` the axes and covariates
     that the mean depends on.
     """
     sphere = _on_sphere(data, target)
@@ -44,7 +44,8 @@ def assign_roles(
         mapped = [axis for axis in free if target.has(kind_of(axis, sphere))]
     else:
         mapped = _natural(data, free, sphere, with_length)
-    single = [a for a in mapped if a not in (*HORIZONTAL, *with_length) and len(mapped) > 1 and not data[a].varies]
+    lengthless = [axis for axis in mapped if axis not in HORIZONTAL and not with_length.get(axis)]
+    single = [axis for axis in lengthless if len(mapped) > 1 and not data[axis].varies]
     mapped = [axis for axis in mapped if axis not in single]
     if not mapped:
         raise ObjmapError(_nothing_to_map(data, name, target))
@@ -53,7 +54,9 @@ def assign_roles(
 
     needed = [data[kind_of(a, sphere)].dims for a in (*mapped, *trend) if a in AXES and a in held]
     rows = {dimension for dims in needed for dimension in dims}
-    rows |= {d for key in trend if key in data.variables and key not in AXES for d in data.variables[key].dims}
+    rows |= {
+        d for key in trend if key in data.variables and key not in AXES for d in data.variables[key].dims
+    }
     groups = [label for label in labels if label.dimension is None or label.dimension in rows]
     rows |= {dimension for label in groups for dimension in label.codes.dims}
     for axis in {"z", "time"} & set(held):
@@ -62,11 +65,12 @@ def assign_roles(
     asked = {label.dimension: label for label in labels if label not in groups}
     groups += [label for dimension, label in asked.items() if dimension in rows]
     columns = [d for d in data.variables[name].dims if d not in rows]
-    batches = [*(label.as_rows() for label in groups), *(asked.get(d) or along_dimension(data, d) for d in columns)]
+    batches = [
+        *(label.as_rows() for label in groups),
+        *(asked.get(d) or along_dimension(data, d) for d in columns),
+    ]
     pooled = [
-        axis
-        for axis in held
-        if axis not in (*mapped, *trend, *HORIZONTAL) and set(data.dims(axis)) & rows
+        axis for axis in held if axis not in (*mapped, *trend, *HORIZONTAL) and set(data.dims(axis)) & rows
     ]
     return Roles(sphere, tuple(mapped), tuple(batches), tuple(pooled))
 

@@ -28,7 +28,10 @@ class Side:
     """Axes are found at once, but read, and refused if they are ambiguous, only when they are used."""
 
     def __init__(
-        self, source: xr.Dataset | xr.DataArray, coords: Overrides | None = None, variable: Hashable | None = None
+        self,
+        source: xr.Dataset | xr.DataArray,
+        coords: Overrides | None = None,
+        variable: Hashable | None = None,
     ) -> None:
         """`variable` names what was observed; without it, the source is a target."""
         self.source, self.observed = source, variable is not None
@@ -63,6 +66,9 @@ class Side:
 
     def has(self, kind: str) -> bool:
         return bool(self.scores[kind])
+
+    def has_all(self, axes: Collection[str]) -> bool:
+        return all(self.has(axis) or self.has(kind_of(axis, True)) for axis in axes)
 
     def names(self) -> set[Hashable]:
         """Every variable that may be an axis."""
@@ -118,7 +124,9 @@ class Side:
             if (fraction := time_of_day(named["time"], clock)) is not None:
                 day = self.coordinate(kind, named["date"])
                 if day.calendar:
-                    return replace(day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)), lazy=None)
+                    return replace(
+                        day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)), lazy=None
+                    )
             return self._best(kind, set(self.scores[kind]) - {named["date" if fraction is None else "time"]})
         return self._best(kind)
 

@@ -89,7 +89,15 @@ def load(source: xr.Dataset, variable: Hashable) -> Fit | None:
     try:
         if (version := int(attrs["format_version"])) <= FORMAT_VERSION:
             return _from_data(json.loads(attrs["fit"]))
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError, zlib.error) as error:
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+        zlib.error,
+    ) as error:
         raise ObjmapError(
             f"The fit stored in {name!r} is damaged ({type(error).__name__}: {error}). Call fit_covariance "
             f"again, or remove it with drop_vars({name!r})."
@@ -137,5 +145,9 @@ def _mean_from_data(data: Any) -> Any:
     if data in (None, "profile", UNRECORDED):
         return data
     ((kind, value),) = data.items()
-    readers = {"trend": storage.trend_from_data, "known": storage.amount_from_data, "background": field_from_data}
+    readers = {
+        "trend": storage.trend_from_data,
+        "known": storage.amount_from_data,
+        "background": field_from_data,
+    }
     return readers[kind](value)

@@ -22,7 +22,9 @@ class Tally:
     gaps: Floats  #: a checksum of the rows that hold one
     means: Floats
     squares: Floats  #: summed, about the slice's mean
-    losses: Ints  #: observations that are screened out, without a position, off the background, without an error
+    losses: (
+        Ints  #: observations that are screened out, without a position, off the background, without an error
+    )
 
     def add(self, part: "Tally", rows: slice, columns: slice) -> None:
         before, more = self.counts[:, columns].copy(), part.counts
@@ -48,12 +50,18 @@ def tally(values: Array, background: Array | None, errors: Array | None, group: 
         return _tally(values, background, errors, group, 0, rules)
     chunks = [a if a is None else a.rechunk(values.chunks).to_delayed() for a in (values, background, errors)]
     spans = [[slice(a, b) for a, b in pairwise(np.cumsum((0, *sizes)).tolist())] for sizes in values.chunks]
-    groups = [dask.delayed(group[rows].astype(np.min_scalar_type(-rules.groups)), traverse=False) for rows in spans[0]]
+    groups = [
+        dask.delayed(group[rows].astype(np.min_scalar_type(-rules.groups)), traverse=False)
+        for rows in spans[0]
+    ]
     index = list(np.ndindex(values.numblocks))
     task = dask.delayed(_tally, name="objmap_check")
     shared = dask.delayed(rules, traverse=False)
     parts = dask.compute(
-        *(task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared) for i, j in index)
+        *(
+            task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared)
+            for i, j in index
+        )
     )
     total = _tally(np.empty((0, values.shape[1])), None, None, group[:0], 0, rules)
     total.used = np.zeros(len(group), dtype=bool)
@@ -62,7 +70,9 @@ def tally(values: Array, background: Array | None, errors: Array | None, group: 
     return total
 
 
-def _tally(values: Floats, background: Floats | None, errors: Floats | None, group: Ints, start: int, rules: Rules) -> Tally:
+def _tally(
+    values: Floats, background: Floats | None, errors: Floats | None, group: Ints, start: int, rules: Rules
+) -> Tally:
     census = Census.of(values, rules.valid)
     values = values if rules.screen is None else rules.screen(values)
     present = np.abs(values) < 1e100
@@ -83,4 +93,6 @@ def _tally(values: Floats, background: Floats | None, errors: Floats | None, gro
     means = members @ np.where(present, values, 0.0) / np.maximum(counts, 1)
     squares = members @ np.square(np.where(present, values - means[group.clip(0)], 0.0))
     gaps = members @ (present * checksum.astype(float)[:, None])
-    return Tally(census, present.any(axis=1), counts, gaps, means, squares, np.append(-np.diff(stages), unknown))
+    return Tally(
+        census, present.any(axis=1), counts, gaps, means, squares, np.append(-np.diff(stages), unknown)
+    )

@@ -13,7 +13,7 @@ from ..tiles.plan import Target
 from ..tiles.table import Array
 from .coordinates import Coordinate
 from .observations import Observations
-from .side import Overrides, Side
+from .side import Side
 from .stored import PREFIX
 from .variables import Variables, require
 
@@ -34,24 +34,23 @@ class Targets:
         index = slices.values.clip(0)
         layer = layer if self.mapped else layer[:, 0]
         if set(slices.dims) & set(self.mapped):
-            result = xr.Variable(("objmap_slice", *self.mapped), layer).isel(objmap_slice=slices.copy(data=index))
+            result = xr.Variable(("objmap_slice", *self.mapped), layer).isel(
+                objmap_slice=slices.copy(data=index)
+            )
         else:
             if not np.array_equal(index.ravel(), np.arange(len(layer))):
                 layer = layer[index.ravel()]
-            layer = layer[0] if not index.ndim else layer if index.ndim == 1 else layer.reshape(index.shape + shape)
+            layer = (
+                layer[0]
+                if not index.ndim
+                else layer
+                if index.ndim == 1
+                else layer.reshape(index.shape + shape)
+            )
             result = xr.Variable((*slices.dims, *self.mapped), layer)
         if (gone := (slices.values < 0) | missing[index]).any():
             result = result.where(slices.copy(data=~gone))
         return (result if self.mask is None else result.where(self.mask)).set_dims(self.sizes)
-
-
-def target_side(grid: Any, coords: Overrides | None) -> Side:
-    if not isinstance(grid, xr.Dataset | xr.DataArray):
-        raise ObjmapError(
-            f"The target must be a Dataset or DataArray with coordinates, not {type(grid).__name__}. It comes "
-            "first, as in interpolate(grid, 'temp'). Build one with om.grid."
-        )
-    return Side(grid, coords)
 
 
 def read_targets(side: Side, observed: Observations, mask: Any = None) -> Targets:
@@ -65,7 +64,9 @@ def read_targets(side: Side, observed: Observations, mask: Any = None) -> Target
     for batch, chosen in zip(observed.roles.batches, selections, strict=True):
         if chosen is None:
             if batch.name in mapped or sizes.get(batch.name, batch.size) != batch.size:
-                raise ObjmapError(f"The data are batched along {batch.name!r}, which the target uses too. Rename one.")
+                raise ObjmapError(
+                    f"The data are batched along {batch.name!r}, which the target uses too. Rename one."
+                )
             chosen, gained[batch.name] = xr.Variable((batch.name,), np.arange(batch.size)), batch.size
             coords |= {name: v for name, v in batch.coords.items() if name not in coords}
         slices = (slices * batch.size + chosen).where((slices >= 0) & (chosen >= 0), -1)
@@ -132,7 +133,9 @@ def _mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
     if not isinstance(mask, xr.DataArray):
         dims = list(sizes)[len(sizes) - np.ndim(mask) :]
         if np.shape(mask) != tuple(sizes[d] for d in dims):
-            raise ObjmapError(f"mask= has shape {np.shape(mask)}, but the map has {dict(sizes)}. Give a DataArray.")
+            raise ObjmapError(
+                f"mask= has shape {np.shape(mask)}, but the map has {dict(sizes)}. Give a DataArray."
+            )
         mask = xr.DataArray(np.asarray(mask), dims=dims)
     mask = mask.squeeze([d for d in mask.dims if d not in sizes and mask.sizes[d] == 1])
     for d in mask.indexes.keys() & side.source.indexes.keys() & set(mask.dims):
@@ -140,8 +143,12 @@ def _mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
         if not ours.equals(theirs):
             if ours.is_unique and theirs.isin(ours).all():
                 mask = mask.sel({d: theirs.values})
-            elif len(ours) != len(theirs) or ours.dtype.kind != "f" or not np.allclose(ours, theirs, rtol=1e-6):
-                raise ObjmapError(f"mask= and the target differ in {d!r}. Put it on the target's coordinates.")
+            elif (
+                len(ours) != len(theirs) or ours.dtype.kind != "f" or not np.allclose(ours, theirs, rtol=1e-6)
+            ):
+                raise ObjmapError(
+                    f"mask= and the target differ in {d!r}. Put it on the target's coordinates."
+                )
     if any(sizes.get(d) != size for d, size in mask.sizes.items()):
         raise ObjmapError(f"mask= has dimensions {dict(mask.sizes)}, but the map has {dict(sizes)}.")
     return mask.variable.fillna(0).astype(bool).compute()  # type: ignore[no-any-return]

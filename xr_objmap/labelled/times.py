@@ -107,13 +107,20 @@ def _from_digits(numbers: Floats) -> Dates | None:
     """Dates written as YYYYMMDD, perhaps followed by hhmm or hhmmss."""
     known = numbers[np.isfinite(numbers) & (numbers > 0)]
     for extra in (1, 10**4, 10**6):
-        if known.size and known.min() >= 1.6e7 * extra and known.max() < 2.3e7 * extra and not (known % 1).any():
+        if (
+            known.size
+            and known.min() >= 1.6e7 * extra
+            and known.max() < 2.3e7 * extra
+            and not (known % 1).any()
+        ):
             day, clock = np.divmod(np.where(numbers > 0, numbers, np.nan).ravel(), extra)
             parts = {"year": day // 10**4, "month": day // 100 % 100, "day": day % 100}
             parsed = pd.to_datetime(pd.DataFrame(parts), errors="coerce", utc=True)
             if parsed.notna().sum() > 0.9 * known.size:
                 dates = _from_pandas(parsed, numbers.shape)
-                return Dates(dates.days + _clock(clock * (10**6 // extra)).reshape(numbers.shape), dates.origin)
+                return Dates(
+                    dates.days + _clock(clock * (10**6 // extra)).reshape(numbers.shape), dates.origin
+                )
     return None
 
 
@@ -152,7 +159,10 @@ def parse_dates(name: Hashable, text: Any) -> Any:
             )
         day, month = (first, second) if day_first else (second, first)
         year = year.where(year >= 100, year + np.where(year < 69, 2000, 1900))
-        rewritten = [f"{y}-{m:02}-{d:02}{rest}" for y, m, d, rest in zip(year, month, day, parts[3][slashed], strict=True)]
+        rewritten = [
+            f"{y}-{m:02}-{d:02}{rest}"
+            for y, m, d, rest in zip(year, month, day, parts[3][slashed], strict=True)
+        ]
         text = text.copy()
         text[slashed] = rewritten
     parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")

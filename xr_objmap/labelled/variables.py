@@ -23,7 +23,9 @@ _IDENTIFIER = re.compile(
     r"ids?|index|idx|no|num|number|nbr|stnnbr|castno|sampno|btlnbr|expocode|wmo|unnamed|code"
     r"|year|month|day|hour|minute|quarter|season"
 )
-_THING = re.compile(r"station|stn|sta|cast|cycle|platform|float|cruise|track|pass|profile|bottle|niskin|site|sample")
+_THING = re.compile(
+    r"station|stn|sta|cast|cycle|platform|float|cruise|track|pass|profile|bottle|niskin|site|sample"
+)
 
 
 def variables_of(source: xr.Dataset | xr.DataArray) -> Variables:

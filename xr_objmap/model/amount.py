@@ -13,7 +13,9 @@ from . import units
 #: What a user may give: a number, a string such as ``"80 km"``, a pint quantity or a timedelta.
 Parameter = Any
 
-_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?(?:nan|inf)\b)\s*(.*?)\s*", re.DOTALL)
+_NUMBER = re.compile(
+    r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?(?:nan|inf)\b)\s*(.*?)\s*", re.DOTALL
+)
 
 
 def is_quantity(value: object) -> bool:
@@ -45,7 +47,11 @@ class Amount:
             return cls(inner.value, inner.units or given.attrs.get("units"))
         try:
             if isinstance(given, np.timedelta64 | datetime.timedelta):
-                day = np.timedelta64(1, "D") if isinstance(given, np.timedelta64) else datetime.timedelta(days=1)
+                day = (
+                    np.timedelta64(1, "D")
+                    if isinstance(given, np.timedelta64)
+                    else datetime.timedelta(days=1)
+                )
                 amount = cls(float(given / day), "days")
             elif is_quantity(given):
                 amount = cls(float(given.magnitude), units_of(given))

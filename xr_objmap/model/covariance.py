@@ -47,7 +47,9 @@ class Covariance:
         if not isinstance(other, Covariance):
             return NotImplemented
         if any(term.is_noise for term in self.terms + other.terms):
-            raise ObjmapError("Noise cannot be multiplied. Multiply the signal's parts, then add om.Noise(...).")
+            raise ObjmapError(
+                "Noise cannot be multiplied. Multiply the signal's parts, then add om.Noise(...)."
+            )
         return total([Product(a.factors + b.factors) for a in self.terms for b in other.terms])
 
     def _variance(self) -> Amount | None:
@@ -93,7 +95,11 @@ class Product(Covariance):
     def length(self) -> dict[str, Any]:
         """The factors' lengths by axis. See `factors` for an axis along which more than one has a length."""
         lengths = (getattr(part, "length", None) for part in reversed(self.parts))
-        return {k: v for one in lengths for k, v in (one if isinstance(one, dict) else {"horizontal": one}).items()}
+        return {
+            k: v
+            for one in lengths
+            for k, v in (one if isinstance(one, dict) else {"horizontal": one}).items()
+        }
 
     def _variance(self) -> Amount | None:
         amounts = [amount for part in self.parts if (amount := part._variance()) is not None]

@@ -85,7 +85,9 @@ class Family(Part):
 def _by_axis(name: str, given: Parameter) -> dict[str, Amount | None]:
     if isinstance(given, Mapping):
         if not given or (set(given) - set(_AXES[name])):
-            raise ObjmapError(f"The keys of {name}= must be among {listed(_AXES[name])}, not {listed(given)}.")
+            raise ObjmapError(
+                f"The keys of {name}= must be among {listed(_AXES[name])}, not {listed(given)}."
+            )
         entries = {f"{name}.{axis}": given[axis] for axis in _AXES[name] if axis in given}
     else:
         entries = {name: given}

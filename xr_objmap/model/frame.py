@@ -44,7 +44,9 @@ class Frame:
         """A separation along an axis, in the solver's units."""
         if amount.units is None and self.strict.intersection(self.spanned(axis) or [axis]):
             where, example = ("along dates", "days") if axis == "time" else ("on the sphere", "km")
-            raise ObjmapError(f"A bare {name} ({amount!r}) is ambiguous {where}. Write '{amount.value:g} {example}'.")
+            raise ObjmapError(
+                f"A bare {name} ({amount!r}) is ambiguous {where}. Write '{amount.value:g} {example}'."
+            )
         if axis == "z" and amount.units and (own := self.length_units(axis)):
             for given, wanted, scale in (("m", "dbar", _DBAR_PER_METRE), ("dbar", "m", 1 / _DBAR_PER_METRE)):
                 if (first := units.factor(amount.units, given)) and (second := units.factor(wanted, own)):
@@ -65,7 +67,9 @@ class Frame:
             raise ObjmapError("The covariance has only noise. Add a signal, such as om.Markov().")
         for original in covariance.terms:
             if sum(bool((v := part._variance()) and v.units) for part in original.factors) > 1:
-                raise ObjmapError(f"In {original!r} only one factor may have units. Give the others a variance of 1.")
+                raise ObjmapError(
+                    f"In {original!r} only one factor may have units. Give the others a variance of 1."
+                )
         covered = {axis for part in parts(bound) for key in length_keys(part) for axis in self.spanned(key)}
         if missing := [axis for axis in self.space.axes if axis not in covered]:
             others = tuple(axis for axis in self.space.axes if axis in covered)
@@ -92,7 +96,9 @@ class Frame:
                 bound[key] = self.length(amount, axis)
             elif name == "velocity":
                 if amount.units is None and amount.value and self.strict & {axis, "time"}:
-                    raise ObjmapError(f"A bare velocity ({amount!r}) is ambiguous. Give units, as in '-5 cm/s'.")
+                    raise ObjmapError(
+                        f"A bare velocity ({amount!r}) is ambiguous. Give units, as in '-5 cm/s'."
+                    )
                 bound[key] = amount.to(self._speed_units(axis), "velocity", "the coordinates")
             else:
                 bound[key] = amount.to("degree" if name == "angle" else "1", name, "the covariance")
@@ -107,7 +113,9 @@ class Frame:
             length, axes = amounts.pop("length"), self.space.axes
             keys = ["horizontal"] * bool(self.space.horizontal) + [a for a in axes if a not in HORIZONTAL]
             if length is not None and not self.space.horizontal and len(axes) > 1:
-                raise ObjmapError(f"One length cannot serve {listed(axes)}. Give a mapping, with one for each.")
+                raise ObjmapError(
+                    f"One length cannot serve {listed(axes)}. Give a mapping, with one for each."
+                )
             amounts |= {f"length.{key}": length for key in (keys if length is None else keys[:1])}
         if amounts.get("angle", 0) is None and amounts.get("length.horizontal", 0) is None:
             # An angle means nothing with equal lengths, so asking for it asks for two.
@@ -130,7 +138,9 @@ class Frame:
                 elif axis:
                     unit = self.length_units(axis) if name == "length" else self._speed_units(axis)
                 lone = length_keys(part) == [axis] and (axis == "horizontal" or len(self.space.axes) == 1)
-                amounts["length" if name == "length" and lone else key] = amount and Amount(amount.value, unit)
+                amounts["length" if name == "length" and lone else key] = amount and Amount(
+                    amount.value, unit
+                )
             return part._with(amounts)
 
         return transform(bound, change)
@@ -138,18 +148,24 @@ class Frame:
     def kernel(self, bound: Covariance) -> Kernel:
         """The signal of a bound model that has no unknowns."""
         terms = [
-            Term(prod(number(p, "variance") for p in term.factors), tuple(map(self._correlation, term.factors)))
+            Term(
+                prod(number(p, "variance") for p in term.factors), tuple(map(self._correlation, term.factors))
+            )
             for term in bound.terms
             if not term.is_noise
         ]
         if not sum(term.variance for term in terms) > 0:
-            raise ObjmapError("The signal's variance is zero, so the system is singular. Give a positive variance.")
+            raise ObjmapError(
+                "The signal's variance is zero, so the system is singular. Give a positive variance."
+            )
         return Kernel(self.space, tuple(term for term in terms if term.variance > 0))
 
     def _correlation(self, part: Part) -> Correlation:
         assert isinstance(part, Family)
         axes = self.space.axes
-        given = {axis: number(part, f"length.{key}") for key in length_keys(part) for axis in self.spanned(key)}
+        given = {
+            axis: number(part, f"length.{key}") for key in length_keys(part) for axis in self.spanned(key)
+        }
         lengths = tuple(given.get(axis, np.inf) for axis in axes)
         velocity = tuple(number(part, f"velocity.{axis}") for axis in axes)
         horizontal = [axis in given for axis in self.space.horizontal]
@@ -181,9 +197,10 @@ def number(part: Part, key: str) -> float:
     return 0.0 if amount is None else amount.value
 
 
-def axes_with_length(covariance: Covariance) -> set[str]:
-    """The depth and time axes for which a model gives a length."""
-    return {axis for part in parts(covariance) for axis in ("z", "time") if part._amounts.get(f"length.{axis}")}
+def axes_with_length(covariance: Covariance) -> dict[str, bool]:
+    """The axes that a model's lengths name, each with whether one is given rather than left to be fitted."""
+    named = [(key, part._amounts[f"length.{key}"]) for part in parts(covariance) for key in length_keys(part)]
+    return {axis: any(amount for key, amount in named if key == axis) for axis, _ in named}
 
 
 def white_noise(bound: Covariance, signal: float) -> tuple[float, float]:

@@ -34,12 +34,18 @@ def rossby_radius(latitude: Any, speed: Parameter) -> Any:
 
     degrees, c = _numbers(latitude, "degree", "latitude"), _numbers(speed, "m/s", "speed")
     if np.any(np.abs(degrees) > 90) or np.any(c <= 0):
-        raise ObjmapError("rossby_radius needs a latitude within 90 degrees of the equator and a positive speed.")
+        raise ObjmapError(
+            "rossby_radius needs a latitude within 90 degrees of the equator and a positive speed."
+        )
     f = 2 * OMEGA * np.abs(np.sin(np.radians(degrees)))
     beta = 2 * OMEGA * np.cos(np.radians(degrees)) / (1e3 * EARTH_RADIUS_KM)
     radius = 1e-3 * c / np.maximum(f, np.sqrt(2 * beta * c))
     if hasattr(radius, "dims"):
-        return radius.drop_attrs(deep=False).rename("rossby_radius").assign_attrs(units="km", long_name="Rossby radius")
+        return (
+            radius.drop_attrs(deep=False)
+            .rename("rossby_radius")
+            .assign_attrs(units="km", long_name="Rossby radius")
+        )
     return pint.get_application_registry().Quantity(radius, "km")  # type: ignore[no-untyped-call]
 
 
@@ -50,4 +56,8 @@ def _numbers(given: Any, unit: str, name: str) -> Any:
         return given * Amount(1.0, given.attrs.get("units")).to(unit, name, "rossby_radius")
     if is_quantity(given):
         return given.magnitude * Amount(1.0, units_of(given)).to(unit, name, "rossby_radius")
-    return Amount.of(given, name).to(unit, name, "rossby_radius") if isinstance(given, str) else np.asarray(given, float)
+    return (
+        Amount.of(given, name).to(unit, name, "rossby_radius")
+        if isinstance(given, str)
+        else np.asarray(given, float)
+    )

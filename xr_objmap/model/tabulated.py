@@ -27,7 +27,9 @@ class Tabulated(Family):
     def __init__(self, lag: Parameter, covariance: Parameter) -> None:
         (lags, lag_units), (values, value_units) = _column(lag, "lag"), _column(covariance, "covariance")
         if lags.ndim != 1 or lags.shape != values.shape:
-            raise ObjmapError(f"lag and covariance must be 1-D and alike, not {lags.shape} and {values.shape}.")
+            raise ObjmapError(
+                f"lag and covariance must be 1-D and alike, not {lags.shape} and {values.shape}."
+            )
         known = np.isfinite(lags) & np.isfinite(values)
         lags, values = lags[known], values[known]
         if len(np.unique(lags)) < 2 or lags.min() < 0 or values[lags.argmin()] <= 0:
@@ -52,7 +54,10 @@ class Tabulated(Family):
 
     def _arguments(self) -> dict[str, Any]:
         names = ("lag", "covariance")
-        return {n: [Amount(v, u) for v in self._options[n]] for n, u in zip(names, self._options["units"], strict=True)}
+        return {
+            n: [Amount(v, u) for v in self._options[n]]
+            for n, u in zip(names, self._options["units"], strict=True)
+        }
 
     def _public(self, name: str) -> Any:
         return None

@@ -48,7 +48,9 @@ class Trend:
         for name, count in (("degree", degree), ("harmonics", harmonics)):
             if not isinstance(count, Integral) or count < 0:
                 raise ObjmapError(f"{name} must be a whole number, zero or more, but is {count!r}.")
-        periods = tuple(Amount.of(p, "period") for p in (period if isinstance(period, list | tuple) else [period]))
+        periods = tuple(
+            Amount.of(p, "period") for p in (period if isinstance(period, list | tuple) else [period])
+        )
         if not periods or min(p.value for p in periods) <= 0:
             raise ObjmapError(f"A period must be positive, but period={period!r}.")
         self.__dict__.update(

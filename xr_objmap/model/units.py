@@ -116,7 +116,9 @@ def spell(unit: Any) -> str:
     if str(unit) in (celsius := {"degree_Celsius": "degC", "degree_Fahrenheit": "degF"}):
         return celsius[str(unit)]
     words = []
-    for name, power in sorted(registry().Quantity(1, of_difference(unit)).unit_items(), key=lambda item: item[1] < 0):
+    for name, power in sorted(
+        registry().Quantity(1, of_difference(unit)).unit_items(), key=lambda item: item[1] < 0
+    ):
         symbol = "degR" if name == "degree_Rankine" else registry().get_symbol(name)
         symbol = re.sub("[µμ]", "u", _UDUNITS.get(symbol, symbol))
         words.append(symbol + ("" if power == 1 else f"{power:g}"))

@@ -40,7 +40,9 @@ class Polynomial:
         low, high = where.min(axis=0), where.max(axis=0)
         powers = [
             power
-            for power in sorted(product(range(degree + 1), repeat=len(labels)), key=lambda p: (sum(p), p[::-1]))
+            for power in sorted(
+                product(range(degree + 1), repeat=len(labels)), key=lambda p: (sum(p), p[::-1])
+            )
             if 0 < sum(power) <= degree and (cartesian < 3 or power[2] < 2)  # Z^2 = 1 - X^2 - Y^2
         ]
         names = (
@@ -49,7 +51,15 @@ class Polynomial:
         )
         scale = np.where(high > low, (high - low) / 2, 1.0)
         centre = (low + high) / 2
-        return cls(tuple(columns.values()), tuple(centre), tuple(scale), tuple(powers), tuple(names), longitude, cartesian)
+        return cls(
+            tuple(columns.values()),
+            tuple(centre),
+            tuple(scale),
+            tuple(powers),
+            tuple(names),
+            longitude,
+            cartesian,
+        )
 
     def __call__(self, points: Floats) -> Floats:
         where = points[:, self.columns]
@@ -58,7 +68,9 @@ class Polynomial:
         elif self.longitude:
             where[:, 0] = wrap(where[:, 0], self.centre[0])
         scaled = ((where - self.centre) / self.scale).T
-        return np.column_stack([np.prod([c**n for c, n in zip(scaled, p, strict=True) if n], axis=0) for p in self.powers])
+        return np.column_stack(
+            [np.prod([c**n for c, n in zip(scaled, p, strict=True) if n], axis=0) for p in self.powers]
+        )
 
 
 def _on_globe(where: Floats, components: int) -> Floats:
@@ -117,7 +129,9 @@ class Profile:
             return np.empty((len(points), 0))
         # Depth is stretched so that the knots are evenly spaced: uneven ones make a spline overshoot.
         index = np.arange(len(self.knots), dtype=float)
-        position = PchipInterpolator(self.knots, index)(points[:, self.column].clip(self.knots[0], self.knots[-1]))
+        position = PchipInterpolator(self.knots, index)(
+            points[:, self.column].clip(self.knots[0], self.knots[-1])
+        )
         return CubicSpline(index, np.eye(len(index))[:, 1:], bc_type="natural")(position)  # type: ignore[no-any-return]
 
 

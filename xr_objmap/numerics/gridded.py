@@ -82,7 +82,10 @@ class Grid:
         known, filled = np.isfinite(values), values
         for dimensions in extend if not known.all() else ():
             box = np.ones([3 if d in dimensions else 1 for d in range(values.ndim)])
-            total, count = (ndimage.correlate(a, box, mode="constant") for a in (np.where(known, values, 0.0), known * 1.0))
+            total, count = (
+                ndimage.correlate(a, box, mode="constant")
+                for a in (np.where(known, values, 0.0), known * 1.0)
+            )
             filled = np.where(np.isfinite(filled), filled, total / np.where(count > 0, count, np.nan))
         return cls(filled, tuple(lines), mesh)
 
@@ -96,6 +99,9 @@ class Grid:
             weight: Floats = np.ones(())
             for position, low, upper in zip(positions, lower, corner, strict=True):
                 weight = weight * (position - low if upper else 1 - (position - low))
-            index = tuple(np.minimum(low + up, n - 1) for low, up, n in zip(lower, corner, self.values.shape, strict=True))
+            index = tuple(
+                np.minimum(low + up, n - 1)
+                for low, up, n in zip(lower, corner, self.values.shape, strict=True)
+            )
             result = result + np.where(weight == 0, 0.0, weight * self.values[index])
         return result

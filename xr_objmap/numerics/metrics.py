@@ -132,7 +132,9 @@ class Metric:
         cos, sin = np.cos(self.angle), np.sin(self.angle)
         along, across = cos * east + sin * north, cos * north - sin * east
         shape = [
-            (i == j) + (stretch - 1) * along[:, i] * along[:, j] + (1 / stretch - 1) * across[:, i] * across[:, j]
+            (i == j)
+            + (stretch - 1) * along[:, i] * along[:, j]
+            + (1 / stretch - 1) * across[:, i] * across[:, j]
             for i, j in _UPPER
         ]
         velocity = np.zeros_like(east)

@@ -39,7 +39,9 @@ class _Lookup:
 @lru_cache(maxsize=16)
 def _matern_lookup(nu: float) -> _Lookup:
     def correlation(r: Floats) -> Floats:
-        logarithm = (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(r) + np.log(special.kve(nu, r)) - r
+        logarithm = (
+            (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(r) + np.log(special.kve(nu, r)) - r
+        )
         return np.exp(np.minimum(logarithm, 0.0))  # type: ignore[no-any-return]
 
     return _Lookup(correlation)
@@ -84,7 +86,9 @@ class Mixture:
 
 @lru_cache(maxsize=16)
 def _mixture_lookup(mixture: Mixture) -> _Lookup:
-    return _Lookup(lambda r: np.sum([w * _component(k, s, c, r) for w, k, s, c in mixture.components], axis=0))
+    return _Lookup(
+        lambda r: np.sum([w * _component(k, s, c, r) for w, k, s, c in mixture.components], axis=0)
+    )
 
 
 @lru_cache(maxsize=16)
@@ -102,5 +106,7 @@ def fit_mixture(lag: tuple[float, ...], covariance: tuple[float, ...], dimension
     design = np.column_stack([_component(*component, r) for component in offered])
     weights = nnls(design, values, maxiter=100 * len(offered))[0]
     total = float(weights.sum())
-    used = tuple((float(w) / total, *component) for w, component in zip(weights, offered, strict=True) if w > 0)
+    used = tuple(
+        (float(w) / total, *component) for w, component in zip(weights, offered, strict=True) if w > 0
+    )
     return Mixture(used, total, float(np.abs(design @ weights - values).max()))

@@ -37,7 +37,9 @@ def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label:
     runs = [
         batch
         for group, (counts, gaps, white) in enumerate(zip(table.counts, table.gaps, noise.white, strict=True))
-        for batch in batches(group, counts, list(zip(gaps, white.round(12), strict=True)), cells, job.tolerance)
+        for batch in batches(
+            group, counts, list(zip(gaps, white.round(12), strict=True)), cells, job.tolerance
+        )
     ]
     layout = lay_out(job.kernel, target, int(table.counts.max()), len(runs))
     graph = _Graph(job, table, noise, label)
@@ -149,7 +151,9 @@ class _Graph:
             values = self._read("values", patch, rows, batch.slices)
             errors = None
             if self.table.errors is not None:
-                errors = self._read("errors", patch, rows, batch.slices if self.table.errors.shape[1] > 1 else slice(0, 1))
+                errors = self._read(
+                    "errors", patch, rows, batch.slices if self.table.errors.shape[1] > 1 else slice(0, 1)
+                )
             arguments = (self.shared, batch.whole, points, values, errors, *levels)
             prepared.append(self.task("prepare", (number, i), work.prepare, *arguments))
         return self.patches[kind], prepared
@@ -194,7 +198,9 @@ class _Graph:
         result = {}
         for step in steps:
             name = self.name(step)
-            graph = HighLevelGraph({**common.layers, name: last[name]}, {**common.dependencies, name: {self.name("map")}})  # type: ignore[dict-item]
+            graph = HighLevelGraph(
+                {**common.layers, name: last[name]}, {**common.dependencies, name: {self.name("map")}}
+            )  # type: ignore[dict-item]
             result[step] = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
         return result
 

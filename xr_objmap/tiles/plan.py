@@ -97,18 +97,26 @@ def lay_out(kernel: Kernel, target: Target, observations: int, slices: int) -> L
         free = [d for d in range(len(shape)) if pieces[d] < shape[d]]
         d = max(free, key=lambda d: (round(lengths[d] / pieces[d], 6), shape[d] / pieces[d]))
         pieces[d] = min(shape[d], pieces[d] + 1 + pieces[d] // 16)
-    chunks = tuple(tuple(np.diff(np.arange(n + 1) * size // n).tolist()) for size, n in zip(shape, pieces, strict=True))
+    chunks = tuple(_even(size, n) for size, n in zip(shape, pieces, strict=True))
     smooth = [len(axes) == 1 or bool(names & {"x", "y"}) for names in along]
     overlaps = tuple(
-        min(OVERLAP, min(sizes) // 6) if blend and not loose and len(sizes) > 1 else 0
+        min(OVERLAP, sizes[0] // 6, sizes[-1]) if blend and not loose and len(sizes) > 1 else 0
         for sizes, blend, loose in zip(chunks, smooth, scattered, strict=True)
     )
     return Layout(target, chunks, overlaps, tuple(restore))
 
 
+def _even(size: int, pieces: int) -> tuple[int, ...]:
+    """Chunks of one size but for the last, as Zarr needs them."""
+    full, rest = divmod(size, -(-size // pieces))
+    return (-(-size // pieces),) * full + (rest,) * bool(rest)
+
+
 def _line(kernel: Kernel, target: Target, dimension: int, at: float = 0.5) -> Floats:
     """The places along one dimension of the target, at a fraction of the way along the others."""
-    index = [slice(None) if d == dimension else slice(i := int(n * at), i + 1) for d, n in enumerate(target.shape)]
+    index = [
+        slice(None) if d == dimension else slice(i := int(n * at), i + 1) for d, n in enumerate(target.shape)
+    ]
     block = target.take(index)
     return kernel.places(np.column_stack([np.broadcast_to(c, block.shape).ravel() for c in block.columns]))
 
@@ -144,7 +152,12 @@ def _ordering(kernel: Kernel, target: Target, dimension: int) -> tuple[Ints, Int
 def bounds(kernel: Kernel, block: Block) -> Floats | None:
     """The lowest and highest places of a block's wanted cells, or None if it has none."""
     regular = sum(c.size for c in block.columns) <= sum(block.shape) + len(block.columns)
-    if regular and len(block.shape) > 1 and block.mask.all() and all(np.isfinite(c).all() for c in block.columns):
+    if (
+        regular
+        and len(block.shape) > 1
+        and block.mask.all()
+        and all(np.isfinite(c).all() for c in block.columns)
+    ):
         whole = Target(block.columns, block.mask, block.shape)
         block = whole.take([spaced(np.arange(size), 17) for size in block.shape])
     places = kernel.places(block.wanted()[1]).T.copy()

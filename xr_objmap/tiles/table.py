@@ -48,7 +48,12 @@ class Table:
                 for alike in group_columns(errors):
                     present = errors[:, alike[0]] >= 0
                     slices = group * self.counts.shape[1] + part[alike]
-                    yield Series(slices, self.points[rows[present]], values[present][:, alike], errors[present, alike[0]])
+                    yield Series(
+                        slices,
+                        self.points[rows[present]],
+                        values[present][:, alike],
+                        errors[present, alike[0]],
+                    )
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,9 @@ class Tiler:
         result = np.zeros((count, 1 + self.job.error, self.sample.values.shape[1]))
         tiles = self._tiles(np.arange(count), np.ones(count), np.arange(len(self.sample)))
         for rows, weight, estimator in tiles:
-            solved = estimator(self.features.take(rows, axis=0), self.basis.take(rows, axis=0), self.job.error)
+            solved = estimator(
+                self.features.take(rows, axis=0), self.basis.take(rows, axis=0), self.job.error
+            )
             result[rows] += (solved * weight).transpose(2, 0, 1)
         return result.transpose(1, 2, 0)
 

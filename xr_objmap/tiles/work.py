@@ -28,7 +28,13 @@ class Patch:
 
 
 def prepare(
-    job: Job, whole: bool, points: Floats, values: Floats, errors: Floats | None, white: Floats, signal: Floats
+    job: Job,
+    whole: bool,
+    points: Floats,
+    values: Floats,
+    errors: Floats | None,
+    white: Floats,
+    signal: Floats,
 ) -> Patch:
     """Make a patch from part of a `Table`, with the `NoiseLevels` of its slices."""
     noise = np.where(np.isnan(values), -1.0, white if errors is None else white + errors / signal)
@@ -40,7 +46,9 @@ def prepare(
             sample_of[slices], column_of[slices] = index, np.arange(len(slices))
             rows = order[noise[order, slices[0]] >= 0]
             where = points[rows]
-            sample = Sample.of(job.kernel, where, noise[rows, slices[0]], job.basis(where), values[rows][:, slices])
+            sample = Sample.of(
+                job.kernel, where, noise[rows, slices[0]], job.basis(where), values[rows][:, slices]
+            )
             sample = _merge_exact_repeats(sample)
             if not whole:
                 sample, equations = condense(job.kernel, sample, job.tolerance)
@@ -56,7 +64,9 @@ def _merge_exact_repeats(sample: Sample) -> Sample:
         return sample
     apart = np.where(sample.noise > 0, np.arange(len(sample)), -1)
     key = np.column_stack([np.round(sample.places, 8), apart])
-    _, first, group, count = np.unique(key, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    _, first, group, count = np.unique(
+        key, axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
 
     def mean(columns: Floats) -> Floats:
         total = np.zeros((len(first), columns.shape[1]))
@@ -162,7 +172,9 @@ def _scatter(layers: Floats, wanted: Bools) -> Floats:
     return result
 
 
-def blend(layer: int, shape: tuple[int, ...], overlaps: tuple[tuple[int, ...], ...], *blocks: Floats) -> Floats:
+def blend(
+    layer: int, shape: tuple[int, ...], overlaps: tuple[tuple[int, ...], ...], *blocks: Floats
+) -> Floats:
     """One layer of a chunk, from its own block (the first) and the ends of those before it.
 
     `overlaps` says how far each of the others reaches into the chunk along each dimension, or 0 along

@@ -1,0 +1,170 @@
+"""The verbs of ``ds.objmap``."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from .model.covariance import Covariance
+from .plot import Plots
+from .verbs import binned, fit, interpolate
+from .verbs.interpolate import MapOptions
+from .verbs.problem import Options
+
+Target = xr.Dataset | xr.DataArray
+Model = Covariance | xr.Dataset | None
+Names = str | Sequence[str] | None
+Coords = Mapping[str, Hashable | None] | None
+
+
+@xr.register_dataset_accessor("objmap")  # type: ignore[no-untyped-call]
+class Objmap:
+    """Objective mapping of the observations in a Dataset. No verb changes its input.
+
+    The verbs share these arguments.
+
+    Parameters
+    ----------
+    var : name or list of names
+        What to map. By default, what has a stored fit, or else every floating-point measurement.
+    covariance : covariance or fitted Dataset
+        The model. Whatever it leaves open is fitted. By default the stored fit, or else a new one.
+    mean : "constant", "profile", "linear", "quadratic", number, DataArray or Trend
+        What the field varies about. By default that of the stored fit, or else an estimated constant
+        (a profile, if depth is mapped). A number is a known mean, and a DataArray a background.
+    axes : some of "x", "y", "z", "time"
+        The axes to map. By default, all that both the observations and the target have.
+    batch : name or list of names
+        Dimensions or labels, such as ``"time.month"``, whose values are mapped one at a time.
+    coords : mapping
+        The variable that is each axis, as in ``{"x": "distance", "y": None}``, where it is not found.
+    tolerance : float
+        How far the tiled map may be from one global solve, in root mean square and in units of its own
+        error. Zero asks for the global solve.
+    """
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    @property
+    def plot(self) -> Plots:
+        """Figures, such as ``plot.map()`` and ``plot.covariance()``."""
+        return Plots(self._ds)
+
+    def fit_covariance(
+        self,
+        var: Any = None,
+        covariance: Model = None,
+        *,
+        grid: Target | None = None,
+        method: str = "likelihood",
+        mean: Any = None,
+        axes: Names = None,
+        batch: Names = None,
+        coords: Coords = None,
+        tolerance: float = 0.02,
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Fit a covariance, and return the same Dataset with the fit stored in it.
+
+        Parameters that `covariance` gives are held. With none, the family is chosen too. White noise is
+        added unless the model has some; ``om.Noise(0)`` forbids it.
+
+        Parameters
+        ----------
+        grid : Dataset or DataArray
+            The target to come, which settles the axes.
+        method : "likelihood" or "binned"
+            Restricted maximum likelihood, or least squares on the binned covariance.
+        progress : bool
+            Whether to print each stage as it starts.
+
+        Examples
+        --------
+        >>> import xr_objmap as om
+        >>> fitted = om.tutorial.survey()[["temp"]].objmap.fit_covariance("temp", om.Markov())
+        >>> 0.5 < fitted.objmap.covariance().signal_variance < 4
+        True
+        """
+        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        return fit.fit_covariance(self._ds, var, options, grid, method, progress)
+
+    def covariance(self, var: Hashable | None = None) -> Covariance:
+        """The model that is stored for a variable: its fit or, in a result, the model that made it."""
+        return fit.covariance(self._ds, var)
+
+    def binned_covariance(
+        self,
+        var: Any = None,
+        *,
+        bins: Any = None,
+        along: str | None = None,
+        covariance: Model = None,
+        mean: Any = None,
+        axes: Names = None,
+        batch: Names = None,
+        coords: Coords = None,
+        tolerance: float = 0.02,
+    ) -> xr.Dataset:
+        """The ``covariance``, ``semivariance`` and ``count`` of pairs in bins of ``lag``, about the mean.
+
+        Past 3000 observations the pairs are a sample.
+
+        Parameters
+        ----------
+        bins : edges or int
+            Bins are closed on the right. Bare edges are in km on the sphere, in days along dates, and else
+            in the coordinate's units.
+        along : "horizontal", "x", "y", "z" or "time"
+            The direction of the lag. Only pairs that are near along the other mapped axes count.
+        """
+        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        return binned.binned_covariance(self._ds, var, options, bins, along)
+
+    def interpolate(
+        self,
+        grid: Target,
+        var: Any = None,
+        *,
+        covariance: Model = None,
+        mean: Any = None,
+        axes: Names = None,
+        batch: Names = None,
+        coords: Coords = None,
+        tolerance: float = 0.02,
+        mask: Any = None,
+        chunks: Any = None,
+        include_noise: bool = False,
+        outputs: Sequence[str] = ("error",),
+    ) -> xr.Dataset:
+        """Map onto a target: ``<var>`` is ``mean + c' (C + R)^-1 (d - mean)``, and ``<var>_error`` its error.
+
+        The result is lazy, and has the target's dimensions and coordinates.
+
+        Parameters
+        ----------
+        grid : Dataset or DataArray
+            Rectilinear, curvilinear or scattered. Only its coordinates count.
+        mask : DataArray, array or name in the target
+            True where the map is wanted. The rest is NaN, at no cost.
+        chunks : int or mapping
+            The result's dask chunks. They do not change its values.
+        include_noise : bool
+            Whether the error is that of a new observation, rather than that of the signal.
+        outputs : some of "error", "skill", "background"
+            What to return beside the estimate. The skill is one minus the error variance over the prior one.
+
+        Examples
+        --------
+        One observation of 1, with as much noise as signal, gets half the weight.
+
+        >>> import xr_objmap as om
+        >>> one = xr.Dataset({"h": ("x", [1.0])}, {"x": [0.0]})
+        >>> model = om.Gaussian(1.0, 10.0) + om.Noise(1.0)
+        >>> one.objmap.interpolate(om.grid(x=[0.0, 10.0]), covariance=model, mean=0).h.values.round(3)
+        array([0.5  , 0.184])
+        """
+        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        return interpolate.interpolate(
+            self._ds, grid, var, options, MapOptions(mask, chunks, include_noise, outputs)
+        )

@@ -1,0 +1,1 @@
+"""Finding the unknown parameters of a covariance from a table of observations."""

@@ -1,0 +1,94 @@
+"""Fitting by restricted maximum likelihood."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from ..model.covariance import Covariance, parts
+from ..numerics.arrays import Floats
+from ..numerics.scoring import Minimum, minimise
+from ..tiles.threads import one_blas_thread
+from .evidence import Evidence
+from .objective import Objective
+from .outcome import Outcome, report
+from .unknowns import Unknowns
+
+#: Blocks of the likelihood for the first search, for choosing the family, and for the last search.
+_ROUGH, _CHOICE, _FINE = 10, 32, 160
+#: A rougher family is kept unless a smoother one lowers the deviance by more than this.
+_MARGIN = 4.0
+
+
+def fit_likelihood(evidence: Evidence, models: Sequence[Covariance], say: Callable[[str], None]) -> Outcome:
+    """The best of some bound models, which differ only in their family and run from rough to smooth."""
+    options = [Unknowns.of(evidence.frame, model, evidence.extents, evidence.variance) for model in models]
+    with one_blas_thread(), ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+        unknowns = options[len(options) // 3]
+        x = unknowns.vector("start")
+        say("searching for the lengths")
+        for _ in range(2 if len(evidence.frame.space.axes) > 2 else 1):
+            x = _scan(Objective.of(evidence, unknowns, x, _ROUGH, pool), unknowns, x)
+        objective = Objective.of(evidence, unknowns, x, _ROUGH, pool)
+        x = _turn(objective, unknowns, _search(objective, unknowns, x, 0.5)).x
+        if len(options) > 1:
+            objective, minima = Objective.of(evidence, unknowns, x, _CHOICE, pool), []
+            for option in options:
+                say(f"trying {type(next(parts(option.model))).__name__}")
+                minima.append(_search(objective, option, _translated(evidence, unknowns, option, x), 0.2))
+            best = min(minimum.deviance for minimum in minima)
+            unknowns, x = next(
+                (u, m.x) for u, m in zip(options, minima, strict=True) if m.deviance <= best + _MARGIN
+            )
+        say("refining")
+        objective = Objective.of(evidence, unknowns, x, _FINE, pool)
+        size = sum(design.size for design in objective.designs)
+        minimum = _search(objective, unknowns, x, 0.002 if size < 2000 else 0.1)
+        silent = objective.white_deviance() - minimum.deviance < 2.0 + 2.0 * len(x)
+    report(evidence, unknowns, minimum, silent)
+    return Outcome(unknowns, minimum.x)
+
+
+def _search(objective: Objective, unknowns: Unknowns, x: Floats, enough: float) -> Minimum:
+    return minimise(partial(objective, unknowns), x, unknowns.vector("low"), unknowns.vector("high"), enough)
+
+
+def _scan(objective: Objective, unknowns: Unknowns, x: Floats) -> Floats:
+    """Try the whole range of each length and speed in turn, as the deviance is flat far from its minimum."""
+    for i, unknown in enumerate(unknowns.free):
+        name = unknown.key.partition(".")[0]
+        if name == "length":
+            values = np.linspace(unknown.low + 3.0, unknown.high - 3.5, 7)
+        elif name == "velocity":
+            values = np.array([-9, -3, -1, -0.3, 0.3, 1, 3, 9])
+        else:
+            continue
+        trials = [x] + [np.where(np.arange(len(x)) == i, value, x) for value in values]
+        x = trials[int(np.argmin([score.deviance for score in objective(unknowns, trials)]))]
+    return x
+
+
+def _turn(objective: Objective, unknowns: Unknowns, found: Minimum) -> Minimum:
+    """Start again at other angles: with equal lengths, the deviance does not say which way to turn."""
+    turned = np.array([unknown.key == "angle" for unknown in unknowns.free], dtype=bool)
+    held_lengths = turned.any() and not any(unknown.key == "length.x" for unknown in unknowns.free)
+    others = (
+        [found.x + step * turned for step in ((1, 2, 3) if held_lengths else (1,))] if turned.any() else []
+    )
+    return min([found, *(_search(objective, unknowns, x, 0.5) for x in others)], key=lambda m: m.deviance)
+
+
+def _translated(evidence: Evidence, source: Unknowns, other: Unknowns, x: Floats) -> Floats:
+    """A start for another family: the same distance to a correlation of 0.6."""
+
+    def knee(unknowns: Unknowns) -> float:
+        r = np.geomspace(0.01, 10, 200)
+        shape = evidence.frame.kernel(unknowns.at(x)).correlations[0].shape
+        return float(r[np.argmax(shape(r * r) < 0.6)])
+
+    lengths = np.array([unknown.key.startswith("length") for unknown in source.free])
+    noise = np.array([unknown.key == "variance" for unknown in source.free])
+    # From next to no noise there is no slope by which a smoother family could find that it needs some.
+    return np.where(noise, np.maximum(x, np.log(3e-3)), x + lengths * np.log(knee(source) / knee(other)))

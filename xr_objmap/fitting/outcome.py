@@ -1,0 +1,93 @@
+"""What a fit found, what the user should hear of it, and the variance of each slice."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.covariance import Covariance, parts
+from ..model.frame import number
+from ..numerics.arrays import Bools, Floats
+from ..numerics.likelihood import innovations
+from ..numerics.scoring import Minimum
+from ..problems import warn
+from ..tiles.table import Series
+from ..tiles.threads import one_blas_thread
+from .evidence import Evidence
+from .objective import design, slice_noise
+from .unknowns import Unknowns
+
+#: A slice with fewer degrees of freedom than this takes the variance of the others.
+_FEWEST = 4
+
+
+@dataclass(frozen=True)
+class Outcome:
+    unknowns: Unknowns
+    x: Floats
+
+
+def slice_variances(
+    evidence: Evidence, model: Covariance, scaled: frozenset[int], wanted: Bools | None = None
+) -> Floats:
+    """The most likely variance of each slice over that of a bound model, or NaN where its data cannot tell."""
+    kernel, counts = evidence.frame.kernel(model), evidence.table.counts
+    result = np.full(counts.size, np.nan)
+    blocks = max(160 // counts.size, 6)
+    held = slice_noise(model, scaled, kernel.variance, 1.0) != slice_noise(
+        model, scaled, kernel.variance, 2.0
+    )
+    with one_blas_thread():
+        for series in evidence.table.series(wanted):
+            # Noise of a given size is another share of each slice's variance, so those go one by one.
+            apart = held or series.errors.any()
+            for chosen in np.arange(len(series.slices)).reshape((-1, 1) if apart else (1, -1)):
+                one = Series(series.slices[chosen], series.points, series.values[:, chosen], series.errors)
+                arranged, scale = design(evidence, kernel, one, blocks), np.ones(len(chosen))
+                for _ in range(6 if apart else 1):
+                    noise = slice_noise(model, scaled, kernel.variance, scale[0])
+                    found = innovations(
+                        kernel.normalised(), arranged, noise + arranged.errors / (kernel.variance * scale[0])
+                    )
+                    scale = found.variances / kernel.variance
+                varied = np.ptp(one.values, axis=0) > 0
+                if found.freedom >= _FEWEST or counts.size == 1:
+                    result[one.slices] = np.where(varied, scale, np.nan)
+    return result.reshape(counts.shape)
+
+
+def report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: bool) -> None:
+    """Warn of a fit that found no signal, or of parameters that the data left open."""
+    frame, name = evidence.frame, repr(evidence.frame.variable)
+    if silent:
+        warn(
+            f"The fit found no spatial signal in {name}: neighbouring observations agree no better than distant "
+            "ones, so the map is little more than the mean. The data may be too sparse or too noisy, or hold "
+            "outliers. If you know the scales, give them: om.Markov(length=...) + om.Noise(ratio=...)."
+        )
+        return
+    every = list(parts(unknowns.at(minimum.x)))
+    for unknown, x, std in zip(unknowns.free, minimum.x, minimum.std, strict=True):
+        kind, _, axis = unknown.key.partition(".")
+        low, high = x <= unknown.low + 1e-6, x >= unknown.high - 1e-6
+        if kind == "length":
+            value = f"{number(every[unknown.part], unknown.key):.3g} {frame.length_units(axis) or ''}".strip()
+            start = f"The {axis} length of {name}, {value},"
+            if high:
+                warn(
+                    f"{start} ended on its upper bound: the field varies on scales beyond the data's extent. The map holds among the data. Remove a trend with mean='linear', or give the length."
+                )
+            elif low:
+                warn(
+                    f"{start} ended on its lower bound: the data are too far apart along that axis to resolve it. Give the length if you know it."
+                )
+            elif std > 3:
+                warn(f"{start} is hardly determined by the data. Give it if you know it.")
+        elif low and every[unknown.part].is_noise:
+            warn(
+                f"The noise of {name} ended on its lower bound: the data look free of noise. If they are not, give om.Noise(std=...)."
+            )
+        elif low or high:
+            part = type(every[unknown.part]).__name__
+            warn(
+                f"The {kind} of {part} for {name} ended on its {'lower' if low else 'upper'} bound. Give it, or simplify the model."
+            )

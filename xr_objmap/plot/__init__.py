@@ -1,0 +1,37 @@
+"""The figures of ``ds.objmap.plot``."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from ..verbs.problem import Options
+from .covariance import plot_covariance
+from .map import plot_map
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Plots:
+    """Each method returns a matplotlib figure. They need the ``plot`` extra."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def map(self, var: Hashable | None = None, *, data: xr.Dataset | None = None) -> "Figure":
+        """A result's estimate and error, with the positions of the observations.
+
+        Of further dimensions, the first value is shown; select another with ``sel``. A result remembers a
+        sample of the positions until it is written to a file. After that, pass the observations as `data`.
+        """
+        return plot_map(self._ds, var, data)
+
+    def covariance(
+        self, var: Hashable | None = None, *, bins: Any = None, along: str | None = None, **options: Any
+    ) -> "Figure":
+        """The binned covariance of observations, with the fitted curve and the noise.
+
+        The arguments are those of ``binned_covariance``.
+        """
+        return plot_covariance(self._ds, var, Options(**options), bins, along)

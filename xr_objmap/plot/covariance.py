@@ -1,0 +1,48 @@
+"""The binned covariance beside the model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelled.variables import dequantified
+from ..model.frame import white_noise
+from ..numerics.geometry import Space
+from ..verbs.binned import binned, one_name
+from ..verbs.problem import Options, read_problem
+from ..verbs.settled import settle
+from .canvas import caption, subplots
+
+
+def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> Any:
+    problem = read_problem(ds, one_name(ds, var, options), options)
+    table, model = binned(problem, bins, along), settle(problem).bound
+    frame, key = problem.observed.frame, table.attrs["along"]
+    # Lags are laid along one axis of a plane.
+    kernel = replace(frame, space=Space(frame.space.axes)).kernel(model)
+    points = np.zeros((200, len(frame.space.axes)))
+    points[:, frame.space.axes.index(frame.spanned(key)[0])] = lags = np.linspace(
+        0, table["lag_upper"].max().item(), 200
+    )
+    curve = kernel(kernel.embed(points), kernel.embed(points[:1]))[:, 0]
+    noise = white_noise(model, kernel.variance)[0] * kernel.variance
+
+    figure, (axes,) = subplots(1, 1, (6.4, 4.2))
+    covariance, count = dequantified(table["covariance"].variable)[0], table["count"].values
+    axes.axhline(0, color="0.8", linewidth=0.8)
+    axes.scatter(
+        table["lag"], covariance, s=10 + 40 * count / max(count.max(), 1), color="0.25", label="binned pairs"
+    )
+    families = " + ".join(
+        " * ".join(type(p).__name__ for p in t.factors) for t in model.terms if not t.is_noise
+    )
+    axes.plot(lags, curve, label=families)
+    axes.plot(
+        [0, 0], [curve[0], curve[0] + noise], "_-", color="C3", linewidth=3, label=f"noise, {noise:.3g}"
+    )
+    axes.plot(0, dequantified(table["variance"].variable)[0], "x", color="0.25", label="variance of the data")
+    axes.set(xlabel=caption(f"{key} lag", table["lag"].attrs), ylabel=caption("covariance", covariance.attrs))
+    axes.set_title(frame.variable)
+    axes.legend()
+    return figure

@@ -1,0 +1,104 @@
+"""Doubts about a map that can be raised before it is computed."""
+
+from math import prod
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..labelled.observations import Observations
+from ..numerics.arrays import Bools, spaced
+from ..numerics.kernel import Kernel
+from ..problems import listed, warn
+from ..tiles.plan import Target
+from ..tiles.table import NoiseLevels
+
+JITTER = 1e-8
+
+
+def needed_jitter(observed: Observations, kernel: Kernel, noise: NoiseLevels) -> float:
+    """What must be added to the noise, over the signal variance, for noise-free data to be solved."""
+    table = observed.table
+    if noise.white.min() >= JITTER / 100:
+        return 0.0
+    repeats, singular = 0, False
+    some = np.isin(np.arange(table.counts.size), spaced(np.argsort(-table.counts.ravel(), kind="stable"), 8))
+    for series in table.series(some.reshape(table.counts.shape)):
+        level = noise.white.ravel()[series.slices[0]] + series.errors / noise.signal.ravel()[series.slices[0]]
+        points, exact = series.points[level < JITTER / 100], not level[level < JITTER / 100].any()
+        places = kernel.places(points)
+        if exact:
+            first = np.unique(np.round(places, 8), axis=0, return_index=True)[1]
+            repeats, points, places = repeats + len(points) - len(first), points[first], places[first]
+        if len(points) > 1 and not singular:
+            tree, count = cKDTree(places), min(len(points), 400)
+            near = tree.query(places, k=min(len(points), 8))[0]
+            for centre in {int(near[:, 1].argmin()), int(near[:, -1].argmin())}:
+                features = kernel.embed(points[tree.query(places[centre], k=count)[1]])
+                singular |= bool(np.linalg.eigvalsh(kernel(features, features))[0] < 1e-13 * np.sqrt(count))
+    name = observed.frame.variable
+    if repeats:
+        warn(
+            f"{repeats} observations of {name!r} repeat a position, and the model has no noise, so each position's "
+            "mean is used. Add om.Noise(...) to the covariance."
+        )
+    if singular:
+        warn(
+            f"With no noise the covariance matrix of {name!r} is singular: the data are dense for so smooth a family. "
+            f"A jitter of {JITTER:g} of the signal variance was added. Add om.Noise(...) to the covariance."
+        )
+    return JITTER * singular
+
+
+def unmappable_slices(observed: Observations) -> Bools:
+    """The slices with no observation, or with too few for the terms of the mean."""
+    table, basis = observed.table, observed.basis
+    counts = table.counts.ravel()
+    lost = counts == 0
+    if counts.size > 1 and basis.size > 1:
+        lost |= counts < basis.size
+        if isinstance(table.values, np.ndarray):
+            for series in table.series():
+                lost[series.slices] |= bool(basis.undetermined(series.points))
+    return lost
+
+
+def report_slices(observed: Observations, lost: Bools, shown: np.ndarray) -> None:
+    """Warn of those of the `lost` slices that the result shows."""
+    counts, batches = observed.table.counts.ravel(), observed.roles.batches
+    asked = np.isin(np.arange(counts.size), shown)
+    for these, why in (
+        (counts == 0, "no valid observation"),
+        (counts > 0, "too few positions for the terms of the mean"),
+    ):
+        if len(slices := np.flatnonzero(lost & asked & these)):
+            index = np.unravel_index(slices, [batch.size for batch in batches])
+            labels = [
+                i if batch.labels is None else batch.labels[i]
+                for batch, i in zip(batches, index, strict=True)
+            ]
+            where = listed((" ".join(map(str, label)) for label in zip(*labels, strict=True)), 4)
+            warn(
+                f"{observed.frame.variable!r} has {why} in {len(slices)} of its slices along "
+                f"{listed(batch.name for batch in batches)} ({where}). The map is NaN there."
+            )
+
+
+def check_reach(observed: Observations, kernel: Kernel, target: Target) -> None:
+    """Warn if no part of the target is near any observation."""
+    each = int(4096 ** (1 / len(target.shape))) if prod(target.shape) > 4096 else 4096
+    sample = target.take([spaced(np.arange(size), each) for size in target.shape]).wanted()[1]
+    if not len(sample):
+        return
+    reach = kernel.reach(0.1)
+    tree, points = cKDTree(kernel.places(sample) / reach), observed.table.points
+    # Between sampled cells there may be more than one reach.
+    slack = 0.0 if prod(target.shape) <= 4096 else float(np.linalg.norm(tree.maxes - tree.mins)) / each
+    for rows in (spaced(observed.rows, 500), observed.rows):
+        if np.isfinite(
+            tree.query(kernel.places(points[rows]) / reach, distance_upper_bound=1 + slack)[0]
+        ).any():
+            return
+    warn(
+        f"The target is far from all the observations of {observed.frame.variable!r}, many correlation lengths away, "
+        "so the map is the mean and the error is the prior one. Check its positions, depths and times."
+    )
