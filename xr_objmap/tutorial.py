@@ -21,21 +21,20 @@ def survey(n: int = 800, seed: int = 0) -> xr.Dataset:
 
     Examples
     --------
-    >>> dict(survey().sizes)
-    {'obs': 800, 'grid_lat': 81, 'grid_lon': 121}
+    >>> survey().temp.size, survey().truth.shape
+    (800, (81, 121))
     """
     random = np.random.default_rng(seed)
-    # A Markov field is a sum of waves whose wavenumbers have Student's distribution.
-    waves = random.normal(size=(3, 1500)) / np.sqrt(random.chisquare(3, size=1500)) / _LENGTH_KM
-    phases = random.uniform(0, 2 * np.pi, 1500)
+    # The field is a sum of waves in random directions, with the amplitudes of the Markov spectrum.
+    wavenumbers, directions = np.geomspace(0.1, 50, 2000), random.normal(size=(3, 2000))
+    waves = directions / np.linalg.norm(directions, axis=0) * wavenumbers / _LENGTH_KM
+    power = (wavenumbers / (1 + wavenumbers**2)) ** 3
+    amplitudes, phases = _STD * np.sqrt(2 * power / power.sum()), random.uniform(0, 2 * np.pi, 2000)
 
     def field(lon: Floats, lat: Floats) -> Floats:
         places = Space(HORIZONTAL, sphere=True).cartesian(np.column_stack([lon, lat]))
-        sums = [
-            np.cos(part @ waves + phases).sum(axis=1)
-            for part in np.array_split(places, len(places) // 500 + 1)
-        ]
-        return _MEAN + _STD * np.sqrt(2 / len(phases)) * np.concatenate(sums)  # type: ignore[no-any-return]
+        parts = np.array_split(places, len(places) // 500 + 1)
+        return _MEAN + np.concatenate([np.cos(part @ waves + phases) @ amplitudes for part in parts])  # type: ignore[no-any-return]
 
     along = np.linspace(0, 1, n // 2)
     lon = np.append(-65.5 + 9 * along, random.uniform(-66, -54, n - n // 2))

@@ -57,18 +57,18 @@ class Pairs:
 
     def near(self, windows: Mapping[str, float]) -> Bools:
         """The pairs that are within these lags."""
-        return np.all(
+        return np.all(  # type: ignore[no-any-return]
             [np.ones(len(self.weight), bool), *(self.lags[k] <= w for k, w in windows.items())], axis=0
-        )  # type: ignore[no-any-return]
+        )
 
     def averages(self, cell: Ints, size: int, *columns: Floats) -> tuple[Floats, ...]:
         """The count in each cell, and then the mean of each column. Pairs in cell -1 are left out."""
-        count = np.bincount(cell + 1, self.weight, size + 1)[1:]
+        count = np.bincount(cell + 1, self.weight, size + 1)[1:].astype(float)
         totals = (np.bincount(cell + 1, self.weight * column, size + 1)[1:] for column in columns)
         return count, *(total / np.where(count > 0, count, np.nan) for total in totals)
 
-    def edges(self, key: str, near: Bools) -> Floats:
-        """Even bins out to twice the lag at which the covariance has faded, or to half the longest."""
+    def edges(self, key: str, near: Bools, beyond: float = 2.0) -> Floats:
+        """Even bins out to `beyond` times the lag at which the covariance fades, or to half the longest."""
         lag = self.lags[key]
         apart = lag[near & (lag > 0)]
         if not apart.size:
@@ -80,7 +80,7 @@ class Pairs:
         count, covariance = self.averages(cell, 40, self.product)
         sure = (count >= 30) & np.isfinite(covariance)
         faded = sure & (covariance < 0.1 * np.fmax.accumulate(np.where(sure, covariance, 0.0)))
-        last = min(2 * trial[np.argmax(faded)] if faded.any() else np.inf, apart.max() / 2)
+        last = min(beyond * trial[np.argmax(faded)] if faded.any() else np.inf, apart.max() / 2)
         return np.linspace(0.0, max(last, min(6 * trial[0], apart.max())), BINS + 1)
 
 
@@ -92,7 +92,7 @@ def _lag(space: Space, points: Floats, horizontal: Floats, key: str, i: Ints, j:
         return np.abs(column[i] - column[j])
     latitude = (points[i, 1] + points[j, 1]) / 2 if len(space.horizontal) == 2 else space.latitude
     shrink = np.cos(np.radians(latitude)) if key == "x" else 1.0
-    return np.radians(np.abs(wrap(column[i] - column[j]))) * shrink * EARTH_RADIUS_KM  # type: ignore[no-any-return]
+    return np.radians(np.abs(wrap(column[i] - column[j]))) * shrink * EARTH_RADIUS_KM
 
 
 def lag_keys(space: Space, split: bool) -> list[str]:
@@ -117,13 +117,14 @@ def fit_binned(evidence: Evidence, models: Sequence[Covariance]) -> Outcome:
     frame = evidence.frame
     if any(key.startswith(("angle", "velocity")) for part in parts(models[0]) for key in part._amounts):
         raise ObjmapError(
-            "Bins of lag have no direction, so they cannot serve an angle or a velocity. Use method='likelihood'."
+            "Bins of lag have no direction, so they cannot serve an angle or a velocity. Use "
+            "method='likelihood'."
         )
     keys = lag_keys(frame.space, any({"x", "y"} & set(length_keys(part)) for part in parts(models[0])))
     found = Pairs.of(frame, evidence.basis, evidence.series, keys)
     cell, size = np.zeros(len(found.weight), dtype=np.intp), 1
     for key in keys:
-        edges = found.edges(key, found.near(windows(found, key)))[:: 1 if len(keys) < 3 else 3]
+        edges = found.edges(key, found.near(windows(found, key)), 1.0)[:: 1 if len(keys) < 3 else 3]
         own = np.where(found.lags[key] == 0, 0, cells_of(found.lags[key], edges) + 1)
         cell = np.where((cell < 0) | ((own == 0) & (found.lags[key] > 0)), -1, cell * len(edges) + own)
         size *= len(edges)

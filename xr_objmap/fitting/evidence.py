@@ -54,13 +54,14 @@ class Evidence:
         found = extents(frame, [one.points for one in series[:8]])
         if freedom < _FEW:
             warn(
-                f"Too few observations of {frame.variable!r} ({counts.sum()}) to determine a covariance well: its "
-                "lengths and errors are rough guesses. Hold what you know, as in om.Markov(length='50 km')."
+                f"Too few observations of {frame.variable!r} ({counts.sum()}) to determine a covariance "
+                "well: its lengths and errors are rough guesses. Hold what you know, as in "
+                "om.Markov(length='50 km')."
             )
         elif all(on_one_line(frame, one.points) for one in series):
             warn(
-                f"The positions of {frame.variable!r} are collinear, so the data can't determine the covariance "
-                "across their line. Trust the map only along it."
+                f"The positions of {frame.variable!r} are collinear, so the data can't determine the "
+                "covariance across their line. Trust the map only along it."
             )
         return cls(frame, basis, table, series, found, float(squares / freedom))
 

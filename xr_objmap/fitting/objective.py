@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.covariance import Covariance
-from ..model.frame import white_noise
+from ..model.covariance import Covariance, parts
+from ..model.frame import number, white_noise
 from ..numerics.arrays import Floats
 from ..numerics.kernel import Kernel
 from ..numerics.likelihood import Design, about_mean, innovations
@@ -87,8 +87,7 @@ def signal_is_free(unknowns: Unknowns) -> bool:
 
 def fitted_noise(model: Covariance, scaled: frozenset[int]) -> float:
     """The variance of the noise that was fitted, and so grows with the variance of a slice."""
-    every = (part for term in model.terms for part in term.factors)
-    return sum(p._variance().value for i, p in enumerate(every) if p.is_noise and i in scaled)  # type: ignore[union-attr]
+    return sum(number(p, "variance") for i, p in enumerate(parts(model)) if p.is_noise and i in scaled)
 
 
 def slice_noise(model: Covariance, scaled: frozenset[int], signal: float, scale: float) -> float:

@@ -29,7 +29,7 @@ class Outcome:
 def slice_variances(
     evidence: Evidence, model: Covariance, scaled: frozenset[int], wanted: Bools | None = None
 ) -> Floats:
-    """The most likely variance of each slice over that of a bound model, or NaN where its data cannot tell."""
+    """The most likely variance of each slice over a bound model's, or NaN where its data cannot tell."""
     kernel, counts = evidence.frame.kernel(model), evidence.table.counts
     result = np.full(counts.size, np.nan)
     blocks = max(160 // counts.size, 6)
@@ -42,7 +42,8 @@ def slice_variances(
             apart = held or series.errors.any()
             for chosen in np.arange(len(series.slices)).reshape((-1, 1) if apart else (1, -1)):
                 one = Series(series.slices[chosen], series.points, series.values[:, chosen], series.errors)
-                arranged, scale = design(evidence, kernel, one, blocks), np.ones(len(chosen))
+                arranged = design(evidence, kernel, one, blocks)
+                scale: Floats = np.ones(len(chosen))
                 for _ in range(6 if apart else 1):
                     noise = slice_noise(model, scaled, kernel.variance, scale[0])
                     found = innovations(
@@ -60,9 +61,10 @@ def report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: boo
     frame, name = evidence.frame, repr(evidence.frame.variable)
     if silent:
         warn(
-            f"The fit found no spatial signal in {name}: neighbouring observations agree no better than distant "
-            "ones, so the map is little more than the mean. The data may be too sparse or too noisy, or hold "
-            "outliers. If you know the scales, give them: om.Markov(length=...) + om.Noise(ratio=...)."
+            f"The fit found no spatial signal in {name}: neighbouring observations agree no better than "
+            "distant ones, so the map is little more than the mean. The data may be too sparse or too "
+            "noisy, or hold outliers. If you know the scales, give them: om.Markov(length=...) + "
+            "om.Noise(ratio=...)."
         )
         return
     every = list(parts(unknowns.at(minimum.x)))
@@ -74,20 +76,25 @@ def report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: boo
             start = f"The {axis} length of {name}, {value},"
             if high:
                 warn(
-                    f"{start} ended on its upper bound: the field varies on scales beyond the data's extent. The map holds among the data. Remove a trend with mean='linear', or give the length."
+                    f"{start} ended on its upper bound: the field varies on scales beyond the data's "
+                    "extent. The map holds among the data. Remove a trend with mean='linear', or give the "
+                    "length."
                 )
             elif low:
                 warn(
-                    f"{start} ended on its lower bound: the data are too far apart along that axis to resolve it. Give the length if you know it."
+                    f"{start} ended on its lower bound: the data are too far apart along that axis to "
+                    "resolve it. Give the length if you know it."
                 )
             elif std > 3:
                 warn(f"{start} is hardly determined by the data. Give it if you know it.")
         elif low and every[unknown.part].is_noise:
             warn(
-                f"The noise of {name} ended on its lower bound: the data look free of noise. If they are not, give om.Noise(std=...)."
+                f"The noise of {name} ended on its lower bound: the data look free of noise. If they are "
+                "not, give om.Noise(std=...)."
             )
         elif low or high:
             part = type(every[unknown.part]).__name__
             warn(
-                f"The {kind} of {part} for {name} ended on its {'lower' if low else 'upper'} bound. Give it, or simplify the model."
+                f"The {kind} of {part} for {name} ended on its {'lower' if low else 'upper'} bound. Give "
+                "it, or simplify the model."
             )

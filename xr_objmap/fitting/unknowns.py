@@ -35,7 +35,7 @@ class Unknown:
 
 @dataclass(frozen=True)
 class Unknowns:
-    """If `profiled`, every variance is free, so they are taken relative to the first and scaled afterwards."""
+    """If `profiled`, every variance is free, so each is relative to the first, and scaled afterwards."""
 
     model: Covariance  #: bound
     free: tuple[Unknown, ...]
@@ -59,8 +59,8 @@ class Unknowns:
             own = range(first, first := first + len(term.factors))
             open_ = [i for i in own if every[i]._amounts.get("variance", 0) is None]
             fixed |= {(i, "variance"): 1.0 for i in open_[1:]}  # a product has one size
-            rest = np.prod([number(every[i], "variance") for i in own if i not in open_])
-            sized += [(i, float(rest) or 1.0) for i in open_[:1]]
+            rest = float(np.prod([number(every[i], "variance") for i in own if i not in open_]))
+            sized += [(i, rest or 1.0) for i in open_[:1]]
             held |= not open_ and (bool(rest) or "error" in every[own[0]]._options)
         signals = [i for i, _ in sized if not every[i].is_noise]
         profiled = profile and not held and bool(signals)
@@ -109,8 +109,9 @@ def _unknown(frame: Frame, extents: Mapping[str, Extent], part: int, key: str, e
     for along in (axis, "time") if name == "velocity" else (axis,):
         if not extents[along].span:
             raise ObjmapError(
-                f"The data can't determine a {name} along {along!r}: all the observations of {frame.variable!r} "
-                "are at one place on it. Give that parameter, or leave the axis out with axes=."
+                f"The data can't determine a {name} along {along!r}: all the observations of "
+                f"{frame.variable!r} are at one place on it. Give that parameter, or leave the axis out "
+                "with axes=."
             )
     extent = extents[axis]
     if name == "velocity":

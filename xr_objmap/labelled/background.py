@@ -23,7 +23,7 @@ Chunks = Mapping[Hashable, tuple[int, ...]] | None
 def interpolate_field(
     field: xr.DataArray, side: Side, what: str, coords: Overrides | None = None, chunks: Chunks = None
 ) -> xr.Variable:
-    """Interpolate linearly, lazily if `chunks` are given. The result is NaN where the field does not reach."""
+    """Interpolate linearly, lazily if `chunks` are given. NaN is where the field does not reach."""
     own = Side(field, {axis: name for axis, name in (coords or {}).items() if name is not None})
     variable = as_floats(field.name, dequantified(field.variable)[0]).compute()
     lines: dict[Hashable, tuple[gridded.Line, xr.Variable]] = {}
@@ -32,7 +32,9 @@ def interpolate_field(
         if own.has(kind) and side.has(kind) and len(dims := own[kind].dims) == 1 and dims[0] not in lines:
             lines[dims[0]], spatial[kind] = _axis(own[kind].like(side[kind]), side[kind]), dims[0]
     mesh: list[Hashable] = []
-    pair = next((p for p in (("lon", "lat"), ("x", "y")) if all(own.has(k) and side.has(k) for k in p)), ())
+    pair: tuple[str, ...] = next(
+        (p for p in (("lon", "lat"), ("x", "y")) if all(own.has(k) and side.has(k) for k in p)), ()
+    )
     if pair and len(own[pair[0]].dims) == 2 and not lines.keys() & set(own[pair[0]].dims):
         mesh = list(own[pair[0]].dims)
     for dimension in variable.dims:
@@ -61,9 +63,9 @@ def interpolate_field(
         ]
     if not queries:
         return variable
-    return xr.apply_ufunc(
+    return xr.apply_ufunc(  # type: ignore[no-any-return]
         partial(gridded.Grid.at, grid), *queries, dask="parallelized", output_dtypes=[float]
-    )  # type: ignore[no-any-return]
+    )
 
 
 def _axis(nodes: Coordinate, wanted: Coordinate) -> tuple[gridded.Line, xr.Variable]:
@@ -80,7 +82,7 @@ def _axis(nodes: Coordinate, wanted: Coordinate) -> tuple[gridded.Line, xr.Varia
 def _label(
     field: xr.DataArray, dimension: Hashable, side: Side, what: str
 ) -> tuple[gridded.Line, xr.Variable] | None:
-    """A dimension that is no axis of both: a season of a climatology, or a label. None if it has one value."""
+    """A dimension that is no axis of both: a time of year, or a label. None if it has one value."""
     nodes, name = field[dimension].values, lookup(side.variables, dimension)
     cycle = str(dimension).lower()
     if cycle in ("month", "dayofyear") and (side.has("time") or name is not None):
@@ -98,8 +100,9 @@ def _label(
         return None
     else:
         raise ObjmapError(
-            f"The {what} varies along {dimension!r}, which the {'observations lack' if side.observed else 'map lacks'}. "
-            f"Select one value of it, or give both the observations and the target that coordinate."
+            f"The {what} varies along {dimension!r}, which the "
+            f"{'observations lack' if side.observed else 'map lacks'}. Select one value of it, or give both "
+            "the observations and the target that coordinate."
         )
     index = pd.Index(nodes).get_indexer(wanted.values.ravel()).reshape(wanted.shape)
     return gridded.Line.of(np.arange(len(nodes), dtype=float)), xr.Variable(

@@ -41,7 +41,7 @@ class Batch:
         return replace(self, dimension=None)
 
     def select(self, target: Side) -> xr.Variable | None:
-        """The slice that each point of the target asks for (-1 for none), or None if it has no such coordinate."""
+        """The slice that each point of the target asks for, or -1. None if it has no such coordinate."""
         named = [found for key in self.coords if (found := lookup(target.variables, key)) is not None]
         if self.axis is not None and target.has(self.axis.kind):
             theirs = target[self.axis.kind]
@@ -66,9 +66,9 @@ class Batch:
     def _report(self, name: Hashable, index: Ints) -> None:
         if (missing := int((index < 0).sum())) and self.required and self.axis is not None:
             raise ObjmapError(
-                f"The observations are all at {self.axis.name} = {self.labels[0]}, and the target's {name!r} is "
-                f"not. Put the target there, leave {name!r} out of it, or give the covariance a length along "
-                f"{self.axis.kind!r}."
+                f"The observations are all at {self.axis.name} = {self.labels[0]}, and the target's "
+                f"{name!r} is not. Put the target there, leave {name!r} out of it, or give the covariance a "
+                f"length along {self.axis.kind!r}."
             )
         if missing == index.size:
             raise ObjmapError(
@@ -77,7 +77,8 @@ class Batch:
             )
         if missing:
             warn(
-                f"{missing} of the target's {index.size} values of {name!r} have no observations. The map is NaN there."
+                f"{missing} of the target's {index.size} values of {name!r} have no observations. The map "
+                "is NaN there."
             )
 
 

@@ -122,8 +122,9 @@ def _in_degrees(coordinate: Coordinate) -> Coordinate:
     word, limit = ("Latitude", 90.0) if coordinate.kind == "lat" else ("Longitude", 1080.0)
     if worst > limit + 1e-4:
         raise ObjmapError(
-            f"{word} {coordinate.name!r} must lie within {limit:g} degrees of zero but reaches {worst:g}. Are "
-            "longitude and latitude swapped? If these are projected positions, give them a unit such as 'm'."
+            f"{word} {coordinate.name!r} must lie within {limit:g} degrees of zero but reaches {worst:g}. "
+            "Are longitude and latitude swapped? If these are projected positions, give them a unit such "
+            "as 'm'."
         )
     degrees = wrap(values.values) if coordinate.kind == "lon" else values.values.clip(-90.0, 90.0)
     return replace(coordinate, values=xr.Variable(values.dims, degrees), units="degree")
@@ -148,8 +149,8 @@ def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
             f"dates in the {c.calendar!r} calendar" if c.calendar else "plain numbers" for c in (other, one)
         )
         raise ObjmapError(
-            f"The times cannot be compared: the observations' {other.name!r} has {a}, and {one.name!r} has {b}. "
-            "Give both as dates of one calendar (see xarray's convert_calendar), or both as numbers."
+            f"The times cannot be compared: the observations' {other.name!r} has {a}, and {one.name!r} has "
+            f"{b}. Give both as dates of one calendar (see xarray's convert_calendar), or both as numbers."
         )
     return one.origin - other.origin
 

@@ -86,8 +86,8 @@ class MeanModel:
         terms = basis.Basis(tuple(parts))
         if terms.size > 1 and (lost := terms.undetermined(points)):
             raise ObjmapError(
-                f"The {len(points)} positions of {frame.variable!r} cannot determine these terms of the mean: "
-                f"{listed(lost)}. Use a trend with fewer terms, or mean='constant'."
+                f"The {len(points)} positions of {frame.variable!r} cannot determine these terms of the "
+                f"mean: {listed(lost)}. Use a trend with fewer terms, or mean='constant'."
             )
         return terms
 

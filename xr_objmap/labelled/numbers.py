@@ -11,12 +11,9 @@ import xarray as xr
 from ..numerics.arrays import Floats, Ints
 from ..problems import ObjmapError
 
-#: Fill values that files often fail to declare. The first `_SURE` are hardly ever measured.
-FILLS = np.array(
-    [-999, -9999, -99999, 99999, -999999, 999999, -999.9, -999.99, -9999.9, 9999.9, -32767, -32768]
-    + [999, 9999, 32767, -99, -99.9, -99.99, 999.9, 99.99]
-)
-_SURE = 12
+#: Fill values that files often fail to declare. The sure ones are hardly ever measured.
+_SURE = (-999, -9999, -99999, 99999, -999999, 999999, -999.9, -999.99, -9999.9, 9999.9, -32767, -32768)
+FILLS = np.array([*_SURE, 999, 9999, 32767, -99, -99.9, -99.99, 999.9, 99.99])
 _HUGE = 1e19
 _BLANK = ("", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--")
 
@@ -57,8 +54,8 @@ def _parse(name: Hashable, values: Any) -> Floats:
     bad = text[pd.to_numeric(text, errors="coerce").isna() & text.notna()]
     if len(bad):
         raise ObjmapError(
-            f"{name!r} must hold numbers, but has {bad.iloc[0]!r} at position {bad.index[0]}. Remove such rows "
-            "(a line of units, say) or convert the column with pandas.to_numeric."
+            f"{name!r} must hold numbers, but has {bad.iloc[0]!r} at position {bad.index[0]}. Remove such "
+            "rows (a line of units, say) or convert the column with pandas.to_numeric."
         )
     return text.to_numpy(dtype=float, na_value=np.nan)  # type: ignore[no-any-return]
 
@@ -94,7 +91,8 @@ class Census:
     @classmethod
     def of(cls, values: Floats, valid: tuple[float, float]) -> "Census":
         rest = values[~np.isnan(values)]
-        count, fills, huge = rest.size, np.zeros(len(FILLS), dtype=int), np.empty(0)
+        count, fills = rest.size, np.zeros(len(FILLS), dtype=int)
+        huge: Floats = np.empty(0)
         low, high = rest.min(initial=np.inf), rest.max(initial=-np.inf)
         if max(-low, high) >= _HUGE:
             huge, rest = np.unique(rest[np.abs(rest) >= _HUGE])[:8], rest[np.abs(rest) < _HUGE]
@@ -112,7 +110,7 @@ class Census:
     def screen(self, valid: tuple[float, float]) -> "Screen":
         """A candidate is a fill if it stands apart from the other values, or recurs far too often."""
         span, gap = self.high - self.low, np.maximum(self.low - FILLS, FILLS - self.high)
-        sure = np.arange(len(FILLS)) < _SURE
+        sure = np.arange(len(FILLS)) < len(_SURE)
         recurs = (self.fills >= max(3, 0.02 * self.count)) & (span > 1000)
         apart = np.where(sure, (gap > 0.05 * span) | recurs, gap > 3 * span) if span >= 0 else sure
         # Values of every size up to the huge ones are a quantity in very small units.

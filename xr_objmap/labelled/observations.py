@@ -117,7 +117,7 @@ def read_observations(
 
     used = np.flatnonzero(found.used)
     used = used[np.argsort(group[used], kind="stable")]
-    members = np.split(used, np.searchsorted(group[used], np.arange(1, groups)))
+    members: list[Ints] = list(np.split(used, np.searchsorted(group[used], np.arange(1, groups))))
     for axis in () if may_pool else roles.pooled:
         _check_pooled(side, axis, layout, members)
     frame = _frame(side, roles, columns, str(name), unit)
@@ -195,12 +195,13 @@ def _report(
     if screen.stale:
         low, high = screen.valid
         warn(
-            f"Most values of {name!r} are outside its valid range, {low:.5g} to {high:.5g}, so the range is ignored."
+            f"Most values of {name!r} are outside its valid range, {low:.5g} to {high:.5g}, so the range is "
+            "ignored."
         )
     if unknown:
         raise ObjmapError(
-            f"The observation error {' or '.join(map(repr, errors))} is negative or NaN for {unknown} values of "
-            f"{name!r}. Fill those errors in, or mask those values."
+            f"The observation error {' or '.join(map(repr, errors))} is negative or NaN for {unknown} "
+            f"values of {name!r}. Fill those errors in, or mask those values."
         )
 
 
@@ -218,14 +219,15 @@ def _check_pooled(side: Side, axis: str, layout: Layout, members: list[Ints]) ->
     span *= coordinate.scale_to("m" if axis == "z" else "days")
     if axis == "z" and span > POOLED_METRES:
         raise ObjmapError(
-            f"The observations span {span:.0f} m of depth in {coordinate.name!r}, which would be pooled into one map. "
-            "Give the target a depth, as in om.grid(..., depth=100), select a layer of the data, or pool on "
-            "purpose with axes=('x', 'y')."
+            f"The observations span {span:.0f} m of depth in {coordinate.name!r}, which would be pooled "
+            "into one map. Give the target a depth, as in om.grid(..., depth=100), select a layer of the "
+            "data, or pool on purpose with axes=('x', 'y')."
         )
     if axis == "time" and span > POOLED_DAYS:
         warn(
-            f"The observations span {span:.0f} days in {coordinate.name!r}, and all times are pooled into one map. "
-            "Give the target a time, use batch='time.month', or pool on purpose with axes=('x', 'y')."
+            f"The observations span {span:.0f} days in {coordinate.name!r}, and all times are pooled into "
+            "one map. Give the target a time, use batch='time.month', or pool on purpose with axes=('x', "
+            "'y')."
         )
 
 

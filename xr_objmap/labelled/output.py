@@ -113,5 +113,5 @@ def assemble(
     result = xr.Dataset(data, coords, attrs)
     for dimension, index in (getattr(target, "xindexes", None) or {}).items():
         if dimension in result.dims and isinstance(index, xr.indexes.PandasMultiIndex):
-            result = result.set_index({dimension: list(index.index.names)})
+            result = result.set_index({dimension: tuple(index.index.names)})
     return result

@@ -37,8 +37,9 @@ def _sizes(variables: Variables, key: Hashable, sample: Hashable) -> Ints:
     length = next(v.sizes[sample] for v in variables.values() if sample in v.dims)
     if sizes.sum() != length or sizes.min() < 0:
         raise ObjmapError(
-            f"The row sizes in {key!r} add up to {sizes.sum()}, but {sample!r} has {length} samples. A ragged "
-            "array cannot be cut along one dimension alone: mask values with .where(...), without drop=True."
+            f"The row sizes in {key!r} add up to {sizes.sum()}, but {sample!r} has {length} samples. A "
+            "ragged array cannot be cut along one dimension alone: mask values with .where(...), without "
+            "drop=True."
         )
     return sizes
 

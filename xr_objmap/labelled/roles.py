@@ -128,6 +128,6 @@ def _nothing_to_map(data: Side, name: Hashable, target: Side | None) -> str:
     if not target.names():
         return f"Found no coordinates in the target. {_hint(target)} Or build one with om.grid."
     return (
-        f"The observations, with {listed(data.names())}, and the target, with {listed(target.names())}, share "
-        "no axis to map along. Name the axes with coords=."
+        f"The observations, with {listed(data.names())}, and the target, with {listed(target.names())}, "
+        "share no axis to map along. Name the axes with coords=."
     )

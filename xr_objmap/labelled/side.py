@@ -112,7 +112,8 @@ class Side:
         if any(not self.variables[name].equals(self.variables[best[0]]) for name in best[1:]):
             axis = {"lon": "x", "lat": "y"}.get(kind, kind)
             raise ObjmapError(
-                f"Cannot tell which of {listed(best)} is the {axis} axis. Choose with coords={{'{axis}': {best[0]!r}}}."
+                f"Cannot tell which of {listed(best)} is the {axis} axis. Choose with "
+                f"coords={{'{axis}': {best[0]!r}}}."
             )
         return self.coordinate(kind, best[0])
 
@@ -149,7 +150,7 @@ class Side:
 
 
 def _unbroadcast(coordinate: Coordinate) -> Coordinate:
-    """Undo the broadcasting by which ``where`` and ``to_xarray`` repeat a station's position at every level."""
+    """Undo the broadcasting by which ``where`` repeats a station's position at every level."""
     values = coordinate.values
     for dimension in reversed(coordinate.dims):
         if values.ndim > 1 and values.size:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
-import dask
 import numpy as np
+from dask.base import compute
+from dask.delayed import delayed
 from scipy import sparse
 
 from ..numerics.arrays import Bools, Floats, Ints
@@ -51,13 +52,12 @@ def tally(values: Array, background: Array | None, errors: Array | None, group: 
     chunks = [a if a is None else a.rechunk(values.chunks).to_delayed() for a in (values, background, errors)]
     spans = [[slice(a, b) for a, b in pairwise(np.cumsum((0, *sizes)).tolist())] for sizes in values.chunks]
     groups = [
-        dask.delayed(group[rows].astype(np.min_scalar_type(-rules.groups)), traverse=False)
-        for rows in spans[0]
+        delayed(group[rows].astype(np.min_scalar_type(-rules.groups)), traverse=False) for rows in spans[0]
     ]
     index = list(np.ndindex(values.numblocks))
-    task = dask.delayed(_tally, name="objmap_check")
-    shared = dask.delayed(rules, traverse=False)
-    parts = dask.compute(
+    task = delayed(_tally, name="objmap_check")
+    shared = delayed(rules, traverse=False)
+    parts = compute(
         *(
             task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared)
             for i, j in index
@@ -76,13 +76,13 @@ def _tally(
     census = Census.of(values, rules.valid)
     values = values if rules.screen is None else rules.screen(values)
     present = np.abs(values) < 1e100
-    stages = [census.count, np.count_nonzero(present)]
+    stages = [census.count, int(present.sum())]
     present &= (group >= 0)[:, None]
-    stages.append(np.count_nonzero(present))
+    stages.append(int(present.sum()))
     if background is not None:
         values = values - background
         present &= np.isfinite(background)
-    stages.append(np.count_nonzero(present))
+    stages.append(int(present.sum()))
     unknown = 0 if errors is None else np.count_nonzero(present & ~(np.isfinite(errors) & (errors >= 0)))
 
     rows = np.arange(len(group))
@@ -94,5 +94,11 @@ def _tally(
     squares = members @ np.square(np.where(present, values - means[group.clip(0)], 0.0))
     gaps = members @ (present * checksum.astype(float)[:, None])
     return Tally(
-        census, present.any(axis=1), counts, gaps, means, squares, np.append(-np.diff(stages), unknown)
+        census,
+        np.asarray(present.any(axis=1)),
+        counts,
+        gaps,
+        means,
+        squares,
+        np.append(-np.diff(stages), unknown),
     )

@@ -50,7 +50,7 @@ class Targets:
             result = xr.Variable((*slices.dims, *self.mapped), layer)
         if (gone := (slices.values < 0) | missing[index]).any():
             result = result.where(slices.copy(data=~gone))
-        return (result if self.mask is None else result.where(self.mask)).set_dims(self.sizes)
+        return (result if self.mask is None else result.where(self.mask)).set_dims(self.sizes)  # type: ignore[no-any-return]
 
 
 def read_targets(side: Side, observed: Observations, mask: Any = None) -> Targets:
@@ -89,7 +89,10 @@ def read_targets(side: Side, observed: Observations, mask: Any = None) -> Target
 
 
 def _is_kept(side: Side, name: Hashable) -> bool:
-    return (name in side.source.coords or name in side.names()) and not str(name).startswith(PREFIX)
+    if name in side.names() or name in side.source.dims:
+        return True
+    is_field = isinstance(side.source, xr.DataArray) and name == side.source.name
+    return name in side.source.coords and not is_field and not str(name).startswith(PREFIX)
 
 
 def _column(side: Side, observed: Observations, ours: Coordinate) -> Coordinate:
@@ -118,7 +121,8 @@ def _sizes(side: Side, used: list[xr.Variable], observed: Observations) -> dict[
     if idle := [d for d in dims if d not in allowed and source.sizes[d] != 1]:
         raise ObjmapError(
             f"The target's dimension {listed(idle)} is neither a mapped axis (those are "
-            f"{listed(observed.roles.mapped)}) nor a batch of the observations. Select one value of it, or drop it."
+            f"{listed(observed.roles.mapped)}) nor a batch of the observations. Select one value of it, or "
+            "drop it."
         )
     if empty := [d for d in dims if not source.sizes[d]]:
         raise ObjmapError(f"The target is empty along {listed(empty)}. Check the selection that made it.")

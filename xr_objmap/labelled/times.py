@@ -125,7 +125,7 @@ def _from_digits(numbers: Floats) -> Dates | None:
 
 
 def _clock(hhmmss: Floats) -> Floats:
-    return (hhmmss // 10**4 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100) / 86400  # type: ignore[no-any-return]
+    return (hhmmss // 10**4 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100) / 86400
 
 
 def time_of_day(name: Hashable, variable: xr.Variable) -> Floats | None:
@@ -155,7 +155,8 @@ def parse_dates(name: Hashable, text: Any) -> Any:
         if day_first == month_first and (first != second).any():
             raise ObjmapError(
                 f"The dates in {name!r}, such as {text[slashed][first != second].iloc[0]!r}, are ambiguous: "
-                "they may be day-first or month-first. Convert them with pandas.to_datetime(..., dayfirst=...)."
+                "they may be day-first or month-first. Convert them with pandas.to_datetime(..., "
+                "dayfirst=...)."
             )
         day, month = (first, second) if day_first else (second, first)
         year = year.where(year >= 100, year + np.where(year < 69, 2000, 1900))

@@ -74,20 +74,22 @@ class Amount:
         return repr(f"{repr(self.value).removesuffix('.0')} {self.units}")
 
     def to(self, target: str | None, name: str, owner: str, power: int = 1) -> float:
-        """The number, as a difference in the `target` units of `owner`, to a power. A bare one is unchanged."""
+        """The number as a difference in `owner`'s `target` units, to a power. A bare one is unchanged."""
         if self.units is None:
             return self.value
         if target is None:
             if units.parse(self.units) == units.parse("1"):
                 return self.value
             raise ObjmapError(
-                f"{name} is {self!r}, but {owner} has no units. Give a bare number, or set the 'units' attribute."
+                f"{name} is {self!r}, but {owner} has no units. Give a bare number, or set the 'units' "
+                "attribute."
             )
         scale = units.factor(self.units, target, power)
         if scale is None:
             hint = " A variance is in the units squared; or give std= instead." if power == 2 else ""
             raise ObjmapError(
-                f"{name} is in {self.units!r}, which cannot be converted to suit {owner}, in {target!r}.{hint}"
+                f"{name} is in {self.units!r}, which cannot be converted to suit {owner}, in "
+                f"{target!r}.{hint}"
             )
         return self.value * scale
 

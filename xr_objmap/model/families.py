@@ -104,4 +104,4 @@ class Matern(Family):
 
     def _shape(self, dimensions: int) -> Shape:
         closed = {0.5: Exponential._correlation, 1.5: Markov._correlation}
-        return closed.get(self.nu or 0.0) or partial(matern, nu=self.nu)
+        return closed.get(nu := self.nu or 0.0) or partial(matern, nu=nu)

@@ -60,7 +60,7 @@ class Frame:
         return units.spell(units.parse(length) / units.parse(time))
 
     def bind(self, covariance: Covariance) -> Covariance:
-        """The model with bare numbers in the solver's units, and a named length for each axis it varies along."""
+        """The model with bare numbers in the solver's units, and its lengths named by axis."""
         bound = transform(covariance, self._bind_part)
         signal = [term for term in bound.terms if not term.is_noise]
         if not signal:
@@ -171,8 +171,8 @@ class Frame:
         horizontal = [axis in given for axis in self.space.horizontal]
         if self.space.sphere and any(horizontal) != all(horizontal):
             raise ObjmapError(
-                f"On the sphere a part needs both an east and a north length, or neither, but {type(part).__name__} "
-                "has one. Give the other, however long."
+                "On the sphere a part needs both an east and a north length, or neither, but "
+                f"{type(part).__name__} has one. Give the other, however long."
             )
         if not any(horizontal):
             velocity = ()
@@ -204,7 +204,7 @@ def axes_with_length(covariance: Covariance) -> dict[str, bool]:
 
 
 def white_noise(bound: Covariance, signal: float) -> tuple[float, float]:
-    """The uniform noise of a bound model: as a ratio to its `signal` variance, and the part given as a variance."""
+    """A bound model's uniform noise over its `signal` variance, and the part given as a variance."""
     variance = sum(number(part, "variance") for part in parts(bound) if part.is_noise)
     return sum(number(part, "ratio") for part in parts(bound)) + variance / signal, variance
 

@@ -34,7 +34,8 @@ class Tabulated(Family):
         lags, values = lags[known], values[known]
         if len(np.unique(lags)) < 2 or lags.min() < 0 or values[lags.argmin()] <= 0:
             raise ObjmapError(
-                "A tabulated covariance needs two or more lags, none negative, and a positive value at the first."
+                "A tabulated covariance needs two or more lags, none negative, and a positive value at the "
+                "first."
             )
         # The table is held as a shape, scaled by a length and a variance like any other family.
         length, size = float(lags.max()), float(values[lags.argmin()])

@@ -163,6 +163,10 @@ class Basis:
     def __call__(self, points: Floats) -> Floats:
         return np.hstack([np.empty((len(points), 0)), *(part(points) for part in self.parts)])
 
+    def toward(self, points: Floats) -> Floats:
+        """The terms of each of the kernel's outputs, as (target, output, term)."""
+        return self(points)[:, None, :]
+
     def undetermined(self, points: Floats) -> list[str]:
         """The terms that these points cannot tell from the terms before them."""
         terms = self(points)

@@ -53,7 +53,7 @@ class Mesh:
     @cached_property
     def _nodes(self) -> tuple[cKDTree, Floats]:
         nodes = self._cartesian(self.x, self.y)
-        slopes = np.stack(np.gradient(nodes.reshape(*self.x.shape, -1), axis=(0, 1)), axis=-1)
+        slopes = np.stack([np.gradient(nodes.reshape(*self.x.shape, -1), axis=a) for a in (0, 1)], axis=-1)
         return cKDTree(np.nan_to_num(nodes, nan=1e30)), np.nan_to_num(slopes.reshape(len(nodes), -1, 2))
 
     def locate(self, x: Floats, y: Floats) -> list[Floats]:

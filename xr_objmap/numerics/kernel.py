@@ -74,6 +74,23 @@ class Kernel:
             result[start : start + rows] = self._evaluate(a[start : start + rows], b)
         return result
 
+    @property
+    def outputs(self) -> int:
+        """How many quantities are mapped at each target."""
+        return 1
+
+    def toward(self, a: Floats, targets: Floats) -> Floats:
+        """The covariance of observations with the outputs at some targets, as (row, output and target)."""
+        return self(a, targets)
+
+    def prior(self, targets: Floats) -> Floats:
+        """The variance of the outputs at some embedded targets, in the order of `toward`."""
+        return np.full(len(targets), self.variance)
+
+    def diagonal(self, a: Floats) -> Floats:
+        """The variance of some embedded observations, but for their white noise."""
+        return np.full(len(a), self.variance)
+
     def _evaluate(self, a: Floats, b: Floats) -> Floats:
         products, start = [], 0
         for term in self.terms:

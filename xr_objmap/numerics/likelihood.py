@@ -83,7 +83,7 @@ def _blocks(places: Floats, most: int) -> list[tuple[Ints, int]]:
 
 @dataclass(frozen=True)
 class Innovations:
-    """Each observation's misfit given those before it, about the estimated mean, for a signal variance of one."""
+    """Each observation's misfit given those before it and the mean, for a signal variance of one."""
 
     z: Floats  #: (observation, slice), in standard deviations
     log_std: Floats

@@ -65,7 +65,7 @@ class Metric:
         if flat == 2:
             cos, sin = np.cos(self.angle), np.sin(self.angle)
             matrix[:, :2] = matrix[:, :2] @ np.array([[cos, -sin], [sin, cos]])
-        return matrix / np.array(self.lengths)
+        return matrix / np.array(self.lengths)  # type: ignore[no-any-return]
 
     @property
     def extent(self) -> Floats:

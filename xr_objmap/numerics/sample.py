@@ -40,7 +40,8 @@ class Sample:
         if len(samples) == 1:
             return samples[0]
         coupling = np.zeros((sum(map(len, samples)), max(s.coupling.shape[1] for s in samples)))
-        cells, start = [], 0
+        cells: list[Ints] = []
+        start = 0
         for s in samples:
             coupling[start : start + len(s), : s.coupling.shape[1]] = s.coupling
             offset = max((int(c.max(initial=-1)) for c in cells), default=-1) + 1 if coupling.size else 0

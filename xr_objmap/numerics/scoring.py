@@ -34,7 +34,7 @@ def minimise(evaluate: Evaluate, start: Floats, low: Floats, high: Floats, enoug
     """Search from `start` until a step gains less than `enough`. `evaluate` scores several points at once."""
     x = start.clip(low, high)
     (here,) = evaluate([x])
-    information = np.eye(len(x))
+    information: Floats = np.eye(len(x))
     for _ in range(40 if len(x) else 0):
         gradient, information = _derivatives(evaluate, x, here)
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
@@ -71,7 +71,7 @@ def minimise(evaluate: Evaluate, start: Floats, low: Floats, high: Floats, enoug
 
 
 def _derivatives(evaluate: Evaluate, x: Floats, here: Score) -> tuple[Floats, Floats]:
-    """The gradient and the expected second derivatives of the deviance, from one difference for each parameter."""
+    """The gradient and the expected second derivatives of the deviance, by one-sided differences."""
     moved = list(evaluate(list(x + _DELTA * np.eye(len(x)))))
     spread = np.array([score.log_std - here.log_std for score in moved]) / _DELTA
     centre = np.array([score.z - here.z for score in moved]) / _DELTA + here.z * spread

@@ -63,9 +63,9 @@ def _component(kind: str, scale: float, cycles: float, r: Floats) -> Floats:
     """A valid correlation; the waves are valid in as many dimensions as their name says."""
     u = r / scale
     if kind == "markov":
-        return (1 + u) * np.exp(-u)
+        return (1 + u) * np.exp(-u)  # type: ignore[no-any-return]
     if kind == "exponential":
-        return np.exp(-u)
+        return np.exp(-u)  # type: ignore[no-any-return]
     if kind == "spherical":
         return np.where(u < 1, 1 - 1.5 * u + 0.5 * u**3, 0.0)
     wave = {"gaussian": np.ones_like, "1": np.cos, "2": special.j0, "3": lambda x: np.sinc(x / np.pi)}[kind]
@@ -95,7 +95,8 @@ def _mixture_lookup(mixture: Mixture) -> _Lookup:
 def fit_mixture(lag: tuple[float, ...], covariance: tuple[float, ...], dimensions: int) -> Mixture:
     """The mixture nearest to a table, by non-negative least squares."""
     r, values = np.array(lag) / max(lag), np.array(covariance) / covariance[int(np.argmin(lag))]
-    # Nothing narrower than the first lags is offered: the table could not see it, and it would pass for signal.
+    # Nothing narrower than the first lags is offered: the table could not see it, and it would pass for
+    # signal.
     shortest = np.unique(r)[1] / (4 if r.min() == 0 else 1)
     scales = np.geomspace(shortest, 4.0, 96)
     kinds = ["gaussian", "markov", "exponential"] + ["spherical"] * (dimensions <= 3)

@@ -79,26 +79,29 @@ class Estimator:
         self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)
 
     def __call__(self, features: Floats, basis: Floats, error: bool) -> Floats:
-        """The estimate and, if `error`, its error variance, as (output, slice, target)."""
-        terms = basis.shape[1]
-        result = np.empty((1 + error, self.mean.coefficients.shape[1], len(features)))
-        unexplained = basis.T.copy()
+        """The estimates and then, if `error`, their error variances, as (layer, slice, target).
+
+        `basis` is from `Basis.toward`. Each of the kernel's outputs has a layer of each kind.
+        """
+        count, outputs, terms = basis.shape
+        result = np.empty((1 + error, self.mean.coefficients.shape[1], outputs, count))
+        unexplained = basis.transpose(2, 1, 0).copy()
         step = max(256, (1 << 17) // max(len(self.features), 1))
-        for start in range(0, len(features), step):
+        for start in range(0, count, step):
             part = slice(start, start + step)
-            cross = self.kernel(self.features, features[part])
-            mapped = self.weights @ cross
-            result[0, :, part] = mapped[terms:]
+            cross = self.kernel.toward(self.features, features[part])
+            mapped = (self.weights @ cross).reshape(len(self.weights), outputs, -1)
+            result[0, ..., part] = mapped[terms:]
             if error:
-                unexplained[:, part] -= mapped[:terms]
+                unexplained[..., part] -= mapped[:terms]
                 white = self.factor.forward(cross[: self.factor.size].astype(self.error_dtype, copy=False))
-                result[1, :, part] = np.einsum("ij,ij->j", white, white)
-        if error:
-            np.maximum(self.kernel.variance - result[1], 0.0, out=result[1])
+                left = self.kernel.prior(features[part]) - np.einsum("ij,ij->j", white, white)
+                result[1, ..., part] = np.maximum(left, 0.0).reshape(outputs, -1)
         if terms:
             result[0] += (basis @ self.mean.coefficients).T
             if error:
                 shared = (self.mean.covariance == self.mean.covariance[0]).all()
-                spread = self.mean.covariance[: 1 if shared else None] @ unexplained
-                result[1] += np.einsum("sij,ij->sj", spread, unexplained).clip(min=0.0)
-        return result
+                flat = unexplained.reshape(terms, -1)
+                spread = self.mean.covariance[: 1 if shared else None] @ flat
+                result[1] += np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(-1, outputs, count)
+        return result.transpose(0, 2, 1, 3).reshape(-1, result.shape[1], count)

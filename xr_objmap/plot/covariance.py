@@ -1,7 +1,7 @@
 """The binned covariance beside the model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,8 +14,11 @@ from ..verbs.problem import Options, read_problem
 from ..verbs.settled import settle
 from .canvas import caption, subplots
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> Any:
+
+def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> "Figure":
     problem = read_problem(ds, one_name(ds, var, options), options)
     table, model = binned(problem, bins, along), settle(problem).bound
     frame, key = problem.observed.frame, table.attrs["along"]

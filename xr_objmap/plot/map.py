@@ -1,7 +1,7 @@
 """A result's estimate and error."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,8 +15,11 @@ from ..numerics.geometry import wrap
 from ..problems import ObjmapError, listed
 from .canvas import caption, subplots
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def plot_map(ds: xr.Dataset, var: Hashable | None, data: xr.Dataset | None) -> Any:
+
+def plot_map(ds: xr.Dataset, var: Hashable | None, data: xr.Dataset | None) -> "Figure":
     mapped = [name for name in ds.data_vars if f"{name}_error" in ds or str(name) in stored.fitted_names(ds)]
     if var is None and not mapped:
         raise ObjmapError("plot.map draws a result. Call interpolate first, or name a variable.")
@@ -35,7 +38,7 @@ def plot_map(ds: xr.Dataset, var: Hashable | None, data: xr.Dataset | None) -> A
     ]
     labels = [caption(side[kind].name, raw.attrs) for kind, raw in zip(kinds, drawn, strict=True)]
     draw = _line if len(kinds) == 1 else _panels
-    figure = draw(
+    figure: Figure = draw(
         fields, drawn, labels, None if any(d is None for d in dots) else dots, [side[kind] for kind in kinds]
     )
     scalars = [key for key, v in ds.coords.items() if not v.ndim and not str(key).startswith(stored.PREFIX)]

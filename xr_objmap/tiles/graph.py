@@ -10,6 +10,7 @@ from uuid import uuid4
 import dask
 import dask.array as da
 import numpy as np
+from dask.base import is_dask_collection
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
@@ -27,12 +28,12 @@ class Layers:
     """A lazy map, each layer as (slice, *target), with slices ordered by group and then by column."""
 
     estimate: Array
-    variance: Array | None  #: of the error, over the signal variance
+    variance: Array  #: of the error, over the signal variance; None unless the job asks for it
     background: Array
 
 
-def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label: str) -> Layers:
-    """Plan a map and wire its tasks. Nothing is computed. `label` names the tasks."""
+def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label: str) -> list[Layers]:
+    """Plan a map of each of the kernel's outputs and wire its tasks. Nothing is computed. `label` names the tasks."""
     cells = prod(target.shape)
     runs = [
         batch
@@ -48,7 +49,9 @@ def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label:
         box = bounds(job.kernel, block)
         blocks[index] = (block.shape, box, None if box is None else graph.data("target", index, block))
 
-    names = ["estimate", "variance", "background"] if job.error else ["estimate", "background"]
+    kinds = ["estimate", "variance", "background"] if job.error else ["estimate", "background"]
+    suffixes = [str(output or "") for output in range(job.kernel.outputs)]
+    names = [kind + suffix for kind in kinds for suffix in suffixes]
     for number, batch in enumerate(runs):
         solved = graph.solve(number, batch, {i: (box, ref) for i, (_, box, ref) in blocks.items()})
         count = batch.slices.stop - batch.slices.start
@@ -65,7 +68,9 @@ def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label:
 
     chunks = (tuple(batch.slices.stop - batch.slices.start for batch in runs), *layout.chunks)
     arrays = {name: _restore(array, layout.restore) for name, array in graph.arrays(names, chunks).items()}
-    return Layers(arrays["estimate"], arrays.get("variance"), arrays["background"])
+    return [
+        Layers(arrays[f"estimate{s}"], arrays.get(f"variance{s}"), arrays[f"background{s}"]) for s in suffixes
+    ]
 
 
 def _restore(array: Array, indices: tuple[Ints | None, ...]) -> Array:
@@ -100,12 +105,12 @@ class _Graph:
         return f"objmap_{step}_{self.label}-{self.token}"
 
     def data(self, step: str, index: tuple[int, ...], value: object) -> TaskRef:
-        key = (self.name(step), *index)
+        key: Any = (self.name(step), *index)
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
     def task(self, step: str, index: tuple[int, ...], function: Any, *arguments: object) -> TaskRef:
-        key = (self.name(step), *index)
+        key: Any = (self.name(step), *index)
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
@@ -185,8 +190,8 @@ class _Graph:
 
     def arrays(self, steps: list[str], chunks: tuple[tuple[int, ...], ...]) -> dict[str, Array]:
         """The finished graph, as one array for each of its last steps."""
-        lazy = [s for s in self.sources.values() if dask.is_dask_collection(s)]
-        last: dict[str, dict[Hashable, Any]] = {self.name(step): {} for step in steps}
+        lazy = [s for s in self.sources.values() if is_dask_collection(s)]
+        last: dict[str, dict[Any, Any]] = {self.name(step): {} for step in steps}
         for key in [key for key in self.tasks if key[0] in last]:  # type: ignore[index]
             last[key[0]][key] = self.tasks.pop(key)  # type: ignore[index]
         if dask.config.get("array.query-planning", False):
@@ -200,7 +205,7 @@ class _Graph:
             name = self.name(step)
             graph = HighLevelGraph(
                 {**common.layers, name: last[name]}, {**common.dependencies, name: {self.name("map")}}
-            )  # type: ignore[dict-item]
+            )
             result[step] = da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
         return result
 

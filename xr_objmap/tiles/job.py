@@ -14,3 +14,8 @@ class Job:
     tolerance: float
     reach: Floats  #: from `Kernel.reach`
     error: bool  #: whether the error is wanted
+
+    @property
+    def solved(self) -> int:
+        """The layers that a solve gives: the estimate of each output and then, if wanted, their errors."""
+        return (1 + self.error) * self.kernel.outputs

@@ -17,8 +17,9 @@ def check_memory(size: float, what: str, fix: str) -> None:
     """Refuse work that needs more than the limit."""
     if size > (limit := memory_limit()):
         raise ObjmapError(
-            f"{what} needs {format_bytes(int(size))} of memory, more than the limit of {format_bytes(limit)}. "
-            f"{fix}, or raise the limit with dask.config.set({{'{SETTING}': '8 GiB'}})."
+            f"{what} needs {format_bytes(int(size))} of memory, more than the limit of "
+            f"{format_bytes(limit)}. {fix}, or raise the limit with "
+            f"dask.config.set({{'{SETTING}': '8 GiB'}})."
         )
 
 

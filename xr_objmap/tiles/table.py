@@ -32,7 +32,7 @@ class Table:
         if array.shape[1] == 1:
             return np.broadcast_to(np.asarray(array[rows]), (len(rows), len(columns)))
         if isinstance(array, np.ndarray):
-            return array[np.ix_(rows, columns)]
+            return array[np.ix_(rows, columns)]  # type: ignore[no-any-return]
         return np.asarray(array[:, columns][rows])
 
     def series(self, wanted: Bools | None = None) -> Iterator["Series"]:

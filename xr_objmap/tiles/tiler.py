@@ -51,9 +51,9 @@ class Tiler:
         self.neighbours = 30.0 * len(space.axes)
 
     def run(self) -> Floats:
-        """The estimate and, if wanted, its error variance, as (output, slice, target)."""
+        """The layers of `Job.solved`, as (layer, slice, target)."""
         count = self.targets.shape[1]
-        result = np.zeros((count, 1 + self.job.error, self.sample.values.shape[1]))
+        result = np.zeros((count, self.job.solved, self.sample.values.shape[1]))
         tiles = self._tiles(np.arange(count), np.ones(count), np.arange(len(self.sample)))
         for rows, weight, estimator in tiles:
             solved = estimator(
@@ -128,7 +128,9 @@ class Tiler:
             return Estimator(system, self.mean)
         first = len(system.rows)
         features = self.features[rows[self._exposed(targets, system.rows[inside:])]]
-        probes = Probes(lambda i: kernel(sample.features.take(i, axis=0), features), np.ones(len(features)))
+        probes = Probes(
+            lambda i: kernel.toward(sample.features.take(i, axis=0), features), kernel.prior(features)
+        )
         halo = grow(system, pool, distance, inside, probes, tolerance)
         if first < len(pool):
             self._learn(halo.margin, (len(system.rows) - inside) / (first - inside))

@@ -142,25 +142,27 @@ class Block:
 def map_whole(job: Job, block: Block, solved: list[tuple[Ints, Estimator]]) -> Floats:
     """A block's layers, as (layer, slice, *block), from a global solve."""
     wanted, points = block.wanted()
-    features, basis = job.kernel.embed(points), job.basis(points)
-    result = np.empty((2 + job.error, sum(len(slices) for slices, _ in solved), len(points)))
+    features, basis = job.kernel.embed(points), job.basis.toward(points)
+    result = np.empty(
+        (job.solved + job.kernel.outputs, sum(len(slices) for slices, _ in solved), len(points))
+    )
     with one_blas_thread():
         for slices, estimator in solved:
-            result[:-1, slices] = estimator(features, basis, job.error)
-            result[-1, slices] = (basis @ estimator.mean.coefficients).T
+            result[: job.solved, slices] = estimator(features, basis, job.error)
+            result[job.solved :, slices] = (basis @ estimator.mean.coefficients).transpose(1, 2, 0)
     return _scatter(result, wanted)
 
 
 def map_tiles(job: Job, block: Block, mean: Mean, *patches: Patch) -> Floats:
     """A block's layers, as (layer, slice, *block), from the patches within reach of it."""
     wanted, points = block.wanted()
-    basis, count = job.basis(points), mean.coefficients.shape[1]
-    result = np.empty((2 + job.error, count, len(points)))
-    nothing = Sample.of(job.kernel, points[:0], np.empty(0), basis[:0], np.empty((0, count)))
+    basis, count = job.basis.toward(points), mean.coefficients.shape[1]
+    result = np.empty((job.solved + job.kernel.outputs, count, len(points)))
+    nothing = Sample.of(job.kernel, points[:0], np.empty(0), basis[:0, 0], np.empty((0, count)))
     with one_blas_thread():
         for slices, sample in _gather(patches) if patches else [(np.arange(count), nothing)]:
-            result[:-1, slices] = Tiler(job, sample, mean.take(slices), points, basis).run()
-        result[-1] = (basis @ mean.coefficients).T
+            result[: job.solved, slices] = Tiler(job, sample, mean.take(slices), points, basis).run()
+        result[job.solved :] = (basis @ mean.coefficients).transpose(1, 2, 0)
     return _scatter(result, wanted)
 
 
@@ -190,4 +192,4 @@ def blend(
         inside = (slice(None), *map(slice, weight.shape))
         end = (slice(None), *(slice(-r, None) if r else slice(n) for r, n in zip(reach, shape, strict=True)))
         result[inside] += weight * (block[layer][end] - own[inside])
-    return result
+    return result  # type: ignore[no-any-return]

@@ -87,7 +87,8 @@ def _direction(problem: Problem, along: str | None) -> str:
     )
     if key not in offered:
         raise ObjmapError(
-            f"along= must be one of the mapped axes, {listed(offered)}, not {along!r}. Choose them with axes=."
+            f"along= must be one of the mapped axes, {listed(offered)}, not {along!r}. Choose them with "
+            "axes=."
         )
     return key
 

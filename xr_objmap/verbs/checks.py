@@ -38,13 +38,14 @@ def needed_jitter(observed: Observations, kernel: Kernel, noise: NoiseLevels) ->
     name = observed.frame.variable
     if repeats:
         warn(
-            f"{repeats} observations of {name!r} repeat a position, and the model has no noise, so each position's "
-            "mean is used. Add om.Noise(...) to the covariance."
+            f"{repeats} observations of {name!r} repeat a position, and the model has no noise, so each "
+            "position's mean is used. Add om.Noise(...) to the covariance."
         )
     if singular:
         warn(
-            f"With no noise the covariance matrix of {name!r} is singular: the data are dense for so smooth a family. "
-            f"A jitter of {JITTER:g} of the signal variance was added. Add om.Noise(...) to the covariance."
+            f"With no noise the covariance matrix of {name!r} is singular: the data are dense for so smooth "
+            f"a family. A jitter of {JITTER:g} of the signal variance was added. Add om.Noise(...) to the "
+            "covariance."
         )
     return JITTER * singular
 
@@ -53,7 +54,7 @@ def unmappable_slices(observed: Observations) -> Bools:
     """The slices with no observation, or with too few for the terms of the mean."""
     table, basis = observed.table, observed.basis
     counts = table.counts.ravel()
-    lost = counts == 0
+    lost: Bools = counts == 0
     if counts.size > 1 and basis.size > 1:
         lost |= counts < basis.size
         if isinstance(table.values, np.ndarray):
@@ -99,6 +100,7 @@ def check_reach(observed: Observations, kernel: Kernel, target: Target) -> None:
         ).any():
             return
     warn(
-        f"The target is far from all the observations of {observed.frame.variable!r}, many correlation lengths away, "
-        "so the map is the mean and the error is the prior one. Check its positions, depths and times."
+        f"The target is far from all the observations of {observed.frame.variable!r}, many correlation "
+        "lengths away, so the map is the mean and the error is the prior one. Check its positions, depths "
+        "and times."
     )

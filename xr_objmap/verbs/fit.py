@@ -52,14 +52,14 @@ def covariance(ds: xr.Dataset, var: Hashable | None) -> Covariance:
     fit = stored.load(ds, present[0] if var is None and present else var)
     if fit is None:
         raise ObjmapError(
-            f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use the "
-            f"Dataset that it returns. There are fits for: {listed(names)}."
+            f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
+            f"the Dataset that it returns. There are fits for: {listed(names)}."
         )
     return fit.covariance
 
 
 def each_variable(names: list[Hashable], work: Callable[[Hashable], _Result], lenient: bool) -> list[_Result]:
-    """Do some work on each variable. Of those that the user did not name, any that fail are reported and skipped."""
+    """Work on each variable. If `lenient`, as none was named, any that fail are reported and skipped."""
     results, failures = [], []
     for name in names:
         try:

@@ -78,7 +78,7 @@ def map_variable(problem: Problem, how: MapOptions) -> tuple[Variables, Variable
     report_slices(observed, lost, targets.slices.values)
     check_reach(observed, settled.kernel, targets.plain)
     job = settled.job(problem, error=bool({"error", "skill"} & set(wanted)))
-    layers = build_map(job, observed.table, settled.noise, targets.plain, str(observed.name))
+    (layers,) = build_map(job, observed.table, settled.noise, targets.plain, str(observed.name))
 
     def by_slice(values: Floats) -> Floats:
         return values.reshape((-1,) + (1,) * len(targets.plain.shape))

@@ -32,8 +32,8 @@ class Options:
     def __post_init__(self) -> None:
         if not isinstance(self.covariance, Covariance | xr.Dataset | None):
             raise ObjmapError(
-                "covariance= takes a model, such as om.Markov(length='80 km') + om.Noise(), or a fitted Dataset, "
-                f"not {self.covariance!r}."
+                "covariance= takes a model, such as om.Markov(length='80 km') + om.Noise(), or a fitted "
+                f"Dataset, not {self.covariance!r}."
             )
         if not isinstance(self.coords, Mapping | None):
             raise ObjmapError(f"coords= takes a mapping such as {{'x': 'distance'}}, not {self.coords!r}.")
@@ -43,7 +43,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Problem:
-    """One variable, read. `model` is the covariance that was given, or that of `fit`, or None to choose one."""
+    """One variable, read. `model` is the given covariance, or that of `fit`, or None to choose one."""
 
     observed: Observations
     target: Side | None
@@ -76,8 +76,8 @@ def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False
     names = [name for name in ds.data_vars if name not in taken and is_measurement(name, variables[name])]
     if not names:
         raise ObjmapError(
-            f"Found no floating-point measurement among {listed(ds.data_vars, 20)}. Name the variable to map. "
-            "A column of numbers is text if any row of it is, such as a line of units."
+            f"Found no floating-point measurement among {listed(ds.data_vars, 20)}. Name the variable to "
+            "map. A column of numbers is text if any row of it is, such as a line of units."
         )
     return names
 
@@ -120,8 +120,8 @@ def read_problem(
 def _target(grid: Any, coords: Overrides | None) -> Side:
     if not isinstance(grid, xr.Dataset | xr.DataArray):
         raise ObjmapError(
-            f"The target must be a Dataset or DataArray with coordinates, not {type(grid).__name__}. It comes "
-            "first, as in interpolate(grid, 'temp'). Build one with om.grid."
+            f"The target must be a Dataset or DataArray with coordinates, not {type(grid).__name__}. It "
+            "comes first, as in interpolate(grid, 'temp'). Build one with om.grid."
         )
     return Side(grid, coords)
 

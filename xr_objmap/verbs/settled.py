@@ -46,12 +46,13 @@ def settle(problem: Problem) -> Settled:
     if fit is not None and (fit.axes, fit.sphere) != (frame.space.axes, frame.space.sphere):
         if fit.held is None or has_unknowns(fit.held) or fit.method != "given":
             warn(
-                f"The stored fit of {frame.variable!r} is for the axes {listed(fit.axes)}, but {listed(frame.space.axes)} "
-                "are mapped here, so it is fitted again. To fit once, pass the target as fit_covariance(grid=...)."
+                f"The stored fit of {frame.variable!r} is for the axes {listed(fit.axes)}, but "
+                f"{listed(frame.space.axes)} are mapped here, so it is fitted again. To fit once, pass the "
+                "target as fit_covariance(grid=...)."
             )
             fit = fit_model(problem, fit.held, fit.method)
         else:
-            fit, model = None, fit.held
+            model, fit = fit.held, None
     if fit is None:
         if model is None or all(term.is_noise for term in model.terms) or has_unknowns(frame.bind(model)):
             fit = fit_model(problem, model)
@@ -73,7 +74,7 @@ def settle(problem: Problem) -> Settled:
 
 
 def _scales(observed: Observations, fit: stored.Fit, bound: Covariance) -> Floats:
-    """The variance of each slice over the model's: stored under its label, or else found with the rest held."""
+    """The variance of each slice over the model's: stored by label, or found with the rest held."""
     table = observed.table
     if fit.slices is None:
         return np.ones(table.counts.shape)
@@ -92,10 +93,8 @@ def _scales(observed: Observations, fit: stored.Fit, bound: Covariance) -> Float
 
 def _check_spread(observed: Observations, fit: stored.Fit, scales: Floats) -> None:
     """A part of the data may be quieter than the whole by a good deal, but hardly much livelier."""
-    if (
-        not (fit.count and fit.spread)
-        or observed.mean.given is not fit.mean
-        and hasattr(observed.mean.given, "dims")
+    if not (fit.count and fit.spread) or (
+        observed.mean.given is not fit.mean and hasattr(observed.mean.given, "dims")
     ):
         return
     now, then = observed.frame.units or fit.units or "", fit.units or observed.frame.units or ""
@@ -103,7 +102,7 @@ def _check_spread(observed: Observations, fit: stored.Fit, scales: Floats) -> No
     low, high = (0.6, 1.6) if observed.count == fit.count else (0.03 * (observed.count >= 30), 5.0)
     if not low <= ratio <= high:
         warn(
-            f"The spread of {observed.frame.variable!r} is {ratio:.3g} times what it was when its covariance was "
-            "fitted, so the stored fit no longer agrees with it and the errors will be wrong. Call fit_covariance "
-            "again or, if only the units changed, set the 'units' attribute."
+            f"The spread of {observed.frame.variable!r} is {ratio:.3g} times what it was when its "
+            "covariance was fitted, so the stored fit no longer agrees with it and the errors will be "
+            "wrong. Call fit_covariance again or, if only the units changed, set the 'units' attribute."
         )

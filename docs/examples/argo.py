@@ -1,0 +1,65 @@
+"""Monthly maps of near-surface temperature from an ERDDAP Argo file.
+
+Usage: python docs/examples/argo.py FILE.nc [OUTPUT_FOLDER]
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import xr_objmap as om
+
+TREND = om.Trend(degree=1, harmonics=2)
+
+
+def shallowest_good(path):
+    """One row for each profile: its shallowest level with good flags."""
+    ds = xr.load_dataset(path)
+    good = ds.temp.notnull() & ds.pres.notnull()
+    for flag in ("temp_qc", "pres_qc", "position_qc"):
+        good &= ds[flag].astype(str).isin(["1", "2"])
+    ds = ds.isel(row=good.values).sortby("pres")
+    profiles = ds[["platform_number", "cycle_number", "direction"]].to_dataframe()
+    return ds.isel(row=~profiles.duplicated().values)[
+        ["temp", "longitude", "latitude", "time", "platform_number"]
+    ]
+
+
+def withheld_scores(obs):
+    """The rms misfit, and the share within 1.96 errors, at the floats whose number divides by five."""
+    withheld = obs.platform_number.astype(int).values % 5 == 0
+    kept, test = obs.isel(row=~withheld), obs.isel(row=withheld)
+    predicted = kept.objmap.interpolate(test, "temp", mean=TREND, include_noise=True).compute()
+    misfit = test.temp - predicted.temp
+    return float(np.sqrt((misfit**2).mean())), float((abs(misfit) < 1.96 * predicted.temp_error).mean())
+
+
+def main(path, folder="."):
+    obs = shallowest_good(path)
+    rms, covered = withheld_scores(obs)
+    print(f"{obs.sizes['row']} profiles. Withheld floats: rms {rms:.2f} K, {covered:.1%} within 1.96 errors")
+
+    first, last = (str(day)[:7] for day in (obs.time.values.min(), obs.time.values.max()))
+    grid = om.grid(
+        lon=(np.floor(obs.longitude.min().item()), np.ceil(obs.longitude.max().item()), 0.25),
+        lat=(np.floor(obs.latitude.min().item()), np.ceil(obs.latitude.max().item()), 0.25),
+        time=(first, last, "MS"),
+    )
+    grid["time"] = grid.time.copy(data=grid.time.values + np.timedelta64(14, "D"))
+    fitted = obs.objmap.fit_covariance("temp", mean=TREND, grid=grid)
+    print(fitted.objmap.covariance())
+    mapped = fitted.objmap.interpolate(grid).compute()
+    mapped.to_netcdf(Path(folder) / "argo_temperature.nc")
+
+    best = mapped.isel(time=int(mapped.temp_error.mean(["lon", "lat"]).argmin("time")))
+    that_month = obs.isel(row=abs(obs.time - best.time).values < np.timedelta64(15, "D"))
+    best.objmap.plot.map(data=that_month).savefig(Path(folder) / "argo_temperature.png", dpi=110)
+    print(f"Wrote argo_temperature.nc and argo_temperature.png in {Path(folder).resolve()}")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    main(*sys.argv[1:3])

@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data. Tests that use it are skipped unless XR_OBJMAP_DATA names it."""
+    folder = os.environ.get("XR_OBJMAP_DATA")
+    if not folder:
+        pytest.skip("XR_OBJMAP_DATA is not set")
+    return Path(folder)

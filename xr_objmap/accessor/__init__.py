@@ -1,0 +1,44 @@
+"""``ds.objmap``: the verbs' signatures and docstrings, one topic a file."""
+
+import xarray as xr
+
+from ..plot import Plots
+from .assimilation import AssimilationVerbs
+from .checking import CheckingVerbs
+from .empirical import EmpiricalVerbs
+from .mapping import MappingVerbs
+
+
+@xr.register_dataset_accessor("objmap")
+class Objmap(MappingVerbs, CheckingVerbs, EmpiricalVerbs, AssimilationVerbs):
+    """Objective mapping of the observations in a Dataset. No verb changes its input.
+
+    The verbs share these arguments.
+
+    Parameters
+    ----------
+    var : name or list of names
+        What to map. By default, what has a stored fit, or else every floating-point measurement.
+    covariance : covariance or fitted Dataset
+        The model. Whatever it leaves open is fitted. By default the stored fit, or else a new one.
+    mean : "constant", "profile", "linear", "quadratic", number, DataArray or Trend
+        What the field varies about. By default that of the stored fit, or else an estimated constant
+        (a profile, if depth is mapped). A number is a known mean, and a DataArray a background.
+    axes : some of "x", "y", "z", "time"
+        The axes to map. By default, all that both the observations and the target have.
+    batch : name or list of names
+        Dimensions or labels, such as ``"time.month"``, whose values are mapped one at a time.
+    coords : mapping
+        The variable that is each axis, as in ``{"x": "distance", "y": None}``, where it is not found.
+    tolerance : float
+        How far the tiled map may be from one global solve, in root mean square and in units of its own
+        error. Zero asks for the global solve.
+    """
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    @property
+    def plot(self) -> Plots:
+        """Figures, such as ``plot.map()`` and ``plot.covariance()``."""
+        return Plots(self._ds)

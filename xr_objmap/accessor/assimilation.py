@@ -1,0 +1,7 @@
+"""Fields that evolve."""
+
+import xarray as xr
+
+
+class AssimilationVerbs:
+    _ds: xr.Dataset
