@@ -33,7 +33,7 @@ class Layers:
 
 
 def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label: str) -> list[Layers]:
-    """Plan a map of each of the kernel's outputs and wire its tasks. Nothing is computed. `label` names the tasks."""
+    """Plan a map of each of the kernel's outputs, and wire tasks named after `label`. Nothing is computed."""
     cells = prod(target.shape)
     runs = [
         batch
