@@ -2,11 +2,16 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from math import prod
 from typing import Any, ClassVar, Self
 
-from ..problems import ObjmapError
+from ..problems import ObjmapError, listed
 from .amount import Amount, Parameter
+from .cross import Cross
+from .varying import Varying
+
+_AXES = {"length": ("horizontal", "x", "y", "z", "time"), "velocity": ("x", "y")}
 
 
 class Covariance:
@@ -94,7 +99,7 @@ class Product(Covariance):
     @property
     def length(self) -> dict[str, Any]:
         """The factors' lengths by axis. See `factors` for an axis along which more than one has a length."""
-        lengths = (getattr(part, "length", None) for part in reversed(self.parts))
+        lengths = (part.length for part in reversed(self.parts))
         return {
             k: v
             for one in lengths
@@ -127,11 +132,12 @@ class Part(Covariance):
         Part.kinds[cls.__name__] = cls
 
     def _set(self, amounts: Mapping[str, Amount | None], options: Mapping[str, Any] | None = None) -> None:
-        self.__dict__.update(_amounts=dict(amounts), _options=dict(options or {}))
+        kept = self.__dict__.get("_options", {}) if options is None else options
+        self.__dict__.update(_amounts=dict(amounts), _options=dict(kept))
 
-    def _with(self, amounts: Mapping[str, Amount | None]) -> Self:
+    def _with(self, amounts: Mapping[str, Amount | None], options: Mapping[str, Any] | None = None) -> Self:
         other = object.__new__(type(self))
-        other._set(amounts, self._options)
+        other._set(amounts, self._options if options is None else options)
         return other
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -147,36 +153,100 @@ class Part(Covariance):
     def factors(self) -> tuple["Part", ...]:
         return (self,)
 
+    @property
+    def variance(self) -> Any:
+        """A pint quantity, a bare number, a DataArray, a `Cross`, or None if it is to be fitted."""
+        if "std" in self._varying:
+            return self._varying["std"].field ** 2
+        return self._public("variance") if self.coupled or "variance" in self._varying else super().variance
+
+    @property
+    def length(self) -> Any:
+        """The length, or a dict of them by axis: quantities, numbers, DataArrays, or None if unknown."""
+        return self._public("length")
+
+    @property
+    def coupled(self) -> tuple[str, ...]:
+        """The variables of its `Cross`, if it has one."""
+        return tuple(self._options.get("cross", ()))
+
+    @property
+    def _varying(self) -> dict[str, Varying]:
+        return {k.removeprefix("varying."): v for k, v in self._options.items() if k.startswith("varying.")}
+
+    def _public(self, name: str) -> Any:
+        def shown(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {axis: shown(entry) for axis, entry in value.items()}
+            return value.public() if isinstance(value, Amount) else getattr(value, "field", value)
+
+        return shown(self._arguments().get(name))
+
     def _variance(self) -> Amount | None:
+        """With a `Cross`, that of its first variable; if it varies, its mean."""
         std = self._amounts.get("std")
-        return self._amounts.get("variance") if std is None else std.squared()
+        return (
+            self._amounts.get("cross.0.0" if self.coupled else "variance") if std is None else std.squared()
+        )
+
+    def _take(self, key: str, given: Parameter) -> None:
+        """Add one entry to the table."""
+        name, amount, options = key.partition(".")[0], None, dict(self._options)
+        if varying := Varying.of(given, name):
+            amount, options[f"varying.{key}"] = varying.typical(2 if name == "std" else 1), varying
+        elif given is not None:
+            amount = Amount.of(given, name)
+            if name == "length" and amount.value <= 0:
+                raise ObjmapError(f"A length must be positive, but is {amount!r}.")
+            if name in ("variance", "std", "ratio") and amount.value < 0:
+                raise ObjmapError(
+                    f"The {name} of {type(self).__name__} cannot be negative, but is {amount!r}."
+                )
+        self._set({**self._amounts, key: amount}, options)
+
+    def _take_size(self, **given: Parameter) -> None:
+        """Add whichever of `variance`, `std` or `ratio` was given."""
+        chosen = [name for name, value in given.items() if value is not None]
+        if len(chosen) > 1:
+            raise ObjmapError(
+                f"{type(self).__name__} takes one of {', '.join(given)}, but got {' and '.join(chosen)}."
+            )
+        if isinstance(cross := given["variance"], Cross):
+            pairs = combinations_with_replacement(range(len(cross.names)), 2)
+            entries = {f"cross.{i}.{j}": cross.entries[i][j] if cross.entries else None for i, j in pairs}
+            self._set({**self._amounts, **entries}, {**self._options, "cross": cross.names})
+        else:
+            self._take(name := (*chosen, "variance")[0], given[name])
+
+    def _take_by_axis(self, name: str, given: Parameter) -> None:
+        if not isinstance(given, Mapping):
+            return self._take(name, given)
+        if not given or (set(given) - set(_AXES[name])):
+            raise ObjmapError(
+                f"The keys of {name}= must be among {listed(_AXES[name])}, not {listed(given)}."
+            )
+        if "horizontal" in given and given.keys() & {"x", "y"}:
+            raise ObjmapError("Give a 'horizontal' length, or lengths for 'x' and 'y', but not both.")
+        for axis in sorted(given, key=_AXES[name].index):
+            self._take(f"{name}.{axis}", given[axis])
 
     def _arguments(self) -> dict[str, Any]:
         """What the constructor would be called with."""
         arguments: dict[str, Any] = {}
+        if self.coupled:
+            size = range(len(self.coupled))
+            matrix = [[self._amounts[f"cross.{min(i, j)}.{max(i, j)}"] for j in size] for i in size]
+            arguments["variance"] = Cross(self.coupled, matrix if matrix[0][0] else None)
         for key, amount in self._amounts.items():
             name, _, axis = key.partition(".")
-            if axis:
-                arguments.setdefault(name, {})[axis] = amount
-            elif amount is not None or name == "angle":
-                arguments[name] = amount
-        return {**arguments, **self._options}
+            if axis and name != "cross":
+                arguments.setdefault(name, {})[axis] = self._varying.get(key, amount)
+            elif not axis and (amount is not None or name == "angle"):
+                arguments[name] = self._varying.get(key, amount)
+        return arguments | {k: v for k, v in self._options.items() if not k.startswith(("cross", "varying."))}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"
-
-
-def size_of(part: str, **given: Parameter) -> dict[str, Amount | None]:
-    """The table entry for whichever of `variance`, `std` or `ratio` was given."""
-    chosen = {name: value for name, value in given.items() if value is not None}
-    if len(chosen) > 1:
-        raise ObjmapError(f"{part} takes one of {', '.join(given)}, but got {' and '.join(chosen)}.")
-    for name, value in chosen.items():
-        amount = Amount.of(value, name)
-        if amount.value < 0:
-            raise ObjmapError(f"The {name} of {part} cannot be negative, but is {amount!r}.")
-        return {name: amount}
-    return {"variance": None}
 
 
 def total(terms: list[Covariance]) -> Covariance:

@@ -1,30 +1,44 @@
 """Observation error."""
 
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
-from ..problems import ObjmapError
+from ..problems import ObjmapError, listed
 from .amount import Parameter
-from .covariance import Part, size_of
+from .covariance import Part
+
+DISTRIBUTIONS = ("normal", "laplace", "student")
 
 
 class Noise(Part):
-    """White noise in the observations: instrument error, and whatever is too small to map.
+    """Noise in the observations: instrument error, and whatever is too small to map.
 
-    Give one of the four arguments, or none to have the noise fitted.
+    Give one of the first four arguments, or none to have its size fitted.
 
     Parameters
     ----------
     variance, std : number, str or quantity
-        Its size. A bare number is in the variable's units (squared, for a variance).
+        Its size. A bare number is in the variable's units (squared, for a variance). A variance that is an
+        `om.Cross` couples the errors of variables that were measured together.
     ratio : float
         Its variance over the variance of the signal.
     error : str
         The name of a variable that holds the standard error of each observation.
+    by : name or list of names
+        Makes the error common to the observations that share these labels, such as a track's offset.
+    length : number, str, quantity, timedelta or mapping
+        The common error decays as ``exp(-separation / length)``. ``{"horizontal": None}`` is fitted.
+    on : str
+        The one observed variable that has this noise.
+    distribution : "normal", "laplace" or "student"
+        With heavy tails the map is the most likely one, which outliers hardly move.
+    dof : float
+        The degrees of freedom of Student's distribution.
 
     Examples
     --------
-    >>> Noise(std="2 cm")
-    Noise(std='2 cm')
+    >>> Noise(std="2 cm") + Noise(by="track")
+    Noise(std='2 cm') + Noise(by=('track',))
     """
 
     is_noise: ClassVar[bool] = True
@@ -36,13 +50,59 @@ class Noise(Part):
         std: Parameter = None,
         ratio: float | None = None,
         error: str | None = None,
+        by: str | Sequence[str] | None = None,
+        length: Parameter = None,
+        on: str | None = None,
+        distribution: str = "normal",
+        dof: float = 4,
     ) -> None:
-        amounts = size_of("Noise", variance=variance, std=std, ratio=ratio)
+        self._set({})
         if error is None:
-            self._set(amounts)
+            self._take_size(variance=variance, std=std, ratio=ratio)
         elif not isinstance(error, str):
             raise ObjmapError(f"error= takes the name of a variable, not {error!r}. For one size, use std=.")
-        elif any(amounts.values()):
+        elif any(size is not None for size in (variance, std, ratio)):
             raise ObjmapError("Noise takes a size or error=, not both. Add two Noise terms to have both.")
-        else:
-            self._set({}, {"error": error})
+        if length is not None:
+            self._take_by_axis("length", length)
+        if self._varying:
+            raise ObjmapError(
+                "Noise cannot vary in space as a DataArray. Name a variable with error= instead."
+            )
+        if distribution not in DISTRIBUTIONS:
+            raise ObjmapError(f"distribution= must be one of {listed(DISTRIBUTIONS)}, not {distribution!r}.")
+        if not isinstance(dof, int | float) or not 0 < dof < float("inf"):
+            raise ObjmapError(f"dof must be a positive number, but is {dof!r}.")
+        options: dict[str, Any] = {
+            "error": error,
+            "by": (by,) if isinstance(by, str) else tuple(by or ()),
+            "on": on,
+            "distribution": distribution != "normal" and distribution,
+            "dof": distribution == "student" and float(dof),
+        }
+        self._set(self._amounts, {**self._options, **{key: value for key, value in options.items() if value}})
+        if self.is_shared and (error or distribution != "normal"):
+            raise ObjmapError(
+                "Noise that observations share (by=, length= or om.Cross) is normal and of one size. Put "
+                "error= or distribution= in a second Noise term."
+            )
+        if on and self.coupled:
+            raise ObjmapError(
+                "Noise takes on= or an om.Cross, not both: the Cross already names its variables."
+            )
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the errors of different values are correlated."""
+        return bool(self._options.keys() & {"by", "cross"}) or any(
+            k.startswith("length") for k in self._amounts
+        )
+
+
+def is_white(part: Part) -> bool:
+    """Whether a part is uniform and independent noise."""
+    return isinstance(part, Noise) and not part.is_shared and "error" not in part._options
+
+
+def is_shared(part: Part) -> bool:
+    return isinstance(part, Noise) and part.is_shared

@@ -17,7 +17,7 @@ from ..labelled import stored
 from ..labelled.observations import Observations
 from ..model.covariance import Covariance, has_unknowns, parts
 from ..model.families import Exponential, Gaussian, Markov, Matern
-from ..model.noise import Noise
+from ..model.noise import Noise, is_white
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError, listed, warn
 from .problem import Options, Problem, batch_keys, chosen_names, read_problem
@@ -122,9 +122,7 @@ def _candidates(held: Covariance | None) -> Iterator[Covariance]:
     else:
         signals = FAMILIES if held is None else (family + held for family in FAMILIES)
     for signal in signals:
-        yield (
-            signal if any(part.is_noise and not part._options for part in parts(signal)) else signal + Noise()
-        )
+        yield (signal if any(map(is_white, parts(signal))) else signal + Noise())
 
 
 def record(

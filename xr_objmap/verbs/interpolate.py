@@ -12,12 +12,14 @@ from ..labelled.positions import Positions
 from ..labelled.side import Side
 from ..labelled.targets import Targets, read_targets
 from ..labelled.variables import Variables
+from ..model.covariance import parts
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError, listed
 from ..tiles.graph import build_map
 from .checks import check_reach, report_slices, unmappable_slices
 from .fit import each_variable
 from .problem import Options, Problem, chosen_names, read_problem
+from .robust import reweighted
 from .settled import settle
 
 OUTPUTS = ("error", "skill", "background")
@@ -45,10 +47,10 @@ def interpolate(ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapO
         raise ObjmapError("interpolate needs a target. Build one with om.grid.")
     names = chosen_names(ds, var, options)
     lenient = var is None and not stored.fitted_names(ds)
-    parts = each_variable(
+    results = each_variable(
         names, lambda name: map_variable(read_problem(ds, name, options, grid), how), lenient
     )
-    return rechunked(output.assemble(parts, ds, "interpolate", grid), how.chunks)
+    return rechunked(output.assemble(results, ds, "interpolate", grid), how.chunks)
 
 
 def rechunked(result: xr.Dataset, chunks: Any) -> xr.Dataset:
@@ -74,6 +76,9 @@ def map_variable(problem: Problem, how: MapOptions) -> tuple[Variables, Variable
     assert problem.target is not None
     targets = read_targets(problem.target, observed, how.mask)
     settled = settle(problem)
+    if any("distribution" in part._options for part in parts(settled.bound)):
+        problem, settled = reweighted(problem, settled)
+        observed = problem.observed
     lost = unmappable_slices(observed)
     report_slices(observed, lost, targets.slices.values)
     check_reach(observed, settled.kernel, targets.plain)
