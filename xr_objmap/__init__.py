@@ -3,6 +3,8 @@
 from . import accessor, tutorial  # noqa: F401
 from .labelled.grids import grid, track
 from .model.covariance import Covariance
+from .model.dynamics import Advection, LinearDynamics, ModelError, Persistence
+from .model.economies import Coarse, Ensemble, Modes, Steady
 from .model.families import Exponential, Gaussian, Markov, Matern, Spherical
 from .model.noise import Noise
 from .model.physics import rossby_radius
@@ -13,15 +15,23 @@ from .problems import ObjmapError, ObjmapWarning
 __version__ = "0.1.0"
 
 __all__ = [
+    "Advection",
+    "Coarse",
     "Covariance",
+    "Ensemble",
     "Exponential",
     "Gaussian",
+    "LinearDynamics",
     "Markov",
     "Matern",
+    "ModelError",
+    "Modes",
     "Noise",
     "ObjmapError",
     "ObjmapWarning",
+    "Persistence",
     "Spherical",
+    "Steady",
     "Tabulated",
     "Trend",
     "grid",
