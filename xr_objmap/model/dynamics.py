@@ -42,7 +42,7 @@ def positive(given: Parameter, name: str) -> Amount | None:
 
 
 def _number_or_field(given: Any, name: str) -> Any:
-    if given is None or (hasattr(given, "dims") and getattr(given, "ndim", 0)):
+    if given is None or (hasattr(given, "dims") and hasattr(given, "ndim") and given.ndim):
         return given
     if hasattr(given, "data_vars") or np.ndim(getattr(given, "magnitude", given)):
         raise ObjmapError(
@@ -163,7 +163,7 @@ class LinearDynamics(Setting):
         matrix = self.matrix_or_operator
         if not isinstance(matrix, LinearOperator):
             matrix = sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else np.array(matrix)
-            entries = matrix.data if sparse.issparse(matrix) else matrix
+            entries: Any = matrix.data if sparse.issparse(matrix) else matrix
             if entries.dtype.kind not in "fiub" or not np.isfinite(entries).all():
                 raise ObjmapError(
                     "LinearDynamics takes a matrix of finite real numbers, or a LinearOperator."

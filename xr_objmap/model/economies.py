@@ -57,7 +57,7 @@ class Ensemble(Setting):
     ----------
     n : int
     localisation : number, str or quantity
-        The half-width of the Gaspari-Cohn taper: an observation has no effect beyond twice this distance.
+        The half-width of the taper: an observation has no effect beyond twice this distance.
         By default it follows the covariances' lengths, and grows with the root of `n`.
     seed : int
         The same seed gives the same result.
