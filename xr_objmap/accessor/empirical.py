@@ -6,7 +6,9 @@ from typing import Any
 import xarray as xr
 
 from ..verbs import training
+from ..verbs.modes import vertical_modes
 from ..verbs.reconstruction import Reconstruction
+from .arguments import Coords, Names
 
 #: How many modes: a number, a fraction of the variance, "all", or None to have it chosen.
 Count = int | float | str | None
@@ -14,6 +16,42 @@ Count = int | float | str | None
 
 class EmpiricalVerbs:
     _ds: xr.Dataset
+
+    def vertical_modes(
+        self,
+        var: Any = None,
+        *,
+        modes: Count = None,
+        levels: Any = None,
+        fill: str | None = None,
+        by: Names = None,
+        coords: Coords = None,
+    ) -> xr.Dataset:
+        """Profiles as ``mean + sum(coefficient * eof)``, with ``eigenvalue`` and the share ``explained``.
+
+        The modes are the eigenvectors of the levels' covariance, weighted by layer thickness:
+        ``sum(weight * eof_i * eof_j)`` is 1 or 0, and ``weight`` is 1 on evenly spaced levels.
+
+        Parameters
+        ----------
+        modes : int, float or "all"
+            How many, or the fraction of the variance that they hold. By default, those that stand out of
+            the noise: between 95% and 99.9% of the variance, and at most 12.
+        levels : values or (start, stop, step)
+            In the units of the data's depth or pressure. By default their own, if the casts share them.
+        fill : "mean" or None
+            Whether the levels that a cast lacks take the mean, rather than what its other levels imply.
+        by : name or list of names
+            What tells the casts of a table apart, where position, time and station number do not.
+
+        Examples
+        --------
+        >>> casts = xr.Dataset({"temp": (("cast", "depth"), [[23.0, 14.0], [17.0, 6.0]])}, {"depth": [0, 50]})
+        >>> found = casts.objmap.vertical_modes()
+        >>> found["mean"].values, found.eof.values, found.coefficient.values.ravel()
+        (array([20., 10.]), array([[0.6, 0.8]]), array([ 5., -5.]))
+        """
+        return vertical_modes(self._ds, var, modes, levels, fill, by, coords)
 
     def fit_reconstruction(
         self,
