@@ -11,6 +11,7 @@ from .model.physics import rossby_radius
 from .model.tabulated import Tabulated
 from .model.trend import Trend
 from .problems import ObjmapError, ObjmapWarning
+from .verbs.reconstruction import Reconstruction
 
 __version__ = "0.1.0"
 
@@ -30,6 +31,7 @@ __all__ = [
     "ObjmapError",
     "ObjmapWarning",
     "Persistence",
+    "Reconstruction",
     "Spherical",
     "Steady",
     "Tabulated",
