@@ -14,6 +14,7 @@ KINDS = ("lon", "lat", "x", "y", "z", "time")
 PRESSURES = ("pres", "pressure", "press", "prs", "ctdprs", "ctdpres", "prdm", "prespr01")
 DEPTHS = ("depth", "deph", "depthm", "depsm", "deptht", "depthu", "depthv", "depthw")
 HEIGHTS = ("height", "altitude", "alt", "elevation")
+_ODV_TIME = "yyyymmddthhmmsssss"
 
 
 @dataclass(frozen=True)
@@ -30,31 +31,22 @@ _SIGNS = {
     "lon": _Signs(
         "longitude",
         ("lon", "longitude", "long", "lng", "lons", "lond", "decimallongitude"),
-        ("xlong", "glamt"),
+        ("xlong", "tlong", "tlon", "glamt", "geolon"),
     ),
-    "lat": _Signs("latitude", ("lat", "latitude", "lats", "latd", "decimallatitude"), ("xlat", "gphit")),
+    "lat": _Signs(
+        "latitude",
+        ("lat", "latitude", "lats", "latd", "decimallatitude"),
+        ("xlat", "tlat", "gphit", "geolat"),
+    ),
     "x": _Signs("X", ("x", "easting", "xc"), ("distance",), ("dist",)),
     "y": _Signs("Y", ("y", "northing", "yc")),
     "z": _Signs("Z", (*DEPTHS, *PRESSURES, "z"), (), (*HEIGHTS, "lev", "plev", "level")),
-    "time": _Signs("T", ("time", "date", "dates", "datetime", "timestamp", "juld"), (), ("t",)),
+    "time": _Signs("T", ("time", "date", "dates", "datetime", "timestamp", "juld"), (_ODV_TIME,), ("t",)),
 }
 #: Words that may stand beside the name of a depth, time or plane axis. Any other makes it something else.
 _QUALIFIERS = {
-    *(
-        "m",
-        "km",
-        "cm",
-        "meters",
-        "metres",
-        "db",
-        "dbar",
-        "dbars",
-        "decibar",
-        "utm",
-        "coord",
-        "pos",
-        "position",
-    ),
+    *("m", "km", "cm", "meters", "metres", "db", "dbar", "dbars", "decibar"),
+    *("utm", "coord", "pos", "position"),
     *("adjusted", "sample", "obs", "ctd", "utc", "gmt", "iso", "iso8601", "days", "hours", "s", "counter"),
     *("rho", "along", "track", "date", "time", "ocean", "valid"),
 }
@@ -68,36 +60,36 @@ def candidates(variables: Variables, coordinates: Collection[Hashable]) -> dict[
     found: dict[str, dict[Hashable, float]] = {kind: {} for kind in KINDS}
     for name, variable in usable.items():
         is_coordinate = name in coordinates
-        scores = {kind: _by_name(kind, name, is_coordinate) for kind in KINDS}
-        for kind, signs in _SIGNS.items():
-            scores[kind] += 4.0 * (name in labelled.get(signs.cf, ()))
-        unit = units_in(name, variable)
-        if name in labelled.get("vertical", ()) and (
-            is_coordinate or variable.attrs.get("standard_name") == "depth"
-        ):
-            scores["z"] += 4.0
-        if holds_dates(variable):
-            scores = {"time": scores["time"] + 2.0}
-        elif units.measures(unit, "m"):
-            # A "longitude" in metres is a projected position.
-            scores |= {
-                "lon": 0,
-                "lat": 0,
-                "x": scores["x"] or scores["lon"],
-                "y": scores["y"] or scores["lat"],
-            }
-        elif (
-            units.measures(unit, "Pa")
-            and units.parse(unit or "") != units.parse("dbar")
-            and not is_coordinate
-        ):
-            scores["z"] *= "axis" in variable.attrs  # a barometer's reading
-        if scores.get("lon") or scores.get("lat"):
-            scores = {kind: scores[kind] for kind in ("lon", "lat")}
+        scores = _scores(name, variable, is_coordinate, labelled)
         kind = max(scores, key=lambda k: scores[k])
         if scores[kind]:
             found[kind][name] = scores[kind] + 0.5 * is_coordinate + 0.25 * (variable.dims == (name,))
     return found
+
+
+def _scores(
+    name: Hashable, variable: xr.Variable, is_coordinate: bool, labelled: Mapping[str, list[Hashable]]
+) -> dict[str, float]:
+    """How much speaks for each kind of axis that a variable can be: attributes most, then name, then type."""
+    scores = {
+        kind: _by_name(kind, name, is_coordinate) + 4.0 * (name in labelled.get(signs.cf, ()))
+        for kind, signs in _SIGNS.items()
+    }
+    is_depth = variable.attrs.get("standard_name") == "depth"
+    if name in labelled.get("vertical", ()) and (is_coordinate or is_depth):
+        scores["z"] += 4.0
+    unit = units_in(name, variable)
+    if holds_dates(variable) or " since " in (unit or ""):
+        return {"time": scores["time"] + 2.0}
+    if units.measures(unit, "m"):
+        # A "longitude" in metres is a projected position.
+        return {"x": scores["x"] or scores["lon"], "y": scores["y"] or scores["lat"], "z": scores["z"]}
+    if scores["lon"] or scores["lat"]:
+        return {kind: scores[kind] for kind in ("lon", "lat")}
+    is_barometer = units.measures(unit, "Pa") and units.parse(unit or "") != units.parse("dbar")
+    if is_barometer and not is_coordinate and "axis" not in variable.attrs:
+        scores["z"] = 0.0
+    return scores
 
 
 def _by_name(kind: str, name: Hashable, is_coordinate: bool) -> float:

@@ -1,5 +1,6 @@
 """One axis of the observations or of a target as numbers, and two of them on a common scale."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from ..model import units
 from ..numerics.geometry import wrap
 from ..problems import ObjmapError
 from .axes import DEPTHS, HEIGHTS, PRESSURES
-from .numbers import Census, as_floats, valid_range
+from .numbers import as_floats, valid_range, without_fills
 from .times import DAY, REAL, Dates, read_dates
 from .variables import dequantified, units_in, words
 
@@ -77,22 +78,28 @@ def read_coordinate(kind: str, name: Hashable, variable: xr.Variable, screened: 
     """Read an axis. If `screened`, as observations are, fills and invalid values become NaN."""
     stored = dequantified(variable)[0]
     coordinate = _read(kind, name, stored.compute(), screened)
-    if stored.chunks is None or stored.dtype.kind not in "fiuM" or "rad" in str(stored.attrs.get("units")):
-        return coordinate
-    if coordinate.calendar:
-        days = (
-            (stored.data - np.datetime64(coordinate.origin, "D")) / DAY if stored.dtype.kind == "M" else None
-        )
-        return coordinate if days is None else replace(coordinate, lazy=xr.Variable(stored.dims, days))
-    values = as_floats(name, stored).data
-    values = wrap(values) if kind == "lon" else -values if coordinate.flipped else values
-    return replace(coordinate, lazy=xr.Variable(stored.dims, values))
+    return coordinate if stored.chunks is None else replace(coordinate, lazy=_lazily(coordinate, stored))
+
+
+def _lazily(coordinate: Coordinate, stored: xr.Variable) -> xr.Variable | None:
+    """A coordinate's values as a graph on the stored ones, where that is plain arithmetic."""
+    if stored.dtype.kind == "M":
+        return xr.Variable(stored.dims, (stored.data - np.datetime64(coordinate.origin, "D")) / DAY)
+    if coordinate.calendar or stored.dtype.kind not in "fiu":
+        return None
+    values = as_floats(coordinate.name, stored).data
+    if coordinate.kind in ("lon", "lat"):
+        values = values * _degrees_per(units_in(coordinate.name, stored))
+        values = wrap(values) if coordinate.kind == "lon" else values
+    return xr.Variable(stored.dims, -values if coordinate.flipped else values)
 
 
 def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> Coordinate:
     parts = words(name)
     unit = units_in(name, variable) or (_SUFFIXES.get(parts[-1]) if len(parts) > 1 else None)
     if kind == "time":
+        if " since " in (unit or ""):
+            variable = xr.Variable(variable.dims, variable.data, {**variable.attrs, "units": unit})
         if (dates := read_dates(name, variable, digits=unit is None)) is not None:
             return Coordinate(
                 kind, name, xr.Variable(variable.dims, dates.days), "days", dates.calendar, dates.origin
@@ -102,22 +109,23 @@ def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> C
     values, removed = as_floats(name, variable).values, ""
     if screened:
         valid = (-np.inf, np.inf) if kind == "lon" else valid_range(variable)
-        screen = Census.of(values, valid).screen(valid)
-        # Of the values that may be real, only those that no position can have are taken for fills.
-        lowest = -360 if kind == "lon" else -90 if kind == "lat" else -900
-        fills = (f for f in screen.fills if f < lowest or f > (720 if kind in ("lon", "lat") else 9000))
-        if screen := replace(screen, fills=tuple(fills)):
-            values, removed = screen(values), screen.found
+        real = {"lon": (-360, 720), "lat": (-90, 720)}.get(kind, (-900, 9000))
+        values, removed = without_fills(values, valid, real)
     coordinate = Coordinate(kind, name, xr.Variable(variable.dims, values), unit, removed=removed)
     if kind in ("lon", "lat"):
         return _in_degrees(coordinate)
     return _downwards(coordinate, variable) if kind == "z" else coordinate
 
 
+def _degrees_per(unit: str | None) -> float:
+    """Degrees east or north in one of a unit."""
+    if units.parse(unit or "") == units.parse("radian"):
+        return 180 / np.pi
+    return -1.0 if re.search(r"(?i)(deg(rees?)?|[°º])[ _]*(w|west|s|south)$", unit or "") else 1.0
+
+
 def _in_degrees(coordinate: Coordinate) -> Coordinate:
-    values = coordinate.values
-    if units.parse(coordinate.units or "") == units.parse("radian"):
-        values = values * (180 / np.pi)
+    values = coordinate.values * _degrees_per(coordinate.units)
     worst = float(np.nanmax(np.abs(values.values), initial=0.0))
     word, limit = ("Latitude", 90.0) if coordinate.kind == "lat" else ("Longitude", 1080.0)
     if worst > limit + 1e-4:
@@ -159,20 +167,14 @@ def _converted(one: Coordinate, other: Coordinate, latitude: xr.Variable | float
     source, target = one.units or "", other.units or ""
     if (linear := units.linear(source, target)) is not None:
         return one.values * linear[0] + linear[1]
-    # Saunders (1981): depth = (1 - c1) p - c2 p**2, within a metre or so in the open ocean.
-    slope, bend = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2, 2.21e-6
-    if (
-        one.kind == "z"
-        and units.parse(source) == units.parse("dbar")
-        and (scale := units.factor("m", target))
-    ):
-        return (one.values * slope - bend * one.values**2) * scale  # type: ignore[no-any-return]
-    if (
-        one.kind == "z"
-        and units.parse(target) == units.parse("dbar")
-        and (scale := units.factor(source, "m"))
-    ):
-        return 2 * scale * one.values / (slope + (slope**2 - 4 * bend * scale * one.values) ** 0.5)  # type: ignore[no-any-return]
+    if one.kind == "z":
+        # Saunders (1981): depth = (1 - c1) p - c2 p**2, within a metre or so in the open ocean.
+        slope, bend = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2, 2.21e-6
+        if units.parse(source) == units.parse("dbar") and (scale := units.factor("m", target)):
+            return (one.values * slope - bend * one.values**2) * scale  # type: ignore[no-any-return]
+        if units.parse(target) == units.parse("dbar") and (scale := units.factor(source, "m")):
+            depth = scale * one.values
+            return 2 * depth / (slope + (slope**2 - 4 * bend * depth) ** 0.5)  # type: ignore[no-any-return]
     raise ObjmapError(
         f"{one.name!r} is in {source!r}, which cannot be converted to the {target!r} of {other.name!r}. "
         "Give both in units of one kind."

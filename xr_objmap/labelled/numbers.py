@@ -1,7 +1,7 @@
 """Columns of any type as float64, and the values in them that are no measurement."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ from ..numerics.arrays import Floats, Ints
 from ..problems import ObjmapError
 
 #: Fill values that files often fail to declare. The sure ones are hardly ever measured.
-_SURE = (-999, -9999, -99999, 99999, -999999, 999999, -999.9, -999.99, -9999.9, 9999.9, -32767, -32768)
-FILLS = np.array([*_SURE, 999, 9999, 32767, -99, -99.9, -99.99, 999.9, 99.99])
+_SURE = (
+    *(-999, -9999, -99999, -999999, 99999, 999999, -999.9, -999.99, -999.999, -9999.9, -9999.99, 9999.9),
+    *(-32767, -32768, -2147483647, -2147483648, -1e10),
+)
+FILLS = np.array([*_SURE, 999, 9999, 32767, 65535, -99, -99.9, -99.99, 99.99, 999.9, 999.99, 999.999, 1e10])
 _HUGE = 1e19
 _BLANK = ("", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--")
 
@@ -34,7 +37,7 @@ def as_floats(name: Hashable, variable: xr.Variable) -> xr.Variable:
         data = _parse(name, np.asarray(variable.values)).reshape(variable.shape)
     attrs = variable.attrs
     for fill in (fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))):
-        if isinstance(fill, np.number):
+        if isinstance(fill, np.number) and not np.isnan(fill):
             data = np.where(data == fill, np.nan, data)
     if attrs.keys() & {"scale_factor", "add_offset"}:
         data = data * float(attrs.get("scale_factor", 1.0)) + float(attrs.get("add_offset", 0.0))
@@ -160,3 +163,12 @@ def _shown(value: float) -> str:
 
 def _equal(values: Any, fill: float) -> Any:
     return (values == fill) | (values == float(np.float32(fill)))
+
+
+def without_fills(
+    values: Floats, valid: tuple[float, float], real: tuple[float, float]
+) -> tuple[Floats, str]:
+    """Positions with NaN for fills, and what those were. No value within `real` is taken for one."""
+    screen = Census.of(values, valid).screen(valid)
+    screen = replace(screen, fills=tuple(fill for fill in screen.fills if not real[0] <= fill <= real[1]))
+    return (screen(values), screen.found) if screen else (values, "")

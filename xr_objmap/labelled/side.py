@@ -12,7 +12,7 @@ from ..problems import ObjmapError, listed
 from .axes import KINDS, candidates
 from .coordinates import Coordinate, read_coordinate
 from .ragged import flattened
-from .times import time_of_day
+from .times import date_from_parts, holds_dates, time_of_day
 from .variables import Variables, lookup, require, variables_of, words
 
 #: The `coords=` argument: the name of the variable that is each axis, or None to leave one out.
@@ -36,20 +36,26 @@ class Side:
         """`variable` names what was observed; without it, the source is a target."""
         self.source, self.observed = source, variable is not None
         self.variables: Variables = variables_of(source)
-        offered = self.variables
-        if variable is not None:
-            self.variables = flattened(self.variables, variable)
-            dims = set(self.variables[variable].dims)
-            # A position of length one, along a dimension of its own, holds for every observation.
-            for name, v in self.variables.items():
-                if v.size == 1 and not set(v.dims) <= dims:
-                    self.variables[name] = v.to_base_variable().squeeze()
-            offered = {k: v for k, v in self.variables.items() if k != variable and set(v.dims) <= dims}
+        offered = self.variables if variable is None else self._beside(variable)
         self.scores = candidates(offered, set(source.coords))
         self.named: set[str] = set()
         self._read: dict[str, Coordinate] = {}
         for axis, name in (coords or {}).items():
             self._override(axis, name, offered)
+
+    def _beside(self, variable: Hashable) -> Variables:
+        """The variables that can place each value of an observed one."""
+        self.variables = flattened(self.variables, variable)
+        dims = set(self.variables[variable].dims)
+        # A position of length one, along a dimension of its own, holds for every observation.
+        for name, v in self.variables.items():
+            if v.size == 1 and not set(v.dims) <= dims:
+                self.variables[name] = v.to_base_variable().squeeze()
+        offered = {k: v for k, v in self.variables.items() if k != variable and set(v.dims) <= dims}
+        dated = any(holds_dates(v) or "date" in words(k) for k, v in offered.items())
+        if not dated and (date := date_from_parts(offered)) is not None:
+            offered["date"] = self.variables["date"] = date
+        return offered
 
     def _override(self, axis: str, name: Hashable | None, offered: Variables) -> None:
         if axis not in AXES:

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,15 @@ import xarray as xr
 
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError
-from .numbers import as_floats, text_of
+from .numbers import as_floats, text_of, without_fills
+from .variables import Variables, words
 
 #: Calendars that count the same real days, and so compare with one another.
 REAL = ("standard", "gregorian", "proleptic_gregorian", "julian")
 _JULIAN_DAY_1970 = 2440588
 DAY = np.timedelta64(1, "D")
+_PARTS = {part: part for part in ("year", "month", "day", "hour", "minute", "second")} | {"yr": "year"}
+_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d*)?))? ?([AaPp][Mm])?(?:Z| ?UTC| ?GMT)?"
 _SLASHED = r"^(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d{2})(?!\d)(.*)$"
 
 
@@ -43,7 +46,7 @@ def holds_dates(variable: xr.Variable) -> bool:
 def read_dates(name: Hashable, variable: xr.Variable, digits: bool = False) -> Dates | None:
     """The dates in a variable, or None for plain numbers. With `digits`, 20100615 may be a date."""
     if " since " in str(variable.attrs.get("units")) and variable.dtype.kind in "fiu":
-        variable = _decoded(name, variable)
+        return _from_offsets(name, variable)
     values = np.asarray(variable.values)
     if values.dtype.kind == "M":
         return _from_numpy(values)
@@ -66,17 +69,41 @@ def read_dates(name: Hashable, variable: xr.Variable, digits: bool = False) -> D
     return _from_pandas(parse_dates(name, text), values.shape)
 
 
-def _decoded(name: Hashable, variable: xr.Variable) -> xr.Variable:
+def _from_offsets(name: Hashable, variable: xr.Variable) -> Dates:
+    """Dates that were left as numbers with units such as "days since 1950-01-01"."""
     attrs = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+    numbers = without_fills(as_floats(name, variable).values, (-np.inf, np.inf), (-900, 9000))[0]
+    known, days = np.isfinite(numbers), np.full(numbers.shape, np.nan)
+    if not known.any():
+        return Dates(days, 0)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of falling back on cftime, which we read as well
-            plain = xr.Dataset({"value": (variable.dims, as_floats(name, variable).values, attrs)})
-            return xr.decode_cf(plain)["value"].variable.load()
+            moments = xr.decode_cf(xr.Dataset({"value": ("n", numbers[known], attrs)}))["value"].values
     except (ValueError, OverflowError) as error:
         raise ObjmapError(
             f"Cannot decode {name!r}, in {attrs['units']!r}, as dates. Convert it to datetime64 first."
         ) from error
+    dates = _from_numpy(moments) if moments.dtype.kind == "M" else _from_cftime(moments, moments[0].calendar)
+    days[known] = dates.days
+    return replace(dates, days=days)
+
+
+def date_from_parts(variables: Variables) -> xr.Variable | None:
+    """The dates of a table that has columns for the year, month and day, and perhaps the time of day."""
+    named = {_PARTS.get("".join(words(name))): (name, v) for name, v in variables.items()}
+    if not named.keys() >= {"year", "month", "day"}:
+        return None
+    dims = named["year"][1].dims
+    parts = {
+        part: as_floats(name, v).values.ravel()
+        for part, (name, v) in named.items()
+        if part and v.dims == dims
+    }
+    if not parts.keys() >= {"month", "day"} or not (parts["year"] > 999).any():
+        return None
+    dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
+    return xr.Variable(dims, dates.to_numpy().reshape(named["year"][1].shape))
 
 
 def _from_numpy(values: Any) -> Dates:
@@ -135,9 +162,12 @@ def time_of_day(name: Hashable, variable: xr.Variable) -> Floats | None:
     if holds_dates(variable) or "units" in variable.attrs:
         return None
     text = text_of(variable.values)
-    if text.dropna().str.fullmatch(r"\d{1,2}:\d\d(:\d\d(\.\d*)?)?").all():
-        full = text.where(text.str.count(":") == 2, text + ":00")
-        return (pd.to_timedelta(full).to_numpy() / DAY).reshape(variable.shape)  # type: ignore[no-any-return]
+    if text.dropna().str.fullmatch(_CLOCK).all():
+        parts = text.str.extract(_CLOCK)
+        hour, minute, second = (parts[i].astype(float) for i in range(3))
+        hour = hour.where(parts[3].isna(), hour % 12 + 12 * parts[3].isin(["PM", "pm", "Pm"]))
+        seconds = 3600 * hour + 60 * minute + second.fillna(0.0)
+        return (seconds.to_numpy() / 86400).reshape(variable.shape)  # type: ignore[no-any-return]
     numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     known = numbers[numbers >= 0]
     if not known.size or (known % 1).any() or known.max() > 240000 or (known % 100 >= 60).any():

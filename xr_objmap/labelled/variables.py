@@ -16,11 +16,11 @@ Variables = dict[Hashable, xr.Variable]
 _BRACKETS = re.compile(r"[\[(](.*?)[\])]")
 #: Words that mark a variable as being about another one.
 _ANCILLARY = re.compile(
-    r"qc|qcf|q?flags?|wodflag|qual|quality|errs?|errors?|std|stdev|stddev|sd|uncertainty|unc|bnds|bounds"
+    r"qc\d*|qcf|q?flags?|wodflag|qual|quality|errs?|errors?|std|stdev|stddev|sd|uncertainty|unc|bnds|bounds"
     r"|count|sigfigs|outlier|mask"
 )
 _IDENTIFIER = re.compile(
-    r"ids?|index|idx|no|num|number|nbr|stnnbr|castno|sampno|btlnbr|expocode|wmo|unnamed|code"
+    r"ids?|\w*index|idx|no|num|number|nbr|stnnbr|castno|sampno|btlnbr|expocode|wmo|unnamed|code"
     r"|year|month|day|hour|minute|quarter|season"
 )
 _THING = re.compile(
@@ -41,7 +41,8 @@ def words(name: Hashable) -> list[str]:
     >>> words(" Lon_Dec [degrees_east]")
     ['lon', 'dec']
     """
-    return re.findall(r"[^\W_]+", _BRACKETS.sub(" ", str(name)).lower())
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", _BRACKETS.sub(" ", str(name)))
+    return re.findall(r"[^\W_]+", spaced.lower())
 
 
 def units_in(name: Hashable, variable: xr.Variable) -> str | None:
@@ -49,7 +50,8 @@ def units_in(name: Hashable, variable: xr.Variable) -> str | None:
     text = variable.attrs.get("units")
     if text is not None and str(text).strip():
         return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
-    return next((inner for inner in _BRACKETS.findall(str(name)) if units.parse(inner) is not None), None)
+    inside = _BRACKETS.findall(str(name))
+    return next((text for text in inside if " since " in text or units.parse(text) is not None), None)
 
 
 def dequantified(variable: xr.Variable) -> tuple[xr.Variable, Any]:
@@ -65,8 +67,12 @@ def lookup(available: Iterable[Hashable], name: Hashable) -> Hashable | None:
     names = list(available)
     if name in names:
         return name
-    alike = [other for other in names if str(other).strip("\ufeff \xa0").lower() == str(name).strip().lower()]
+    alike = [other for other in names if _bare(other) == _bare(name)]
     return alike[0] if len(alike) == 1 else None
+
+
+def _bare(name: Hashable) -> str:
+    return str(name).strip("\ufeff \t\xa0").lower()
 
 
 def require(available: Iterable[Hashable], name: Hashable, purpose: str) -> Hashable:
@@ -88,6 +94,8 @@ def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds floating-point values that are no identifiers, flags or errors."""
     if not variable.ndim or not pd.api.types.is_float_dtype(variable.dtype) or is_ancillary(name, variable):
         return False
+    if variable.chunks is None and variable.size and variable.size < 1e6 and variable.isnull().all():
+        return False  # an empty column of a table
     parts = words(name)
     if parts and (any(map(_IDENTIFIER.fullmatch, parts)) or all(map(_THING.fullmatch, parts))):
         # Gaps turn whole numbers into floats. Anything else of such a name, like rain_day, is measured.

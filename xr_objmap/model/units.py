@@ -7,10 +7,11 @@ from typing import Any
 _SALINITY = re.compile(r"psu|pss[-_ ]?(19)?78|pss|ppt|1e-0*3|0\.001|practical[ _]salinity([ _]units?)?|‰")
 #: Whole strings, in lower case, that pint would misread or refuse.
 _SPELLINGS = {
-    r"(deg(rees?)?|°)[ _.]*(c|celsius|centigrade)|celsius|centigrade|i?p?ts[-_ ]?(90|68)": "degC",
-    r"(deg(rees?)?|°)[ _.]*(f|fahrenheit)": "degF",
+    r"(i?p?ts[-_ ]?(90|68)[, ]*)?((deg(rees?)?|[°ºo])?[ _.]*(c|celsius|centigrade)|℃)": "degC",
+    r"i?p?ts[-_ ]?(90|68)": "degC",
+    r"(deg(rees?)?|[°ºo])?[ _.]*(f|fahrenheit)": "degF",
     r"(deg(rees?)?|°)[ _.]*(k|kelvin)|kelvins?": "K",
-    r"deg(rees?)?[ _]*(e|n|east|north|true)": "degree",
+    r"(deg(rees?)?|[°º])[ _]*([ensw]|east|north|south|west|true)|decimal[ _]deg(rees)?": "degree",
     r"db|dbars?|deci[- ]?bars?": "dbar",
     r"mb|mbars?|millibars?": "mbar",
     r"sv|sverdrups?|1e6 m3 s-1": "hm**3/s",
@@ -23,7 +24,7 @@ _WORDS = {
     r"\b(db|decibars)(?![A-Za-z])": "dbar",
     r"\bSv(?![A-Za-z])": "(hm**3/s)",
 }
-_UDUNITS = {"d": "day", "a": "year", "°": "degree", "deg": "degree", "kn": "knot"}
+_UDUNITS = {"d": "day", "a": "year", "°": "degree", "deg": "degree", "kn": "knot", "%": "percent"}
 
 
 @cache
@@ -52,6 +53,8 @@ def parse(text: str) -> Any:
     # UDUNITS writes powers without a sign and products with a dot.
     text = re.sub(r"(?<=[A-Za-z)])(?<![0-9][eE])(-?\d+)(?![A-Za-z_\d])", r"**\1", text)
     text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text)
+    if re.search(r"\d\s*(\*\*|\^)", text):
+        return None  # a power of a number is no unit, and pint would work it out, however large
     # In a string of capitals, such as UMOL/KG, letter case carries no meaning.
     for attempt in (text.lower(), text) if text.isupper() and len(text) > 1 and "K*" not in text else (text,):
         try:
