@@ -8,6 +8,7 @@ import xarray as xr
 from ..verbs.problem import Options
 from .covariance import plot_covariance
 from .map import plot_map
+from .validation import plot_validation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,3 +36,7 @@ class Plots:
         The arguments are those of ``binned_covariance``.
         """
         return plot_covariance(self._ds, var, Options(**options), bins, along)
+
+    def validation(self, var: Hashable | None = None) -> "Figure":
+        """A result of ``cross_validate`` or ``validate``: its predictions, residuals and scores."""
+        return plot_validation(self._ds, var)

@@ -1,0 +1,173 @@
+"""Draws from a kernel's prior, as sums of random waves, which can be evaluated anywhere and in any order.
+
+Each correlation is fitted by a mixture of ``exp(-r^2 / a^2)``, damping a ring of waves where it must, whose
+spectra are known. The waves are drawn more widely than the spectrum, and weighted to match, because the
+error of a map lies in the short waves that hold little of the variance. Where a correlation's shape varies
+from place to place, each wave's amplitude follows the root of the local spectrum, which gives the covariance
+of Paciorek and Schervish.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+from scipy.optimize import nnls
+
+from ..problems import ObjmapError
+from .arrays import Floats
+from .kernel import Correlation, Kernel, Shape, Term
+from .metrics import Metric
+
+#: For each term of the kernel.
+WAVES = 1024
+#: How much more widely than its spectrum a Gaussian's waves are drawn.
+_WIDER = 1.35
+_ROWS = 128
+
+
+def prior_draw(kernel: Kernel, points: Floats, guides: Floats, seed: tuple[int, ...], count: int) -> Floats:
+    """`count` uncorrelated fields with the kernel's covariance, as (point, field).
+
+    They share their waves, and depend on nothing but the seed and the `guides`: a few points that show what
+    shapes the correlations take.
+    """
+    random, result = np.random.default_rng(seed), np.zeros((len(points), count))
+    for term in kernel.terms:
+        factors = [_Waves.of(part, guides, random) for part in term.correlations]
+        weight = term.variance / WAVES * np.prod([factor.weight for factor in factors], axis=0)
+        amplitudes = (np.sqrt(weight)[:, None] * random.normal(size=(2, WAVES, count))).astype(np.float32)
+        result += _sum(term, factors, amplitudes, points)
+    return result
+
+
+def check_drawable(kernel: Kernel) -> None:
+    if type(kernel) is not Kernel or any(type(part.metric) is not Metric for part in kernel.correlations):
+        raise ObjmapError(
+            "simulate draws one variable with a covariance that is the same everywhere and independent "
+            "noise. Use such a model, or interpolate for the map and its error."
+        )
+
+
+def _sum(term: Term, factors: list["_Waves"], amplitudes: Floats, points: Floats) -> Floats:
+    local = [_local(part.metric, points) for part in term.correlations]
+    positions = np.hstack([where for where, _ in local])
+    cycles = np.hstack([factor.wavenumbers for factor in factors]).T / (2 * np.pi)
+    result = np.empty((len(points), amplitudes.shape[2]))
+    for start in range(0, len(points), _ROWS):
+        rows = slice(start, start + _ROWS)
+        # Whole turns are taken off first, so that single precision, which is far faster, is enough.
+        turns = positions[rows] @ cycles
+        turns -= np.rint(turns)
+        phase = turns.astype(np.float32) * np.float32(2 * np.pi)
+        waves = np.cos(phase), np.sin(phase)
+        for factor, (_, shapes) in zip(factors, local, strict=True):
+            if shapes is not None:
+                height = np.exp((_log_density(factor.normal, shapes[rows]) - factor.reference) / 2).astype(
+                    np.float32
+                )
+                waves = waves[0] * height, waves[1] * height
+        result[rows] = waves[0] @ amplitudes[0] + waves[1] @ amplitudes[1]
+    return result
+
+
+def _local(metric: Metric, points: Floats) -> tuple[Floats, Floats | None]:
+    """Positions in lengths and, if it varies, the matrix ``S`` at each for which ``r^2 = h' S^-1 h``."""
+    features, n = metric.embed(points), len(metric.space.directions)
+    if not metric.curved:
+        return features, None
+    shapes, (i, j) = np.tile(np.eye(n), (len(points), 1, 1)), np.triu_indices(3)
+    shapes[:, i, j] = shapes[:, j, i] = 2 * features[:, n : n + 6]
+    if any(metric.velocity):
+        shear = np.tile(np.eye(n), (len(points), 1, 1))
+        shear[:, :3, -1] = features[:, n + 6 : n + 9]
+        shapes = shear @ shapes @ shear.transpose(0, 2, 1)
+    return features[:, :n], shapes
+
+
+@dataclass(frozen=True)
+class _Waves:
+    """The waves of one correlation."""
+
+    wavenumbers: Floats  #: (wave, direction), in radians a length
+    weight: Floats  #: one on average
+    normal: Floats  #: the wavenumbers over the width of their Gaussian spectrum
+    reference: Floats  #: where shapes vary, the log density that `normal` was drawn from
+
+    @classmethod
+    def of(cls, part: Correlation, guides: Floats, random: np.random.Generator) -> "_Waves":
+        positions, shapes = _local(part.metric, guides)
+        size, active = positions.shape[1], np.abs(part.metric.transform).any(axis=0)
+        shares, scales, rings = _mixture(part.shape, 99 if shapes is not None else int(active.sum()))
+        chance = shares**0.4 / np.sum(shares**0.4)
+        # One wave from each of as many equal strata, in an order that differs between the factors of a
+        # product.
+        strata = (random.permutation(WAVES) + random.random(WAVES)) / WAVES
+        chosen = np.searchsorted(np.cumsum(chance)[:-1], strata)
+        weight, normal = (shares / chance)[chosen], random.normal(size=(WAVES, size)) * _WIDER
+        reference: Floats = np.zeros(WAVES)
+        if shapes is None:
+            normal *= active
+            weight *= _WIDER ** active.sum() * np.exp(-np.square(normal).sum(axis=1) * (1 - _WIDER**-2) / 2)
+        else:
+            roots = np.linalg.cholesky(np.linalg.inv(shapes))[random.integers(len(shapes), size=WAVES)]
+            normal = np.einsum("wij,wj->wi", roots, normal)
+            reference = special.logsumexp(_log_density(normal, shapes / _WIDER**2), axis=0) - np.log(
+                len(shapes)
+            )
+        heading = random.normal(size=(WAVES, size)) * active
+        heading /= np.linalg.norm(heading, axis=1, keepdims=True) + 1e-300
+        return cls(
+            normal * np.sqrt(2) / scales[chosen, None] + heading * rings[chosen, None],
+            weight,
+            normal,
+            reference,
+        )
+
+
+def _log_density(normal: Floats, shapes: Floats) -> Floats:
+    """That of each wave in the Gaussian spectrum of each shape, but for a constant, as (shape, wave)."""
+    products = (normal[:, :, None] * normal[:, None, :]).reshape(len(normal), -1)
+    return (np.linalg.slogdet(shapes)[1][:, None] - shapes.reshape(len(shapes), -1) @ products.T) / 2  # type: ignore[no-any-return]
+
+
+_LAGS = np.concatenate(
+    [[0.0], np.geomspace(1e-3, 0.2, 60), np.arange(0.21, 6, 0.015), np.geomspace(6, 100, 40)]
+)
+
+
+def _mixture(shape: Shape, dimensions: int) -> tuple[Floats, Floats, Floats]:
+    """The share, scale ``a`` and ring's wavenumber of each component of a correlation."""
+    return _fitted(shape(np.square(_LAGS)).tobytes(), dimensions)
+
+
+@lru_cache(maxsize=32)
+def _fitted(table: bytes, dimensions: int) -> tuple[Floats, Floats, Floats]:
+    correlation = np.frombuffer(table)
+    # What a map's error depends on is the fall from one, so that is fitted in relative terms.
+    importance = 1.0 / (1.0 - correlation + 1e-3)
+    scales = 2.0 ** np.arange(-13, 7, 1 / 3)
+    rings = np.zeros(len(scales))
+    for _ in range(2):
+        design = np.exp(-np.square(_LAGS[:, None] / scales)) * _ring(_LAGS[:, None] * rings, dimensions)
+        shares = _non_negative(design * importance[:, None], correlation * importance)
+        if np.abs((design @ shares - correlation) * importance).max() < 2e-3 or dimensions > 3 or rings.any():
+            break
+        wide, cycles = (
+            a.ravel() for a in np.meshgrid(2.0 ** np.arange(-6, 3.5, 0.5), np.arange(1, 30, 0.75))
+        )
+        scales, rings = np.append(scales, wide), np.append(rings, cycles / wide)
+    used = shares > 1e-12
+    return shares[used] / shares.sum(), scales[used], rings[used]
+
+
+def _non_negative(design: Floats, wanted: Floats) -> Floats:
+    """Non-negative least squares, with a little damping because neighbouring columns are nearly equal."""
+    sizes = np.linalg.norm(design, axis=0)
+    damped = np.vstack([design / sizes, 1e-8 * np.eye(len(sizes))])
+    return nnls(damped, np.append(wanted, 0 * sizes), maxiter=200 * len(sizes))[0] / sizes  # type: ignore[no-any-return]
+
+
+def _ring(x: Floats, dimensions: int) -> Floats:
+    """The correlation of waves of one length that run in all directions."""
+    return np.cos(x) if dimensions == 1 else special.j0(x) if dimensions == 2 else np.sinc(x / np.pi)

@@ -1,0 +1,104 @@
+"""Finding gross errors, and reweighting heavy-tailed noise, by repeated leave-one-out passes.
+
+Each function takes one slice, with its values in units of the signal's standard deviation.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..numerics.arrays import Bools, Floats, Ints
+from ..numerics.resistant import Tails
+from .eager import Observed
+from .job import Job
+from .validation import is_whole, leave_out
+
+#: The most suspects that each is compared with, and the neighbours that one gross error can drag along.
+_RIVALS, _NEIGHBOURS = 32, 24
+_PASSES = 10
+
+
+def find_outliers(job: Job, observed: Observed, threshold: float, start: Bools, casts: Ints | None) -> Bools:
+    """The observations that lie more than `threshold` errors from the map of the others that do not.
+
+    A gross error makes its neighbours look wrong too, so a pass condemns only the worst of each
+    neighbourhood, and pardons whatever agrees with the rest after all. Those of `start` begin as
+    condemned. Errors that share a label in `casts` could vouch for one another, so they are first left
+    out together.
+    """
+    flagged, places = start, job.kernel.places(observed.points)
+    for labels in (None,) if casts is None else (casts, None):
+        before = flagged
+        for _ in range(_PASSES):
+            size = np.abs(standardised(job, observed, flagged, labels))
+            found = flagged & ~(size <= threshold) | _worst(
+                places, size, ~flagged & (size > threshold), labels
+            )
+            # Two that disagree with each other alone may take turns for ever.
+            done = np.array_equal(found, before) or np.count_nonzero(found != flagged) <= len(found) // 5000
+            before, flagged = flagged, found
+            if done:
+                break
+    return flagged
+
+
+def standardised(job: Job, observed: Observed, flagged: Bools, labels: Ints | None = None) -> Floats:
+    """Each residual from the map of the other unflagged observations, over its error."""
+    size = np.abs(observed.values[:, 0])
+    # With this much noise an observation counts for nothing, and few digits are lost in taking it off again.
+    extra = flagged * 1e6 * np.maximum(size, 1.0)
+    found = leave_out(job, replace(observed, noise=observed.noise + extra), labels, test=False)
+    variance = np.maximum(found.variance - extra, observed.noise + 1e-14 * extra)
+    return found.values[:, 0] / np.sqrt(variance)  # type: ignore[no-any-return]
+
+
+def _worst(places: Floats, size: Floats, suspect: Bools, labels: Ints | None) -> Bools:
+    """The suspects that no worse one nearby could account for."""
+    rows = np.flatnonzero(suspect)
+    if len(rows) < 2:
+        return suspect
+    own = (np.arange(len(size)) if labels is None else labels)[rows]
+    sites = places if labels is None else places[np.unique(labels, return_index=True)[1]]
+    radius = cKDTree(sites).query(places[rows], k=[min(_NEIGHBOURS, len(sites))])[0]
+    distance, rivals = cKDTree(places[rows]).query(places[rows], k=min(_RIVALS, len(rows)))
+    worse = (size[rows][rivals] > size[rows, None]) & (own[rivals] != own[:, None])
+    result = suspect.copy()
+    result[rows[(worse & (distance <= radius)).any(axis=1)]] = False
+    return result
+
+
+def reweigh(job: Job, observed: Observed, heavy: Floats, tails: Tails, start: Bools) -> Observed:
+    """Observations with normal noise whose map is the most likely one under heavy tails.
+
+    `heavy` is the part of each noise variance that has them. The search is by iteratively reweighted least
+    squares, from a map that ignores the rows of `start`.
+    """
+    values, normal = observed.values[:, 0], observed.noise - heavy
+    whole = is_whole(job, len(observed))
+    enough = max(job.tolerance / (500 if whole else 2), 1e-9)
+    variance = heavy + start * np.square(values.max() - values.min())
+    fitted, aim, speed = np.full(len(values), np.inf), variance, 0
+    for _ in range(1000 if whole else 25):
+        noise = normal + variance
+        found = leave_out(job, replace(observed, noise=noise), test=False)
+        # Where only one observation sees a term of the mean, the map passes through it.
+        weights = np.nan_to_num(found.values[:, 0] / found.variance)
+        fitted, last = values - noise * weights, fitted
+        error, spread = variance * weights, np.fmax(found.variance - noise, 1e-12)
+        aim, before = tails.variance(error, heavy, floor=enough), aim
+        variance, speed = _hastened(variance, aim, before, speed)
+        usual = 1 / (1 / spread + 1 / np.maximum(observed.noise, 1e-12))
+        change = np.abs(fitted - last) / np.sqrt(np.maximum(usual, observed.noise / len(values)))
+        if max(np.sqrt(np.mean(np.square(change))), change.max() / (5 if whole else 25)) < enough:
+            break
+    # The weights fix the map. Any noise gives the same one, if the values are moved to match.
+    noise = normal + tails.uncertainty(error, heavy)
+    return Observed(observed.points, noise, (fitted + noise * weights)[:, None])
+
+
+def _hastened(tried: Floats, aim: Floats, before: Floats, speed: int) -> tuple[Floats, int]:
+    """The next variances to try: Nesterov's momentum in their logarithms, dropped when it overshoots."""
+    step, drift = (np.log((aim + 1e-300) / (other + 1e-300)) for other in (tried, before))
+    speed = speed + 1 if step @ drift > 0 else 0
+    return aim * np.exp((max(speed - 1, 0) / (speed + 2) * drift).clip(-0.5, 0.5)), speed

@@ -1,0 +1,148 @@
+"""Mapping observations from the others, by one global solve or in tiles. The signal variance is one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..numerics.arrays import Bools, Floats, Ints
+from ..numerics.leave_out import Misfits, against_mean, apart, misfits, without_groups
+from ..numerics.likelihood import about_mean
+from ..numerics.sample import Sample
+from ..numerics.solver import Mean, System
+from .eager import Observed, Runner
+from .held_out import Groups, leave_out_tiles, nearest, whiten_tiles
+from .job import Job
+from .limits import check_global_solve
+from .plan import FEW
+from .threads import one_blas_thread
+from .tree import TILE, Node, Tree, arrange
+
+#: A group with a larger share of the observations moves the mean so far that all is solved again.
+_LARGE = 1 / 12
+#: The most withheld observations that a global solve whitens together.
+_TOGETHER = 2048
+_TILES_A_TASK = 16
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Observations less the map from the others."""
+
+    values: Floats  #: (row, slice)
+    variance: Floats  #: noise included
+    squares: Floats  #: for each slice, of the whitened residuals; NaN unless they were asked for
+    freedom: int  #: of each slice's `squares`
+
+
+def is_whole(job: Job, count: int) -> bool:
+    """Whether so many observations get one global solve."""
+    return count <= FEW or not job.tolerance
+
+
+def leave_out(job: Job, observed: Observed, labels: Ints | None = None, test: bool = True) -> Residuals:
+    """Map each observation from those with another label, or from all the others. `test` whitens them."""
+    labels = np.arange(len(observed)) if labels is None else np.unique(labels, return_inverse=True)[1]
+    if is_whole(job, len(observed)):
+        with one_blas_thread():
+            return _leave_out_whole(job, observed, labels)
+    large = np.bincount(labels) > _LARGE * len(labels)
+    runner = Runner(job, observed)
+    mean = runner.mean()
+    order, tree = _tree(runner, _sample(job, observed, mean), np.ones(len(observed), dtype=bool))
+    values, variance = np.empty_like(observed.values), np.empty(len(observed))
+    if not large.all():
+        own = np.where(large[labels], -1, labels)[order]
+        values[order], variance[order] = without_groups(_tiled(runner, tree, own), own, mean)
+    for label in np.flatnonzero(large):
+        rows, rest = np.flatnonzero(labels == label), np.flatnonzero(labels != label)
+        found = withhold(job, observed.take(rest), observed.take(rows))
+        values[rows], variance[rows] = found.values, found.variance
+    if not test:
+        return Residuals(values, variance, np.full(observed.values.shape[1], np.nan), 0)
+    white = np.vstack(runner.each(whiten_tiles, tree, _tasks(tree.root)))
+    return Residuals(values, variance, *_chi_squared(white, job.basis.size))
+
+
+def withhold(job: Job, known: Observed, withheld: Observed) -> Residuals:
+    """Map the withheld observations from the known ones. NaN if there are none to give the mean."""
+    if not len(known) and job.basis.size:
+        nothing = np.full(withheld.values.shape, np.nan)
+        return Residuals(nothing, nothing[:, 0], np.zeros(withheld.values.shape[1]), 0)
+    both = known.join(withheld)
+    if is_whole(job, len(known)):
+        with one_blas_thread():
+            found, mean = _withhold_whole(job, both, len(known))
+    else:
+        runner = Runner(job, known)
+        mean, usable = runner.mean(), np.arange(len(both)) < len(known)
+        order, tree = _tree(runner, _sample(job, both, mean), usable)
+        tiled, rows = _tiled(runner, tree, np.where(usable[order], -1, 0)), np.argsort(order)[len(known) :]
+        found = Misfits(tiled.columns[rows], tiled.variance[rows], tiled.white[rows])
+    return Residuals(*against_mean(found, mean), len(withheld))
+
+
+def _sample(job: Job, observed: Observed, mean: Mean | None = None) -> Sample:
+    sample = Sample.of(
+        job.kernel, observed.points, observed.noise, job.basis(observed.points), observed.values
+    )
+    if not sample.noise.all():
+        # Noise-free repeats cannot be merged here, as each needs its own residual.
+        _, place, count = np.unique(sample.features.round(8), axis=0, return_inverse=True, return_counts=True)
+        sample = replace(sample, noise=np.maximum(sample.noise, 1e-9 * (count[place.ravel()] > 1)))
+    return (
+        sample if mean is None else replace(sample, values=sample.values - sample.basis @ mean.coefficients)
+    )
+
+
+def _solve_whole(job: Job, observed: Observed, count: int) -> tuple[System, Mean]:
+    """The system of the first `count` observations, with all the values taken about its mean."""
+    check_global_solve(count)
+    system = System(job.kernel, _sample(job, observed), np.arange(count))
+    equations, terms = system.normal_equations(), job.basis.size
+    mean = Mean.solve(np.array([np.column_stack([equations[:, :terms], b]) for b in equations[:, terms:].T]))
+    system.sample = replace(system.sample, values=observed.values - system.sample.basis @ mean.coefficients)
+    return system, mean
+
+
+def _leave_out_whole(job: Job, observed: Observed, labels: Ints) -> Residuals:
+    system, mean = _solve_whole(job, observed, len(observed))
+    values, variance = without_groups(misfits(system, labels, len(labels)), labels, mean)
+    return Residuals(values, variance, *_chi_squared(system.whitened(), job.basis.size))
+
+
+def _withhold_whole(job: Job, both: Observed, count: int) -> tuple[Misfits, Mean]:
+    system, mean = _solve_whole(job, both, count)
+    sample = system.sample
+    found = Misfits.empty(len(both) - count, job.basis.size + both.values.shape[1])
+    order, root = arrange(sample.places[count:])
+    nodes = [root] if len(order) <= _TOGETHER else list(root.parts(TILE))
+    for node in nodes:
+        rows, earlier = order[node.rows] + count, order[: node.span[0]] + count
+        found.put(rows - count, apart(system, nearest(sample, earlier, rows), rows))
+    return found, mean
+
+
+def _chi_squared(white: Floats, terms: int) -> tuple[Floats, int]:
+    found = about_mean(white, np.zeros(len(white)), terms)
+    return np.square(found.z).sum(axis=0), found.freedom
+
+
+def _tree(runner: Runner, sample: Sample, usable: Bools) -> tuple[Ints, Tree]:
+    order, root = arrange(sample.places)
+    return order, Tree.of(runner, sample.take(order), root, usable[order])
+
+
+def _tasks(root: Node) -> list[list[Node]]:
+    tiles = list(root.parts(TILE))
+    return [tiles[i : i + _TILES_A_TASK] for i in range(0, len(tiles), _TILES_A_TASK)]
+
+
+def _tiled(runner: Runner, tree: Tree, labels: Ints) -> Misfits:
+    """The misfits of the rows whose label is not -1."""
+    sample = tree.sample
+    groups = Groups(tree, np.append(labels, np.full(len(sample) - len(labels), -1)))
+    found = Misfits.empty(len(labels), sample.basis.shape[1] + sample.values.shape[1])
+    for parts in runner.each(leave_out_tiles, groups, _tasks(tree.root)):
+        for rows, part in parts:
+            found.put(rows, part)
+    return found

@@ -1,0 +1,127 @@
+"""`flag_outliers`, and a fit that withstands them."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelled import output, per_observation, stored
+from ..labelled.numbers import Census, valid_range
+from ..labelled.observations import Observations
+from ..labelled.per_observation import each_slice, without
+from ..labelled.variables import dequantified
+from ..model.covariance import has_unknowns
+from ..numerics.arrays import Bools, Ints
+from ..numerics.resistant import far_from_all
+from ..problems import ObjmapError, ObjmapWarning, warn
+from ..tiles.outliers import find_outliers
+from ..tiles.table import NoiseLevels
+from .fit import each_variable
+from .problem import Options, Problem, chosen_names, read_problem
+from .settled import Settled, settle
+
+THRESHOLD = 4.0
+_FITS = 4
+
+
+def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) -> xr.Dataset:
+    if not isinstance(threshold, int | float | np.number) or not threshold > 0:
+        raise ObjmapError(f"threshold must be a positive number of errors, but is {threshold!r}.")
+
+    def one(name: Hashable) -> tuple[str, xr.Variable]:
+        with _silenced("Left out .*: it holds"):
+            problem = read_problem(ds, name, options)
+        observed = problem.observed
+        flagged = screened(problem, float(threshold))[0]
+        if (share := flagged.sum() / observed.count) > 0.1 and flagged.sum() > 5:
+            warn(
+                f"{share:.0%} of the values of {name!r} are flagged, which suggests a covariance that does "
+                "not suit them more than gross errors. Check it with cross_validate, or raise threshold=."
+            )
+        attrs: output.Attributes = {
+            "long_name": f"whether {output.title(name, observed.attrs)} is an outlier",
+            "comment": f"invalid, or more than {threshold:g} errors from the map of the other observations",
+        }
+        return f"{name}_outlier", per_observation.unfolded(observed, flagged | _invalid(observed), attrs)
+
+    lenient = var is None and not stored.fitted_names(ds)
+    return ds.assign(dict(each_variable(chosen_names(ds, var, options), one, lenient)))
+
+
+def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Settled]:
+    """The outliers, as (row, column), and the model. What is open in that is fitted without them.
+
+    A fit stored with the data was made with the outliers, so it is made again.
+    """
+    observed, fit = problem.observed, problem.fit
+    if fit is not None and fit.method != "given" and problem.options.covariance is None:
+        problem = replace(problem, model=fit.held, fit=None)
+    model = problem.model
+    flagged = _far_from_all(observed, max(threshold, THRESHOLD))
+    if (
+        model is not None
+        and not all(t.is_noise for t in model.terms)
+        and not has_unknowns(observed.frame.bind(model))
+    ):
+        with _silenced("The spread of"):
+            settled = settle(problem)
+        return _search(problem, settled, threshold, flagged), settled
+    # A low threshold would trim the good data too, and each fit would then trim more.
+    for _ in range(_FITS):
+        with _silenced(""):
+            settled = settle(replace(problem, observed=without(observed, flagged)))
+        flagged, before = _search(problem, settled, max(threshold, THRESHOLD), flagged), flagged
+        if np.count_nonzero(flagged != before) <= 0.2 * flagged.sum():
+            break
+    return (flagged if threshold >= THRESHOLD else _search(problem, settled, threshold, flagged)), settled
+
+
+def _far_from_all(observed: Observations, threshold: float) -> Bools:
+    table = observed.table
+    flagged = np.zeros(table.values.shape, dtype=bool)
+    for part in each_slice(table, NoiseLevels(np.zeros(table.counts.shape), np.ones(table.counts.shape))):
+        if len(part.rows) > 5 * max(observed.basis.size, 1):
+            terms = observed.basis(part.observed.points)
+            flagged[part.cells] = far_from_all(terms, part.observed.values[:, 0], threshold)[:, None]
+    return flagged
+
+
+def _search(problem: Problem, settled: Settled, threshold: float, start: Bools) -> Bools:
+    flagged, job = np.zeros_like(start), settled.job(problem, True)
+    # A flag needs a residual to a tenth of its error, not to a hundredth.
+    if job.tolerance:
+        job = replace(job, tolerance=min(3 * job.tolerance, 0.5))
+    for part in each_slice(problem.observed.table, settled.noise):
+        casts = _casts(problem.observed, part.rows)
+        flagged[part.cells] = find_outliers(job, part.observed, threshold, start[part.cells][:, 0], casts)[
+            :, None
+        ]
+    return flagged
+
+
+def _casts(observed: Observations, rows: Ints) -> Ints | None:
+    """A label for the rows that differ in depth alone, or None if the data are not mostly such profiles."""
+    axes = observed.frame.space.axes
+    if "z" not in axes or len(axes) == 1:
+        return None
+    others = [column for column, axis in enumerate(axes) if axis != "z"]
+    sites, labels = np.unique(observed.table.points[rows][:, others], axis=0, return_inverse=True)
+    return labels.ravel() if 12 < len(sites) < len(rows) / 2 else None
+
+
+def _invalid(observed: Observations) -> Bools:
+    """Fills, and values outside the valid range."""
+    values = per_observation.measured(observed)
+    valid = valid_range(dequantified(observed.side.variables[observed.name])[0])
+    return np.isnan(Census.of(values, valid).screen(valid)(values)) & ~np.isnan(values)  # type: ignore[no-any-return]
+
+
+@contextmanager
+def _silenced(message: str) -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, ObjmapWarning)
+        yield

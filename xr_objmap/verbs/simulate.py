@@ -1,0 +1,80 @@
+"""`simulate`."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelled import output, stored
+from ..labelled.positions import Positions
+from ..labelled.targets import read_targets
+from ..labelled.variables import Variables
+from ..numerics.waves import check_drawable
+from ..problems import ObjmapError
+from ..tiles.draws import build_draws
+from .checks import check_reach, report_slices, unmappable_slices
+from .fit import each_variable
+from .interpolate import MapOptions, _known_mean, _typical_error, map_variable, rechunked
+from .problem import Options, Problem, chosen_names, read_problem
+from .robust import reweighted
+from .settled import settle
+
+DIMENSION = "realization"
+
+
+def simulate(
+    ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, n: int, seed: Any
+) -> xr.Dataset:
+    if grid is None:
+        raise ObjmapError("simulate needs a target. Build one with om.grid.")
+    if not isinstance(n, int | np.integer) or isinstance(n, bool) or n < 1:
+        raise ObjmapError(f"n must be a whole number of draws, at least 1, but is {n!r}.")
+    try:
+        random = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ObjmapError(
+            f"seed must be a whole number that is not negative, or a Generator, not {seed!r}."
+        ) from None
+
+    def one(name: Hashable) -> tuple[Variables, Variables]:
+        return _draw(read_problem(ds, name, options, grid), how, int(n), int(random.integers(2**63)))
+
+    results = each_variable(chosen_names(ds, var, options), one, var is None and not stored.fitted_names(ds))
+    return rechunked(output.assemble(results, ds, "simulate", grid), how.chunks)
+
+
+def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables, Variables]:
+    assert given.target is not None
+    targets = read_targets(given.target, given.observed, how.mask)
+    if DIMENSION in (*targets.sizes, *targets.coords):
+        raise ObjmapError(
+            f"The draws go on {DIMENSION!r}, which the data or the target already use. Rename it."
+        )
+    problem, settled = reweighted(given, settle(given))
+    observed, noise = problem.observed, settled.noise
+    check_drawable(settled.kernel)
+    lost = unmappable_slices(observed)
+    report_slices(observed, lost, targets.slices.values)
+    check_reach(observed, settled.kernel, targets.plain)
+    new_noise = (noise.white * noise.signal + _typical_error(given)) * how.include_noise
+    job, name = settled.job(problem, error=False), observed.name
+    draws = build_draws(job, observed.table, noise, targets.plain, str(name), n, seed, new_noise)
+
+    numbers = xr.Variable(
+        DIMENSION, np.arange(n, dtype=np.int32), {"standard_name": "realization", "units": "1"}
+    )
+    slices = (numbers + n * targets.slices).where(targets.slices >= 0, -1)
+    fields = replace(targets, sizes={DIMENSION: n, **targets.sizes}, slices=slices).arrange(
+        draws, np.repeat(lost, n)
+    )
+    fields = fields + _known_mean(problem, targets, fields[0])
+    drawn = xr.Variable(fields.dims, fields.data, output.value_attributes(name, observed.attrs))
+    beside = map_variable(replace(given, fit=settled.fit), how)[0] if how.wanted else {}
+    record = Positions.sample(observed).attach(stored.store(settled.result_record))
+    coords = output.labelled_coordinates({DIMENSION: numbers, **targets.coords}, targets.side)
+    return {**beside, name: output.quantified(drawn, observed.pint_unit)}, {
+        **coords,
+        stored.coordinate_name(name): record,
+    }

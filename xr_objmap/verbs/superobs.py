@@ -1,0 +1,158 @@
+"""`superobs`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelled import output, stored
+from ..labelled.averaged import DIMENSION, bin_coordinates
+from ..labelled.numbers import as_floats
+from ..labelled.observations import POOLED_DAYS, POOLED_METRES, Observations
+from ..labelled.per_observation import group_of_rows, measured
+from ..labelled.variables import Variables, dequantified, require, units_in
+from ..model import units
+from ..model.amount import Amount
+from ..model.frame import Frame, error_names
+from ..numerics.arrays import Floats
+from ..numerics.bins import KM_PER_DEGREE, Bins, cell_of, longitude_width
+from ..problems import ObjmapError, listed, warn
+from .fit import each_variable
+from .problem import Options, Problem, chosen_names, read_problem
+
+#: The attribute of a variable that counts the observations behind each value.
+MARK = "objmap_superobs"
+_KEYS = ("horizontal", "x", "y", "z", "time")
+
+
+def superobs(ds: xr.Dataset, var: Any, options: Options, size: Any) -> xr.Dataset:
+    lenient = var is None and not stored.fitted_names(ds)
+    problems = each_variable(
+        chosen_names(ds, var, options), lambda name: read_problem(ds, name, options), lenient
+    )
+    observed = problems[0].observed
+    shape = observed.layout.rows, observed.layout.columns, observed.roles.mapped
+    for other in (problem.observed for problem in problems):
+        if (other.layout.rows, other.layout.columns, other.roles.mapped) != shape:
+            raise ObjmapError(
+                f"{observed.name!r} and {other.name!r} differ in their axes. Bin them one at a time."
+            )
+    if DIMENSION in observed.layout.columns:
+        raise ObjmapError(
+            f"The bins go on {DIMENSION!r}, along which the data are batched. Rename that dimension."
+        )
+    weights = [_weights(problem.observed) for problem in problems]
+    group = np.max([group_of_rows(problem.observed.table) for problem in problems], axis=0)
+    rows, widths = np.flatnonzero(group >= 0), _widths(observed.frame, size)
+    bins = Bins.of(rows, [group[rows], *_cells(observed, observed.table.points[rows], widths)])
+    if not problems[0].may_pool or problems[0].fit is not None:
+        _check_pooled(observed, bins, widths)
+    shares = np.sum([weight.sum(axis=1, keepdims=True) for weight in weights], axis=0)
+    coords = output.labelled_coordinates(bin_coordinates(observed, bins, shares), observed.side)
+    parts = [
+        (_averages(problem, bins, weight), coords) for problem, weight in zip(problems, weights, strict=True)
+    ]
+    result = output.assemble(parts, ds, "superobs")
+    return result.assign_attrs(title="Superobservations")
+
+
+def _widths(frame: Frame, size: Any) -> dict[str, Amount]:
+    """The width of the bins along each axis that has one."""
+    space = frame.space
+    if not isinstance(size, Mapping):
+        if not space.horizontal and len(space.axes) > 1:
+            raise ObjmapError(
+                f"One size cannot serve {listed(space.axes)}. Give a mapping, with one for each."
+            )
+        size = {"horizontal" if space.horizontal else space.axes[0]: size}
+    if not size or not all(key in _KEYS and frame.spanned(key) for key in size):
+        raise ObjmapError(
+            f"size= names {listed(size)}, but the axes that can be binned are {listed(space.axes)}. Choose "
+            "others with axes=."
+        )
+    widths = {
+        axis: Amount.of(size[key], "size") for key in _KEYS if key in size for axis in frame.spanned(key)
+    }
+    if bad := [width for width in widths.values() if width.value <= 0]:
+        raise ObjmapError(f"A size must be positive, but is {bad[0]!r}.")
+    if unsized := [axis for axis in space.horizontal if axis not in widths]:
+        raise ObjmapError(
+            f"size= has no width along {listed(unsized)}. Give one, or leave the axis out with axes=."
+        )
+    return widths
+
+
+def _cells(observed: Observations, points: Floats, widths: dict[str, Amount]) -> list[Floats]:
+    frame, cells = observed.frame, []
+    latitude: Floats | float = frame.space.latitude
+    for axis in reversed([axis for axis in frame.space.axes if axis in widths]):
+        column, size = frame.space.axes.index(axis), widths[axis]
+        position = points[:, column]
+        width: Floats | float
+        if not (frame.space.sphere and axis in frame.space.horizontal):
+            # Dates are counted from 1970, so that the edges do not depend on the data.
+            position, width = position + observed.columns[column].origin, frame.length(size, axis, "size")
+        elif size.units and units.parse(size.units) == units.parse("degree"):
+            width = size.value
+        elif axis == "y":
+            width = frame.length(size, axis, "size") / KM_PER_DEGREE
+        else:
+            position, width = position % 360, longitude_width(frame.length(size, axis, "size"), latitude)
+        cells.append(cell_of(position, width))
+        if axis == "y":
+            latitude = (cells[-1] + 0.5) * width
+    return cells
+
+
+def _check_pooled(observed: Observations, bins: Bins, widths: dict[str, Amount]) -> None:
+    for column, axis in enumerate(observed.frame.space.axes):
+        if axis in widths:
+            continue
+        scale = observed.columns[column].scale_to("m" if axis == "z" else "days")
+        span = scale * float(bins.spans(observed.table.points[:, column]).max())
+        fix = f"Give it a width, as in size={{'horizontal': ..., '{axis}': ...}}, or leave it out of axes=."
+        if axis == "z" and span > POOLED_METRES:
+            raise ObjmapError(f"A bin would pool {span:.0f} m of depth. {fix}")
+        if axis == "time" and span > POOLED_DAYS:
+            warn(f"A bin pools {span:.0f} days of time. {fix}")
+
+
+def _weights(observed: Observations) -> Floats:
+    """How many observations each value stands for, as (row, column)."""
+    used = (np.abs(np.asarray(observed.table.values)) < np.inf) & (group_of_rows(observed.table) >= 0)[
+        :, None
+    ]
+    count = observed.side.variables.get(f"{observed.name}_count")
+    if count is None or MARK not in count.attrs:
+        return used.astype(float)  # type: ignore[no-any-return]
+    return np.where(used, observed.layout.fold(dequantified(count)[0].astype(float), lazy=False), 0.0)
+
+
+def _averages(problem: Problem, bins: Bins, weights: Floats) -> Variables:
+    observed = problem.observed
+    name, sizes = observed.name, {DIMENSION: len(bins.first), **observed.layout.columns}
+
+    def variable(cells: Any, attrs: output.Attributes) -> xr.Variable:
+        own = xr.Variable(tuple(sizes), cells.reshape(tuple(sizes.values())), attrs)
+        return own.transpose(..., DIMENSION)
+
+    count, title = bins.total(weights), output.title(name, observed.attrs)
+    attrs = {**output.value_attributes(name, observed.attrs), "ancillary_variables": f"{name}_count"}
+    counted: output.Attributes = {
+        "long_name": f"number of observations of {title}",
+        "units": "1",
+        MARK: np.int32(1),
+    }
+    found: Variables = {
+        name: output.quantified(variable(bins.mean(measured(observed), weights), attrs), observed.pint_unit),
+        f"{name}_count": variable(np.rint(count).astype(np.int32), counted),
+    }
+    for given in error_names(problem.model) if problem.model else ():
+        key = require(observed.side.variables, given, "for the errors of om.Noise")
+        std, pint_unit = dequantified(observed.side.variables[key])
+        each = np.where(weights > 0, observed.layout.fold(as_floats(key, std), lazy=False), 0.0) * weights
+        error = np.sqrt(bins.total(np.square(each))) / np.where(count > 0, count, np.nan)
+        label = output.difference_attributes(f"standard error of the average {title}", units_in(key, std))
+        found[key] = output.quantified(variable(error, label), pint_unit)
+    return found
