@@ -8,6 +8,7 @@ import xarray as xr
 from ..verbs.problem import Options
 from .covariance import plot_covariance
 from .map import plot_map
+from .modes import plot_modes
 from .validation import plot_validation
 
 if TYPE_CHECKING:
@@ -40,3 +41,7 @@ class Plots:
     def validation(self, var: Hashable | None = None) -> "Figure":
         """A result of ``cross_validate`` or ``validate``: its predictions, residuals and scores."""
         return plot_validation(self._ds, var)
+
+    def modes(self, var: Hashable | None = None) -> "Figure":
+        """A result of ``vertical_modes``: the mean profile and the leading modes."""
+        return plot_modes(self._ds, var)
