@@ -236,6 +236,13 @@ def test_air_pressure_is_not_taken_for_a_depth():
     assert_map(mapped(table(pressure=(1000 + DEPTH, "hPa"))))
 
 
+def test_adjusted_values_take_the_adjusted_pressure():
+    ds = table(pres=DEPTH + 30, pres_adjusted=DEPTH, temp_adjusted=TEMP)
+    model = om.Markov(1.0, {"horizontal": "100 km", "z": "150 dbar"}) + om.Noise(0.1)
+    assert_map(mapped(ds, grid(pres=100), "temp_adjusted", model, mean="constant"), AT_100_M, "temp_adjusted")
+    assert_map(mapped(ds, grid(pres=130), "temp", model, mean="constant"), AT_100_M)
+
+
 def test_the_sea_floor_is_not_taken_for_the_depth():
     ds = table(DEPTH=4000 + DAYS, CTDPRS=DEPTH)
     model = om.Markov(1.0, {"horizontal": "100 km", "z": "150 dbar"}) + om.Noise(0.1)

@@ -8,6 +8,7 @@ import xarray as xr
 import xr_objmap as om
 from tests.labelled.cases import (
     DAYS,
+    DEPTH,
     GRID_LAT,
     GRID_LON,
     LAT,
@@ -222,7 +223,7 @@ def test_only_measurements_are_mapped_unasked():
         "tempQC",
     )
     ds = table(sal=TEMP + 20, ship=np.full(N, "Calypso"), n=np.arange(N), **dict.fromkeys(others, whole))
-    ds = ds.assign(StationID=("obs", whole))
+    ds = ds.assign(StationID=("obs", whole), Bottom_Depth=("obs", DEPTH * 10))
     assert set(mapped(ds, var=None).data_vars) == {"temp", "temp_error", "sal", "sal_error"}
 
 

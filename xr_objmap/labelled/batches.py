@@ -11,6 +11,7 @@ import xarray as xr
 from ..numerics.arrays import Ints
 from ..problems import ObjmapError, listed, warn
 from .coordinates import Coordinate
+from .numbers import text_of
 from .side import Side
 from .times import REAL, calendar_fields, holds_dates
 from .variables import Variables, dequantified, lookup, require
@@ -53,11 +54,11 @@ class Batch:
             else:
                 name, wanted = f"time.{self.field}", _field(target["time"], self.field or "")
             ours = self.coords[require(self.coords, name, "in the batch")].values if named else self.labels
-            if not pd.Index(ours).is_unique:
+            if not _comparable(ours).is_unique:
                 raise ObjmapError(
                     f"The target's {name!r} cannot select slices, as the data's values of it repeat."
                 )
-            index = pd.Index(ours).get_indexer(wanted.values.ravel()).reshape(wanted.shape)
+            index = _comparable(ours).get_indexer(_comparable(wanted.values)).reshape(wanted.shape)
         else:
             return None
         self._report(name, index)
@@ -153,6 +154,12 @@ def _grouped(name: Hashable, keys: xr.Variable, shown: xr.Variable) -> Batch:
     first = np.unique(codes, return_index=True)[1][-len(uniques) :] if len(uniques) else codes[:0]
     labels = xr.Variable((name,), np.asarray(shown.values).ravel()[first], shown.attrs)
     return Batch(name, len(uniques), xr.Variable(keys.dims, codes.reshape(keys.shape)), {name: labels})
+
+
+def _comparable(labels: Any) -> Any:
+    """Labels as an index, with text decoded and stripped, as netCDF's characters need."""
+    flat = labels.ravel()
+    return pd.Index(text_of(flat) if flat.size and isinstance(flat[0], bytes | str) else flat)
 
 
 def _nearest(axis: Coordinate, wanted: Any) -> Ints:

@@ -158,7 +158,8 @@ def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
         )
         raise ObjmapError(
             f"The times cannot be compared: the observations' {other.name!r} has {a}, and {one.name!r} has "
-            f"{b}. Give both as dates of one calendar (see xarray's convert_calendar), or both as numbers."
+            f"{b}. Give both as dates of one calendar (see xarray's convert_calendar), or both as numbers. "
+            "Numbers become dates with a 'units' attribute such as 'days since 1950-01-01'."
         )
     return one.origin - other.origin
 

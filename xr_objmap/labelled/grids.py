@@ -1,6 +1,7 @@
 """Targets built from a few numbers."""
 
-from collections.abc import Hashable
+import re
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -11,14 +12,12 @@ import xarray as xr
 from ..model.amount import Amount, Parameter, is_quantity, units_of
 from ..numerics.geometry import EARTH_RADIUS_KM, HORIZONTAL, Space
 from ..problems import ObjmapError
-from .axes import DEPTHS, HEIGHTS, PRESSURES, candidates
+from .axes import candidates
 from .coordinates import read_coordinate
-from .output import AXIS_ATTRIBUTES, Attributes
+from .output import AXIS_ATTRIBUTES, Attributes, axis_attributes
 from .times import holds_dates, parse_dates
-from .variables import words
 
 _ORDER = (None, "time", "z", "lat", "y", "lon", "x")
-_CF_AXIS = {"time": "T", "z": "Z", "lat": "Y", "y": "Y", "lon": "X", "x": "X"}
 
 
 def grid(**axes: Any) -> xr.Dataset:
@@ -98,7 +97,7 @@ def _axis(name: str, kind: str | None, given: Any) -> xr.Variable:
     if values.ndim > 1 or not values.size or pd.isna(values).any():
         raise ObjmapError(f"{name}= must be one value or a flat list of them, with none missing.")
     variable = xr.Variable((name,) * values.ndim, values, attrs | ({"units": unit} if unit else {}))
-    variable.attrs = _attributes(name, kind, variable) | variable.attrs
+    variable.attrs = axis_attributes(name, kind, variable) | variable.attrs
     if kind in ("lon", "lat"):
         read_coordinate(kind, name, variable, screened=False)
     return variable
@@ -108,12 +107,8 @@ def _values(name: str, kind: str | None, given: Any) -> tuple[Any, str | None]:
     if is_quantity(given):
         return np.asarray(given.magnitude), units_of(given)
     values = np.asarray(given)
-    if (
-        kind is None
-        or values.dtype.kind not in "OU"
-        or not values.size
-        or hasattr(values.flat[0], "calendar")
-    ):
+    is_text = values.dtype.kind in "OU" and values.size and not hasattr(values.flat[0], "calendar")
+    if kind is None or not is_text:
         return values, None
     if kind == "time" and not any(_is_duration(value) for value in values.flat):
         dates = parse_dates(name, pd.Series([str(value) for value in values.flat], dtype=object))
@@ -130,13 +125,12 @@ def _is_duration(value: Any) -> bool:
 def _span(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[Any, str | None]:
     if len(given) != 3:
         raise ObjmapError(f"A tuple is (start, stop, step), but {name}={given!r}. Give values as a list.")
-    ends = (
-        _values(name, kind, np.array([given[0], given[1]], dtype=object))[0]
-        if kind == "time"
-        else np.empty(0)
-    )
-    if kind == "time" and holds_dates(xr.Variable("end", ends)) and not isinstance(given[0], int | float):
-        return _dates(name, ends, given[2]), None
+    if kind == "time":
+        ends = np.stack(
+            [_values(name, kind, end.data if hasattr(end, "dims") else end)[0] for end in given[:2]]
+        )
+        if holds_dates(xr.Variable("end", ends)):
+            return _dates(name, ends, given[2]), None
     amounts = [Amount.of(value, name) for value in given]
     unit = next((amount.units for amount in amounts if amount.units), None)
     start, stop, step = (amount.to(unit, name, "the first value") for amount in amounts)
@@ -153,31 +147,27 @@ def _span(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[Any, str
     return values.astype(int) if whole else values.round(12 - int(np.floor(np.log10(abs(step))))), unit
 
 
+def _frequency(name: str, step: Any) -> Any:
+    """A step between dates as a pandas offset."""
+    if isinstance(step, str) and (months := re.fullmatch(r"(\d+) ?(month|year)s?", step.strip())):
+        return pd.DateOffset(months=int(months[1]) * (12 if months[2] == "year" else 1))
+    if isinstance(step, str) and " " not in step.strip():
+        with suppress(ValueError):
+            return pd.tseries.frequencies.to_offset(step)
+    amount = Amount.of(step, f"the step of {name}")
+    if amount.units is None or amount.value <= 0:
+        raise ObjmapError(
+            f"The step of {name}= must be positive with units, as in '1 day', or a calendar step such as "
+            "'MS'."
+        )
+    return pd.offsets.Milli(round(amount.to("ms", f"The step of {name}", "a time")))
+
+
 def _dates(name: str, ends: Any, step: Any) -> Any:
-    try:
-        frequency = (
-            step
-            if hasattr(ends[0], "calendar") and " " not in str(step)
-            else pd.tseries.frequencies.to_offset(step)
-        )
-    except (TypeError, ValueError):
-        amount = Amount.of(step, f"the step of {name}")
-        if amount.units is None:
-            raise ObjmapError(
-                f"The step of {name}= needs units, as in '1 day', or a calendar step such as 'MS'."
-            ) from None
-        months = {"month": "MS", "months": "MS", "year": "YS", "years": "YS"}.get(amount.units)
-        frequency = (
-            f"{amount.value:g}{months}" if months else f"{round(amount.to('ms', 'The step', 'a time'))}ms"
-        )
+    frequency = step if isinstance(step, pd.DateOffset) else _frequency(name, step)
     if hasattr(ends[0], "calendar"):
-        values = xr.date_range(
-            ends[0],
-            ends[1],
-            freq=getattr(frequency, "freqstr", frequency),
-            calendar=ends[0].calendar,
-            use_cftime=True,
-        )
+        text = f"{frequency.months}MS" if hasattr(frequency, "months") else frequency.freqstr
+        values = xr.date_range(ends[0], ends[1], freq=text, calendar=ends[0].calendar, use_cftime=True)
     else:
         values = pd.date_range(ends[0], ends[1], freq=frequency)
     if len(values) < 1 + (ends[0] != ends[1]):
@@ -185,21 +175,3 @@ def _dates(name: str, ends: Any, step: Any) -> Any:
             f"In {name}= the step {step!r} is longer than the span from {ends[0]} to {ends[1]}."
         )
     return values.to_numpy()
-
-
-def _attributes(name: Hashable, kind: str | None, variable: xr.Variable) -> Attributes:
-    attrs: Attributes = {"long_name": str(name)}
-    if kind in ("lon", "lat") or (kind == "time" and holds_dates(variable)):
-        attrs = dict(AXIS_ATTRIBUTES[kind])
-    elif kind == "z":
-        said, below = set(words(name)), bool((variable.values < 0).any() and (variable.values <= 0).all())
-        if said & set(PRESSURES):
-            attrs |= {"standard_name": "sea_water_pressure", "units": "dbar", "positive": "down"}
-        elif said & set(DEPTHS):
-            attrs |= {"units": "m"} | (
-                {"positive": "up"} if below else {"standard_name": "depth", "positive": "down"}
-            )
-        elif said & set(HEIGHTS):
-            attrs |= {"units": "m", "positive": "up"}
-    labelled = kind in _CF_AXIS and (kind not in ("z", "time") or len(attrs) > 1)
-    return attrs | ({"axis": _CF_AXIS[kind or ""]} if labelled and variable.ndim else {})

@@ -178,10 +178,11 @@ def _report(
     name: Hashable, found: Tally, screen: Any, columns: Sequence[Coordinate], errors: Sequence[str]
 ) -> None:
     screened, unplaced, uncovered, unknown = found.losses
-    where = " or ".join(repr(c.name) + (f" (it has {c.removed})" if c.removed else "") for c in columns)
+    gappy = [c for c in columns if not np.isfinite(c.values.values).all()]
+    where = " or ".join(repr(c.name) + (f" (it has {c.removed})" if c.removed else "") for c in gappy)
     reasons = [
         (screened, f"it holds {screen.found}"),
-        (unplaced, f"the position is missing, in {where}, or the batch's label is"),
+        (unplaced, f"the position is missing in {where}" if gappy else "the batch's label is missing"),
         (uncovered, "the background does not cover them"),
     ]
     if not found.counts.any():

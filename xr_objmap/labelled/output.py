@@ -6,11 +6,12 @@ from typing import Any
 import xarray as xr
 
 from ..model import units
-from ..model.amount import units_of
+from ..model.amount import is_quantity, units_of
 from ..problems import ObjmapError, listed
+from .axes import DEPTHS, HEIGHTS, PRESSURES
 from .side import Side
 from .times import holds_dates
-from .variables import Variables
+from .variables import Variables, units_in, words
 
 Attributes = dict[Hashable, Any]
 
@@ -20,6 +21,7 @@ AXIS_ATTRIBUTES: dict[str, Attributes] = {
     "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
     "time": {"standard_name": "time", "long_name": "time", "units_metadata": "leap_seconds: none"},
 }
+_CF_AXIS = {"time": "T", "z": "Z", "lat": "Y", "y": "Y", "lon": "X", "x": "X"}
 _STALE = ("_FillValue", "missing_value", "bounds", "climatology", "ancillary_variables", "actual_range")
 
 
@@ -69,17 +71,51 @@ def quantified(variable: xr.Variable, like: Any) -> xr.Variable:
     return xr.Variable(variable.dims, quantity(variable.data, like if same else str(unit)), attrs)
 
 
+def axis_attributes(name: Hashable, kind: str | None, variable: xr.Variable) -> Attributes:
+    """The CF attributes that follow from the name and the values of an axis."""
+    attrs: Attributes = {"long_name": str(name)}
+    if kind in ("lon", "lat") or (kind == "time" and holds_dates(variable)):
+        attrs = dict(AXIS_ATTRIBUTES[kind])
+    elif kind == "z":
+        attrs |= _vertical_attributes(name, variable)
+    known = kind in _CF_AXIS and (kind not in ("z", "time") or len(attrs) > 1)
+    return attrs | ({"axis": _CF_AXIS[kind or ""]} if known and variable.dims == (name,) else {})
+
+
+def _vertical_attributes(name: Hashable, variable: xr.Variable) -> Attributes:
+    said, values = set(words(name)), variable.values
+    if said & set(PRESSURES):
+        in_air = units.parse(units_in(name, variable) or "dbar") != units.parse("dbar")
+        return {"positive": "down"} | (
+            {} if in_air else {"standard_name": "sea_water_pressure", "units": "dbar"}
+        )
+    if said & set(HEIGHTS) or (said & set(DEPTHS) and (values < 0).any() and (values <= 0).all()):
+        return {"units": "m", "positive": "up"}
+    return {"standard_name": "depth", "units": "m", "positive": "down"} if said & set(DEPTHS) else {}
+
+
+def _completed(name: Hashable, kind: str, variable: xr.Variable, side: Side) -> Attributes:
+    """An axis's own attributes, with those that it lacks, unless they would contradict how it was read."""
+    own = variable.attrs
+    if variable.dtype.kind not in "fiuM" or is_quantity(variable.data):
+        return own
+    usual = axis_attributes(name, kind, variable)
+    unit = units_in(name, variable)
+    if kind == "z" and (unit := side.coordinate(kind, name).units) and "positive" in own:
+        usual = {key: value for key, value in usual.items() if key != "standard_name"}
+    if kind == "x" and not side.has("y"):
+        usual.pop("axis", None)  # the distance along a track
+    return usual | ({"units": unit} if unit else {}) | own
+
+
 def labelled_coordinates(coords: Variables, side: Side | None = None) -> Variables:
     """Copies that write cleanly, with the CF attributes that those of a side's axes lack."""
     result: Variables = {}
     for name, variable in coords.items():
         copy = variable.to_base_variable().copy(deep=False)
         copy.attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
-        kind = side and side.kind_named(name)
-        if (kind in ("lon", "lat") and copy.dtype.kind in "fiu") or (
-            kind == "time" and copy.dtype.kind == "M"
-        ):
-            copy.attrs = {**AXIS_ATTRIBUTES[kind], **copy.attrs}
+        if side is not None and (kind := side.kind_named(name)):
+            copy.attrs = _completed(name, kind, copy, side)
         copy.encoding = {"_FillValue": None}
         if holds_dates(copy) and "units" not in copy.attrs:
             copy.encoding |= {

@@ -11,6 +11,7 @@ from .coordinates import Coordinate
 from .observations import Observations
 from .side import Side
 from .stored import coordinate_name
+from .variables import dequantified
 
 #: The key in the encoding of a result's fit. Encodings follow a Dataset about, but are not written.
 _KEY = "objmap_positions"
@@ -32,7 +33,7 @@ class Positions:
 
     @classmethod
     def of(cls, side: Side, name: Hashable) -> "Positions":
-        present = side.variables[name].notnull().compute()
+        present = dequantified(side.variables[name])[0].notnull().compute()
         found = (side[kind] for kind in side.scores if side.has(kind))
         values = {c: c.values.set_dims(present.sizes).values[np.asarray(present)] for c in found}
         return cls({c.kind: replace(c, values=xr.Variable("obs", v)) for c, v in values.items()})

@@ -38,6 +38,9 @@ class Side:
         self.variables: Variables = variables_of(source)
         offered = self.variables if variable is None else self._beside(variable)
         self.scores = candidates(offered, set(source.coords))
+        for name in self.scores["z"]:
+            # Argo's adjusted values go with its adjusted pressure.
+            self.scores["z"][name] += 1.5 * ("adjusted" in words(name) and "adjusted" in words(variable))
         self.named: set[str] = set()
         self._read: dict[str, Coordinate] = {}
         for axis, name in (coords or {}).items():

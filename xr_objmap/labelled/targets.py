@@ -40,13 +40,8 @@ class Targets:
         else:
             if not np.array_equal(index.ravel(), np.arange(len(layer))):
                 layer = layer[index.ravel()]
-            layer = (
-                layer[0]
-                if not index.ndim
-                else layer
-                if index.ndim == 1
-                else layer.reshape(index.shape + shape)
-            )
+            if index.ndim != 1:
+                layer = layer.reshape(index.shape + shape) if index.ndim else layer[0]
             result = xr.Variable((*slices.dims, *self.mapped), layer)
         if (gone := (slices.values < 0) | missing[index]).any():
             result = result.where(slices.copy(data=~gone))
@@ -129,6 +124,16 @@ def _sizes(side: Side, used: list[xr.Variable], observed: Observations) -> dict[
     return {d: source.sizes[d] for d in dims}
 
 
+def _renamed(mask: xr.DataArray, side: Side, sizes: Mapping[Hashable, int]) -> xr.DataArray:
+    """A mask with the target's names for the dimensions that are its axes."""
+    own, names = Side(mask), {}
+    for dimension in set(mask.dims) - sizes.keys():
+        kind = own.kind_named(dimension)
+        if kind and side.has(kind) and (name := side[kind].name) in sizes and name not in mask.coords:
+            names[dimension] = name
+    return mask.rename(names)
+
+
 def _mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
     if mask is None:
         return xr.Variable((), True)
@@ -141,6 +146,7 @@ def _mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
                 f"mask= has shape {np.shape(mask)}, but the map has {dict(sizes)}. Give a DataArray."
             )
         mask = xr.DataArray(np.asarray(mask), dims=dims)
+    mask = _renamed(mask, side, sizes)
     mask = mask.squeeze([d for d in mask.dims if d not in sizes and mask.sizes[d] == 1])
     for d in mask.indexes.keys() & side.source.indexes.keys() & set(mask.dims):
         ours, theirs = mask.indexes[d], side.source.indexes[d]

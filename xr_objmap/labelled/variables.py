@@ -17,7 +17,7 @@ _BRACKETS = re.compile(r"[\[(](.*?)[\])]")
 #: Words that mark a variable as being about another one.
 _ANCILLARY = re.compile(
     r"qc\d*|qcf|q?flags?|wodflag|qual|quality|errs?|errors?|std|stdev|stddev|sd|uncertainty|unc|bnds|bounds"
-    r"|count|sigfigs|outlier|mask"
+    r"|count|sigfigs|outlier|mask|covariance"
 )
 _IDENTIFIER = re.compile(
     r"ids?|\w*index|idx|no|num|number|nbr|stnnbr|castno|sampno|btlnbr|expocode|wmo|unnamed|code"
@@ -26,6 +26,7 @@ _IDENTIFIER = re.compile(
 _THING = re.compile(
     r"station|stn|sta|cast|cycle|platform|float|cruise|track|pass|profile|bottle|niskin|site|sample"
 )
+_METADATA = re.compile(r"\b(bot|bottom|seafloor|floor) depth\b|\bduration\b")
 
 
 def variables_of(source: xr.Dataset | xr.DataArray) -> Variables:
@@ -92,13 +93,16 @@ def is_ancillary(name: Hashable, variable: xr.Variable) -> bool:
 
 def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds floating-point values that are no identifiers, flags or errors."""
-    if not variable.ndim or not pd.api.types.is_float_dtype(variable.dtype) or is_ancillary(name, variable):
+    if not pd.api.types.is_float_dtype(variable.dtype) or is_ancillary(name, variable):
         return False
-    if variable.chunks is None and variable.size and variable.size < 1e6 and variable.isnull().all():
+    parts, plain = words(name), dequantified(variable)[0]
+    if not plain.ndim or not plain.size or _METADATA.search(" ".join(parts)):
+        return False
+    if plain.chunks is None and plain.size < 1e6 and plain.isnull().all():
         return False  # an empty column of a table
-    parts = words(name)
-    if parts and (any(map(_IDENTIFIER.fullmatch, parts)) or all(map(_THING.fullmatch, parts))):
+    if parts and all(map(_THING.fullmatch, parts)):
+        return False
+    if any(_IDENTIFIER.fullmatch(part) or _THING.fullmatch(part) for part in parts):
         # Gaps turn whole numbers into floats. Anything else of such a name, like rain_day, is measured.
-        plain = dequantified(variable)[0].astype(float)
-        return bool((plain.fillna(0.0) % 1 != 0).any()) and not all(map(_THING.fullmatch, parts))
+        return bool((plain.astype(float).fillna(0.0) % 1 != 0).any())
     return True

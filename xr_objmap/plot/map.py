@@ -1,22 +1,54 @@
 """A result's estimate and error."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from ..labelled import stored
-from ..labelled.coordinates import Coordinate
 from ..labelled.positions import Positions
 from ..labelled.side import Side
 from ..labelled.variables import dequantified, require
-from ..numerics.geometry import wrap
+from ..numerics.geometry import longitude_span, wrap
 from ..problems import ObjmapError, listed
 from .canvas import caption, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Fields = Mapping[Hashable, xr.Variable]
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One direction of the figure."""
+
+    kind: str
+    values: xr.Variable
+    label: str
+    downwards: bool
+    dots: Any  #: the observations' positions along it, or None
+
+    @classmethod
+    def of(cls, side: Side, kind: str, positions: Positions | None) -> "_Axis":
+        """The axis as the user wrote it, if matplotlib can draw that."""
+        read = side[kind]
+        values = dequantified(side.variables[read.name])[0]
+        label = caption(read.name, values.attrs)
+        dots = positions.axes[kind].like(read).values.values if positions and kind in positions.axes else None
+        if values.dtype.kind == "M":
+            origin = np.datetime64(read.origin, "D")
+            dots = None if dots is None else origin + (dots * 86400).astype("timedelta64[s]")
+        elif read.calendar or values.dtype.kind not in "fiu":
+            values, label = read.values, caption(read.name, {"units": read.units})
+        elif kind == "lon":
+            values = _unbroken(values)
+            dots = None if dots is None else wrap(dots, float(values.min() + values.max()) / 2)
+        elif read.flipped and dots is not None:
+            dots = -dots
+        return cls(kind, values, label, kind == "z" and not read.flipped, dots)
 
 
 def plot_map(ds: xr.Dataset, var: Hashable | None, data: xr.Dataset | None) -> "Figure":
@@ -24,113 +56,116 @@ def plot_map(ds: xr.Dataset, var: Hashable | None, data: xr.Dataset | None) -> "
     if var is None and not mapped:
         raise ObjmapError("plot.map draws a result. Call interpolate first, or name a variable.")
     name = mapped[0] if var is None else require(ds.data_vars, var, "to plot")
-    ds = ds[[key for key in (name, f"{name}_error") if key in ds]]
-    kinds = _kinds(Side(ds[name]))
-    shown = {d for kind in kinds for d in Side(ds[name])[kind].dims}
+    ds = ds.set_coords(Side(ds).names() - {name})[[key for key in (name, f"{name}_error") if key in ds]]
+    kinds = _kinds(side := Side(ds[name]))
+    shown = {d for kind in kinds for d in side[kind].dims}
     ds = ds.isel({d: 0 for d in ds[name].dims if d not in shown}).compute()
-    side = Side(ds[name])
     positions = Positions.recall(ds, name) if data is None else Positions.of(Side(data, variable=name), name)
     fields = {key: dequantified(ds[key].variable)[0] for key in ds.data_vars}
-    drawn = [_raw(side, side[kind]) for kind in kinds]
-    dots = [
-        None if positions is None else _dots(positions, side, kind, raw)
-        for kind, raw in zip(kinds, drawn, strict=True)
-    ]
-    labels = [caption(side[kind].name, raw.attrs) for kind, raw in zip(kinds, drawn, strict=True)]
-    draw = _line if len(kinds) == 1 else _panels
-    figure: Figure = draw(
-        fields, drawn, labels, None if any(d is None for d in dots) else dots, [side[kind] for kind in kinds]
-    )
+    along = [_Axis.of(Side(ds[name]), kind, positions) for kind in kinds]
+    figure = _line(fields, along[0]) if len(along) == 1 else _panels(fields, along[0], along[1])
     scalars = [key for key, v in ds.coords.items() if not v.ndim and not str(key).startswith(stored.PREFIX)]
-    where = [f"{key} = {str(ds[key].values)[:16].removesuffix('T00:00')}" for key in scalars]
+    where = [f"{key} = {_short(ds[key].variable)}" for key in scalars]
     figure.suptitle(", ".join([str(fields[name].attrs.get("long_name", name)), *where]))
     return figure
 
 
 def _kinds(side: Side) -> list[str]:
-    """The one or two axes to draw along."""
+    """The one or two axes to draw along: a map if there is one, else a section or a line."""
     kinds = [kind for kind in ("lon", "lat", "x", "y", "time", "z") if side.has(kind) and side[kind].varies]
     if not kinds:
         raise ObjmapError(
             f"There is nothing to draw: none of {listed(side.variables)} is an axis that varies."
         )
     if "x" in kinds and "y" not in kinds:
-        kinds = [kind for kind in kinds if kind not in ("lon", "lat")]  # a track
-    gridded = [
-        kind for kind in kinds[1:] if side[kind].dims != side[kinds[0]].dims or len(side[kind].dims) > 1
-    ]
-    return [kinds[0], *(gridded[:1] if "z" in gridded[:1] or gridded[:1] == kinds[1:2] else kinds[1:2])]
+        kinds = [kind for kind in kinds if kind not in ("lon", "lat")]  # a track, with its distance
+    if {"x", "y"} <= set(kinds) and len(side["x"].dims) == 1:
+        return ["x", "y"]  # a projection suits its own grid, at a pole too
+    if kinds[:2] == ["lon", "lat"]:
+        return kinds[:2]
+    crossing = [kind for kind in kinds[1:] if side[kind].dims != side[kinds[0]].dims] or kinds[1:]
+    return [kinds[0], "z"] if "z" in crossing else [kinds[0], *crossing[:1]]
 
 
-def _raw(side: Side, coordinate: Coordinate) -> xr.Variable:
-    """An axis as the user wrote it, if matplotlib can draw that."""
-    raw = dequantified(side.variables[coordinate.name])[0]
-    return (
-        raw
-        if raw.dtype.kind in "fiuM"
-        else xr.Variable(raw.dims, coordinate.values.values, {"units": coordinate.units})
-    )
+def _unbroken(longitude: xr.Variable) -> xr.Variable:
+    """Longitudes with no jump at Greenwich or the dateline, unless they go round the globe."""
+    known = longitude.values[np.isfinite(longitude.values)]
+    centre, width = longitude_span(known)
+    if width > 270 or np.ptp(known) < width + 1e-3:
+        return longitude
+    return longitude.copy(data=wrap(longitude.values, centre + 360 * (centre < -90)))
 
 
-def _dots(positions: Positions, side: Side, kind: str, raw: xr.Variable) -> Any:
-    if kind not in positions.axes:
-        return None
-    values = positions.axes[kind].like(side[kind]).values.values
-    if raw.dtype.kind == "M":
-        return np.datetime64(side[kind].origin, "D") + (values * 86400).astype("timedelta64[s]")
-    return wrap(values, float(raw.mean())) if kind == "lon" else -values if side[kind].flipped else values
+def _short(scalar: xr.Variable) -> str:
+    values = dequantified(scalar)[0].values
+    return f"{values:.6g}" if values.dtype.kind == "f" else str(values)[:16].removesuffix("T00:00")
 
 
-def _line(
-    fields: dict[Hashable, xr.Variable], drawn: list[xr.Variable], labels: list[str], dots: Any, _: Any
-) -> Any:
+def _line(fields: Fields, along: _Axis) -> "Figure":
     figure, (axes,) = subplots(1, 1, (8, 3.6))
     (name, estimate), *errors = fields.items()
-    axes.plot(drawn[0].values, estimate.values, label="estimate")
+    order = np.argsort(along.values.values)
+    x, y = along.values.values[order], estimate.values[order]
+    axes.plot(x, y, label="estimate")
     for _, error in errors:
-        band = (estimate - error).values, (estimate + error).values
-        axes.fill_between(drawn[0].values, *band, alpha=0.25, label="one standard error")
-    limits = axes.get_xlim()
-    if dots is not None:
-        axes.plot(
-            dots[0],
-            np.full(len(dots[0]), 0.02),
-            "k|",
-            transform=axes.get_xaxis_transform(),
-            label="observations",
-        )
-    axes.set(xlabel=labels[0], ylabel=caption(name, estimate.attrs), xlim=limits)
+        spread = error.values[order]
+        axes.fill_between(x, y - spread, y + spread, alpha=0.25, label="one standard error")
+    axes.set(xlabel=along.label, ylabel=caption(name, estimate.attrs), xlim=axes.get_xlim())
+    if along.dots is not None:
+        foot = np.full(len(along.dots), 0.02)
+        axes.plot(along.dots, foot, "k|", transform=axes.get_xaxis_transform(), label="observations")
     axes.legend()
+    _space_dates(axes, along)
     return figure
 
 
-def _panels(
-    fields: dict[Hashable, xr.Variable],
-    drawn: list[xr.Variable],
-    labels: list[str],
-    dots: Any,
-    along: list[Coordinate],
-) -> Any:
+def _space_dates(axes: Any, along: _Axis) -> None:
+    if along.values.dtype.kind == "M":
+        from matplotlib.dates import ConciseDateFormatter
+
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+
+
+def _panels(fields: Fields, across: _Axis, up: _Axis) -> "Figure":
     figure, panels = subplots(1, len(fields), (5.5 * len(fields), 4.2), sharex=True, sharey=True)
     for axes, (name, field), colours in zip(panels, fields.items(), ("viridis", "magma_r"), strict=False):
-        x, y = (axis.set_dims(field.sizes).values for axis in drawn)
-        low, high = (float(end) for end in (field.min(), field.max()))
-        options: dict[str, Any] = {"cmap": colours}
-        if low < 0 < high and min(-low, high) > 0.3 * max(-low, high):
-            options = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-        if field.ndim == 2:
-            image = axes.pcolormesh(
-                x, y, field.values, shading="gouraud" if drawn[0].ndim > 1 else "nearest", **options
-            )
-        else:
-            image = axes.scatter(x, y, c=field.values, s=14, **options)
+        image = _draw(axes, across.values, up.values, field, _colours(field, colours))
         figure.colorbar(image, ax=axes, label=caption(name, field.attrs), shrink=0.8)
-        axes.set(xlabel=labels[0], xlim=axes.get_xlim(), ylim=axes.get_ylim())
-        if along[0].kind == "lon" and along[1].kind == "lat":
-            axes.set_aspect(1 / max(np.cos(np.radians(np.nanmean(y))), 0.2))
-    if dots is not None:
-        panels[-1].plot(*dots, ".", color="k", markersize=1.5)
-    panels[0].set_ylabel(labels[1])
-    if along[1].kind == "z" and not along[1].flipped:
+        axes.set(xlabel=across.label, xlim=axes.get_xlim(), ylim=axes.get_ylim())
+        _space_dates(axes, across)
+        if (across.kind, up.kind) == ("lon", "lat"):
+            axes.set_aspect(1 / max(np.cos(np.radians(float(up.values.mean()))), 0.2))
+        elif up.kind == "y" and across.values.attrs.get("units") == up.values.attrs.get("units"):
+            axes.set_aspect(1)
+    if across.dots is not None and up.dots is not None:
+        panels[-1].plot(across.dots, up.dots, ".", color="k", markersize=1.5)
+    panels[0].set_ylabel(up.label)
+    if up.downwards:
         panels[0].invert_yaxis()
     return figure
+
+
+def _draw(axes: Any, across: xr.Variable, up: xr.Variable, field: xr.Variable, style: dict[str, Any]) -> Any:
+    """Cells for a grid, a smooth surface for a curvilinear one, and dots for anything else."""
+    if field.ndim == 2 and across.ndim == up.ndim == 1:
+        order = {axis.dims[0]: np.argsort(axis.values) for axis in (across, up)}
+        cells = field.isel(order).transpose(up.dims[0], across.dims[0]).values
+        return axes.pcolormesh(np.sort(across.values), np.sort(up.values), cells, shading="nearest", **style)
+    x, y = (axis.set_dims(field.sizes).values for axis in (across, up))
+    if field.ndim == 2 and _is_smooth(x) and _is_smooth(y):
+        return axes.pcolormesh(x, y, field.values, shading="gouraud", **style)
+    return axes.scatter(x, y, c=field.values, s=14, **style)
+
+
+def _is_smooth(nodes: Any) -> bool:
+    """Whether a 2-D coordinate has no gap, and no seam for cells to be smeared across."""
+    steps = [np.abs(np.diff(nodes, axis=axis)).max() for axis in (0, 1)]
+    return bool(np.isfinite(nodes).all() and max(steps) <= 0.9 * np.ptp(nodes))
+
+
+def _colours(field: xr.Variable, sequential: str) -> dict[str, Any]:
+    """A diverging scale about zero for a field that has much of both signs."""
+    low, high = float(field.min()), float(field.max())
+    if low < 0 < high and min(-low, high) > 0.3 * max(-low, high):
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": sequential}
