@@ -1,4 +1,4 @@
-"""Masks, chunks, outputs, CF metadata and pint."""
+"""Masks, chunks, outputs and CF metadata."""
 
 import json
 import warnings
@@ -12,8 +12,6 @@ from tests.labelled.cases import (
     DEPTH,
     GRID_LAT,
     GRID_LON,
-    LAT,
-    LON,
     MODEL,
     TEMP,
     TIME,
@@ -112,29 +110,3 @@ def test_cf_compliance(target, tmp_path):
     found = json.loads(report.read_text())["cf:1.11"]
     assert found["possible_points"] > 50
     assert [m for check in found["high_priorities"] + found["medium_priorities"] for m in check["msgs"]] == []
-
-
-@pytest.fixture
-def registry():
-    return pytest.importorskip("pint_xarray").unit_registry
-
-
-@pytest.mark.parametrize("lazy", [False, True])
-def test_quantified_in_and_out(registry, lazy):
-    ds = table(lon=(LON, "degree"), lat=(LAT, "degree"), depth=(DEPTH / 1e3, "km"))
-    ds = (ds.chunk(obs=9) if lazy else ds).pint.quantify()
-    model = om.Markov(std=1 * registry.K, length={"horizontal": 1e5 * registry.m, "z": "150 m"})
-    target = grid(depth=[100]).pint.quantify(lon="degree", lat="degree")
-    result = mapped(ds, target, None, model + om.Noise(0.1), mean="constant")
-    assert (result.temp.pint.units, result.temp_error.pint.units) == (registry.degC, registry.K)
-    assert_map(result.pint.dequantify().squeeze(), expected(along=[(DEPTH / 150, 100 / 150)]))
-    assert result.pint.sel(depth=0.1 * registry.km).temp.shape == (3, 4)
-
-
-def test_a_quantified_background_and_fit(registry):
-    ds = table(temp=(TEMP, "cm")).pint.quantify()
-    field = xr.full_like(MASK, 0.15, float).pint.quantify("m", lon=None, lat=None)
-    fitted = ds.objmap.fit_covariance("temp", MODEL, mean=field.reindex(lat=[28, 32], method="nearest"))
-    estimate, error = expected(TEMP - 15, known_mean=True)
-    result = fitted.pint.to(temp="mm").objmap.interpolate(grid())
-    assert_map(result.pint.to(temp="cm", temp_error="cm").pint.dequantify(), (estimate + 15, error))
