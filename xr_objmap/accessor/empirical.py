@@ -1,14 +1,18 @@
 """Covariances from the data's own modes."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import xarray as xr
 
+from ..model.covariance import Covariance
 from ..verbs import training
+from ..verbs.interpolate import MapOptions
 from ..verbs.modes import vertical_modes
+from ..verbs.problem import Options
+from ..verbs.profiles import ProfileOptions, interpolate_profiles
 from ..verbs.reconstruction import Reconstruction
-from .arguments import Coords, Names
+from .arguments import Coords, Model, Names, Target
 
 #: How many modes: a number, a fraction of the variance, "all", or None to have it chosen.
 Count = int | float | str | None
@@ -52,6 +56,62 @@ class EmpiricalVerbs:
         (array([20., 10.]), array([[0.6, 0.8]]), array([ 5., -5.]))
         """
         return vertical_modes(self._ds, var, modes, levels, fill, by, coords)
+
+    def interpolate_profiles(
+        self,
+        grid: Target,
+        var: Any = None,
+        *,
+        modes: Count = None,
+        bathymetry: Any = None,
+        fill: str | None = None,
+        by: Names = None,
+        covariance: Model | Sequence[Covariance | None] = None,
+        mean: Any = None,
+        axes: Names = None,
+        batch: Names = None,
+        coords: Coords = None,
+        tolerance: float = 0.02,
+        mask: Any = None,
+        chunks: Any = None,
+        include_noise: bool = False,
+        outputs: Sequence[str] = ("error",),
+    ) -> xr.Dataset:
+        """Map profiles in three dimensions, as ``mean(z) + sum(a_i(x, y) * eof_i(z))``.
+
+        Each vertical mode's coefficient ``a_i`` is mapped as by `interpolate`, whose keywords apply. The
+        result is lazy. Its error includes the modes left out, and the levels that short casts lack.
+
+        Parameters
+        ----------
+        grid : Dataset or DataArray
+            Casts are put on its levels, without extrapolation. If it has none, it gains some.
+        modes, fill, by
+            As for `vertical_modes`.
+        bathymetry : DataArray, name in the target, or one depth
+            Depth or elevation, on any grid. Whatever is below it is NaN.
+        covariance : covariance, list of them, or an earlier result
+            That of the coefficients, with no z: one model for every mode, or one for each. What it leaves
+            open is fitted mode by mode, so leave the variance out of a model that they share.
+
+        Examples
+        --------
+        >>> import xr_objmap as om
+        >>> temp = [[23.0, 14.0], [17.0, 6.0]]
+        >>> casts = xr.Dataset({"temp": (("x", "depth"), temp)}, {"x": [0, 10], "depth": [0, 50]})
+        >>> model = om.Gaussian(length=10.0) + om.Noise(0)
+        >>> casts.objmap.interpolate_profiles(om.grid(x=[0, 5]), covariance=model).temp.values.round(6)
+        array([[23., 20.],
+               [14., 10.]])
+        """
+        return interpolate_profiles(
+            self._ds,
+            grid,
+            var,
+            Options(None, mean, axes, batch, coords, tolerance),
+            MapOptions(mask, chunks, include_noise, outputs),
+            ProfileOptions(covariance, modes, bathymetry, fill, by),
+        )
 
     def fit_reconstruction(
         self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .casts import Casts
 from .coordinates import Coordinate
 from .numbers import Census, as_floats, valid_range
 from .side import Overrides, Side
-from .variables import Variables, dequantified, require, units_in
+from .variables import Variables, dequantified, units_in
 
 _ON_AXIS = ("standard_name", "long_name", "units", "positive", "axis")
 
@@ -64,14 +65,13 @@ class Vertical:
 
     def at(self, values: Floats, *dims: Hashable) -> xr.Variable:
         """(..., level) values at the result's depths: linear between the levels, and NaN outside them."""
-        table = xr.Variable((*dims, "objmap_level"), values)
         return xr.apply_ufunc(  # type: ignore[no-any-return]
-            lambda depth: _between(self.levels, table.values, depth),
+            partial(_between, self.levels, values),
             self.depth,
             output_core_dims=[dims],
             dask="parallelized",
             output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": {d: table.sizes[d] for d in dims}},
+            dask_gufunc_kwargs={"output_sizes": dict(zip(dims, values.shape, strict=False))},
         )
 
 
@@ -83,8 +83,6 @@ def _between(levels: Floats, values: Floats, depth: Floats) -> Floats:
 
 def read_floor(bathymetry: Any, casts: Casts, target: Side, coords: Overrides | None) -> xr.Variable:
     """The depth of the sea floor under the target, in the casts' units. NaN where it is unknown."""
-    if isinstance(bathymetry, str) and not bathymetry.lstrip("+- ")[:1].isdigit():
-        bathymetry = target.source[require(target.variables, bathymetry, "in the target for bathymetry=")]
     if isinstance(bathymetry, xr.Dataset | np.ndarray | list):
         raise ObjmapError(
             "bathymetry= takes a DataArray of depth or elevation, the name of one in the target, or one "

@@ -1,0 +1,208 @@
+"""Maps of numbers that belong to whole casts, such as a mode's coefficients, made by `interpolate`."""
+
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..labelled import output, stored
+from ..model.amount import Amount
+from ..model.covariance import Covariance, has_unknowns, parts, transform
+from ..model.families import Markov
+from ..model.frame import axes_with_length, error_names
+from ..model.noise import Noise
+from ..model.physics import rossby_radius
+from ..numerics.arrays import Floats
+from ..numerics.completion import Completion
+from ..problems import ObjmapError, ObjmapWarning, listed, warn
+from .fit import fit_model
+from .interpolate import MapOptions, interpolate
+from .modes import Profiles
+from .problem import Options, Problem, read_problem
+from .settled import settle
+
+#: Fewer casts than the first cannot fit a length, and fewer than the second fit it badly.
+_FEWEST, _FEW = 10, 20
+#: The most bands of depth for which the error of short casts is mapped.
+_BANDS = 6
+BAND = "objmap_band"
+
+
+def mode_name(name: Hashable, index: int) -> str:
+    return f"{name}_mode_{index + 1}"
+
+
+def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covariance | None] | None:
+    """`covariance=` as one model for all the modes, or a list with one for each."""
+    if isinstance(covariance, xr.Dataset):
+        fits: list[stored.Fit] = []
+        while fit := stored.load(covariance, mode_name(name, len(fits))):
+            fits.append(fit)
+        if fits:
+            return [fit.covariance for fit in fits]
+        if (fit := stored.load(covariance, name)) is None:
+            raise ObjmapError(
+                f"The Dataset given as covariance= has no fit for {name!r}. It has fits for: "
+                f"{listed(stored.fitted_names(covariance))}."
+            )
+        covariance = fit.covariance
+    several = isinstance(covariance, list | tuple)
+    for model in (covariance or [covariance]) if several else [covariance]:
+        if not isinstance(model, Covariance | None):
+            raise ObjmapError(
+                "covariance= takes a model, such as om.Markov(length='80 km') + om.Noise(), a list with one "
+                f"for each mode, or an earlier result, not {model!r}."
+            )
+        if model is not None and "z" in axes_with_length(model):
+            raise ObjmapError(
+                f"{model!r} has a length along z, but here the modes carry the vertical. Leave that length "
+                "out, or use interpolate."
+            )
+        if model is not None and error_names(model):
+            raise ObjmapError(
+                f"om.Noise(error={error_names(model)[0]!r}) is for single samples, but here each cast's "
+                "coefficients are mapped. Give the noise as ratio=, or leave it to be fitted."
+            )
+    return list(covariance) if several else covariance  # type: ignore[no-any-return]
+
+
+@contextmanager
+def _quietly(quiet: bool = True) -> Iterator[None]:
+    with warnings.catch_warnings():
+        if quiet:
+            warnings.simplefilter("ignore", ObjmapWarning)
+        yield
+
+
+@dataclass(frozen=True)
+class CastMapper:
+    profiles: Profiles
+    target: xr.Dataset  #: with no vertical
+    options: Options  #: with no covariance
+    mask: xr.DataArray | None
+
+    @property
+    def _count(self) -> int:
+        return len(self.profiles.completion.profiles)
+
+    def _dataset(self, name: str, values: Floats, *dims: str) -> xr.Dataset:
+        variable = self.profiles.by_cast(values, *dims)
+        variable.attrs = output.difference_attributes(name, self.profiles.casts.observed.attrs.get("units"))
+        return xr.Dataset({name: variable}, self.profiles.casts.coords)
+
+    def check_count(self, models: Sequence[Covariance | None]) -> None:
+        """Refuse to fit lengths to too few casts, and doubt a fit to few."""
+        if self._count >= _FEW or all(map(_has_lengths, models)):
+            return
+        side = self.profiles.casts.observed.side
+        latitude = self.profiles.casts.latitude
+        length = f"om.rossby_radius({latitude:.0f}, '2.5 m/s')"
+        size = f", about {rossby_radius(latitude, 2.5).magnitude:.0f} km here" if side.has("lat") else ""
+        if side.has("time") and side["time"].varies and "time" in self._problem(None).observed.roles.mapped:
+            length = f"{{'horizontal': {length}, 'time': '20 days'}}"
+        advice = (
+            f"Give the length, for instance the Rossby radius{size}: covariance=om.Markov(length={length}) + "
+            "om.Noise(ratio=0.1)."
+        )
+        start = f"{self.profiles.casts.observed.name!r} has {self._count} casts, too few to fit a covariance"
+        if self._count < _FEWEST:
+            raise ObjmapError(f"{start}. {advice}")
+        warn(f"{start} well. {advice}")
+
+    def _sized(self, model: Covariance | None, scores: Floats) -> Covariance | None:
+        """With few casts, a variance that is all that a model leaves open is the mode's own."""
+        if model is None or self._count >= _FEW:
+            return model
+        unknown = [(p, key) for p in parts(model) for key, amount in p._amounts.items() if amount is None]
+        signals = [part for part in parts(model) if not part.is_noise]
+        if len(signals) != 1 or unknown != [(signals[0], "variance")]:
+            return model
+        ratio = sum(amount.value for part in parts(model) if (amount := part._amounts.get("ratio")))
+        variance = Amount(float(scores @ scores) / (len(scores) - 1) / (1 + ratio))
+        return transform(model, lambda p: p if p.is_noise else p._with({**p._amounts, "variance": variance}))
+
+    def mode(self, index: int, scores: Floats, model: Covariance | None, how: MapOptions) -> xr.Dataset:
+        """The map of one mode's coefficients.
+
+        The doubts are those of the leading mode. The others would repeat them, and the last are mostly
+        noise, as their fitted errors say.
+        """
+        name = mode_name(self.profiles.casts.observed.name, index)
+        options = replace(self.options, covariance=self._sized(model, scores))
+        with _quietly(index > 0):
+            return interpolate(
+                self._dataset(name, scores), self.target, name, options, replace(how, mask=self.mask)
+            )
+
+    def _problem(self, model: Covariance | None, scores: Floats | None = None) -> Problem:
+        name = mode_name(self.profiles.casts.observed.name, 0)
+        ds = self._dataset(name, np.zeros(self._count) if scores is None else scores)
+        with _quietly():
+            return read_problem(ds, name, replace(self.options, covariance=model), self.target)
+
+    def for_innovations(self, leading: Covariance | None, scores: Floats) -> Options:
+        """How to map what short casts lack: by its own covariance or, with few casts, the leading mode's."""
+        problem = self._problem(self._sized(leading, scores), scores)
+        options = replace(self.options, mean=0.0, axes=problem.observed.roles.mapped)
+        bands = [band for band in self.profiles.completion.bands if band.casts.sum() >= _FEW]
+        bands.sort(key=lambda band: -band.casts.sum() * np.square(band.loadings).sum())
+        with _quietly():
+            if bands:
+                ds = self._dataset(
+                    "innovation", np.column_stack([b.innovations[:, 0] for b in bands[:3]]), BAND
+                )
+                with suppress(ObjmapError):
+                    fit = fit_model(read_problem(ds, "innovation", options), Markov())
+                    return replace(options, covariance=fit.covariance + Noise(ratio=0.01))
+            return replace(options, covariance=settle(problem).fit.covariance + Noise(ratio=0.1))
+
+    def informed(self, options: Options) -> Completion:
+        """The short casts, with what their neighbours say of the levels that they lack."""
+        completion, casts = self.profiles.completion, self.profiles.casts
+        ds = self._dataset("innovation", np.hstack([band.innovations for band in completion.bands]), BAND)
+        short = xr.DataArray(self.profiles.by_cast(completion.missing.any(axis=1).astype(float)))
+        indices = {d: np.arange(size) for d, size in casts.sizes.items()}
+        positions = xr.Dataset(coords={**indices, **casts.coords})
+        with _quietly():
+            how = MapOptions(mask=short, outputs=())
+            found = interpolate(ds, positions, "innovation", replace(options, tolerance=0.1), how)[
+                "innovation"
+            ]
+        values = found.variable.set_dims({**casts.sizes, BAND: ds.sizes[BAND]}).compute(scheduler="threads")
+        return completion.informed(values.values.reshape(len(self.profiles.used), -1)[self.profiles.used])
+
+    def unseen(self, options: Options, include_noise: bool) -> tuple[xr.Variable, Floats]:
+        """The error that short casts add: the sum over `BAND` of a map times a (band, level) variance.
+
+        A band's innovation is known only as well as the casts that have it can map it. The modes' own
+        errors already hold the part that would remain if all the casts had it.
+        """
+        having, variances = self.profiles.completion.unseen(_BANDS)
+        model = options.covariance
+        assert isinstance(model, Covariance)
+        marks = np.where(np.vstack([having, np.ones(self._count, dtype=bool)]).T, 0.0, np.nan)
+        options = replace(options, mean=self.options.mean if self.options.mean == 0 else None)
+        with _quietly():
+            how = MapOptions(mask=self.mask, include_noise=include_noise)
+            found = interpolate(self._dataset("band", marks, BAND), self.target, "band", options, how)
+        errors = (found["band_error"].variable ** 2 / (model.signal_variance + model.noise_variance)).fillna(
+            1.0
+        )
+        counted = errors.isel({BAND: -1}) * xr.Variable(BAND, having.mean(axis=1))
+        return (errors.isel({BAND: slice(-1)}) - counted).clip(min=0.0), variances
+
+
+def _has_lengths(model: Covariance | None) -> bool:
+    signals = [] if model is None else [part for part in parts(model) if not part.is_noise]
+    return bool(signals) and all(
+        amount is not None for part in signals for key, amount in part._amounts.items() if "length" in key
+    )
+
+
+def is_complete(model: Covariance | None) -> bool:
+    """Whether a model needs no fit."""
+    return model is not None and _has_lengths(model) and not has_unknowns(model)
