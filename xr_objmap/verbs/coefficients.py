@@ -67,7 +67,7 @@ def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covarianc
                 f"om.Noise(error={error_names(model)[0]!r}) is for single samples, but here each cast's "
                 "coefficients are mapped. Give the noise as ratio=, or leave it to be fitted."
             )
-    return list(covariance) if several else covariance  # type: ignore[no-any-return]
+    return list(covariance) if several else covariance
 
 
 @contextmanager

@@ -135,7 +135,7 @@ class _Field:
 
     def stacked(self, suffix: str) -> xr.Variable:
         layers = [one[mode_name(self.name, i) + suffix].variable for i, one in enumerate(self.maps)]
-        return xr.Variable.concat(layers, _MODE)
+        return xr.Variable.concat(layers, _MODE)  # type: ignore[no-any-return]
 
     def at(self, values: Floats, *dims: str) -> xr.Variable:
         """Values on the levels that casts reach, at the result's depths."""
