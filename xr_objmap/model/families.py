@@ -20,8 +20,9 @@ class Gaussian(Family):
     def _correlation(r2: Floats) -> Floats:
         # Capped so that no result is subnormal, which would slow every product that it enters.
         np.negative(r2, out=r2)
-        if r2.size and r2.min() < -230.0:
-            np.maximum(r2, -230.0, out=r2)
+        floor = -230.0 if r2.dtype == np.float64 else -30.0
+        if r2.size and r2.min() < floor:
+            np.maximum(r2, floor, out=r2)
         return np.exp(r2, out=r2)
 
 

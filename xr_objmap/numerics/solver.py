@@ -1,5 +1,6 @@
 """The estimator: ``mean + c' C^-1 (d - mean)`` and its error."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from .arrays import Floats, Ints
 from .cholesky import Cholesky
 from .kernel import Kernel
 from .sample import Sample
+from .single import SingleCovariance
 
 
 class System:
@@ -20,10 +22,23 @@ class System:
         self.add(rows)
 
     def add(self, rows: Ints) -> None:
-        for start in range(0, len(rows), 768):
-            added = rows[start : start + 768]
+        # Short steps evaluate little more than half of the matrix, but lose digits if it is near singular.
+        step = (
+            256
+            if len(self.rows) + len(rows) < 1500 and self.sample.noise[rows].min(initial=1) > 1e-6
+            else 768
+        )
+        for start in range(0, len(rows), step):
+            added = rows[start : start + step]
             self.factor.extend(self.sample.covariance_rows(self.kernel, self.rows, added))
             self.rows = np.concatenate([self.rows, added])
+
+    def joined(self, rows: Ints) -> "System":
+        """A system with more rows. This one stays as it is."""
+        result = copy(self)
+        result.factor = self.factor.leading(len(self.rows), np.float64)
+        result.add(rows)
+        return result
 
     def whitened(self) -> Floats:
         """``L^-1`` times the terms of the mean and, beside them, the values."""
@@ -60,7 +75,8 @@ class Estimator:
     """A system made ready to map any number of targets.
 
     The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it
-    needs far less of both than the estimate does.
+    needs far less of both than the estimate does. If `single`, which takes a simple kernel and a system
+    with noise, the estimate is in single precision too.
     """
 
     def __init__(
@@ -69,13 +85,17 @@ class Estimator:
         mean: Mean,
         error_rows: int | None = None,
         error_dtype: type[np.floating] = np.float64,
+        single: bool = False,
     ) -> None:
         sample, rows = system.sample, system.rows
         self.kernel, self.mean, self.features = system.kernel, mean, sample.features[rows]
         basis = sample.basis[rows]
         right = np.hstack([basis, sample.values[rows] - basis @ mean.coefficients])
         self.weights = system.factor.backward(system.factor.forward(right)).T.copy()
-        self.error_dtype = error_dtype
+        self.error_dtype, self.single = error_dtype, single
+        # In units of its largest, a weight is within the range of single precision whatever the data's units.
+        self.scale = np.ldexp(1.0, np.frexp(np.abs(self.weights).max(axis=1, keepdims=True, initial=0.0))[1])
+        self.weights = (self.weights / self.scale).astype(np.float32 if single else np.float64)
         self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)
 
     def __call__(self, features: Floats, basis: Floats, error: bool) -> Floats:
@@ -87,10 +107,11 @@ class Estimator:
         result = np.empty((1 + error, self.mean.coefficients.shape[1], outputs, count))
         unexplained = basis.transpose(2, 1, 0).copy()
         step = max(256, (1 << 17) // max(len(self.features), 1))
+        toward = SingleCovariance(self.kernel, self.features, features) if self.single else None
         for start in range(0, count, step):
             part = slice(start, start + step)
-            cross = self.kernel.toward(self.features, features[part])
-            mapped = (self.weights @ cross).reshape(len(self.weights), outputs, -1)
+            cross = toward(part) if toward else self.kernel.toward(self.features, features[part])
+            mapped = (self.weights @ cross * self.scale).reshape(len(self.weights), outputs, -1)
             result[0, ..., part] = mapped[terms:]
             if error:
                 unexplained[..., part] -= mapped[:terms]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import pairwise
 from math import prod
 from typing import Any
 from uuid import uuid4
@@ -11,7 +11,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.base import is_dask_collection
-from dask.delayed import Delayed
+from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
@@ -19,8 +19,12 @@ from ..numerics.arrays import Floats, Ints
 from . import work
 from .job import Job
 from .limits import check_global_solve
+from .mean import WHOLE, halo_tolerance
 from .plan import Batch, Patches, Target, batches, bounds, lay_out
 from .table import Array, NoiseLevels, Table
+
+#: More patches than this are made twice, rather than all held from the mean until the map.
+_HELD = 32
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,10 @@ def _take(chunk: Floats, rows: Ints, columns: slice) -> Floats:
     return chunk[rows, columns]
 
 
+def _prepare_after(_: object, *arguments: Any) -> work.Patch:
+    return work.prepare(*arguments)
+
+
 def _stitch(width: int, *pieces: Floats) -> Floats:
     return np.block([list(pieces[i : i + width]) for i in range(0, len(pieces), width)])
 
@@ -130,20 +138,39 @@ class _Graph:
                 index: self.task("map", (number, *index), work.map_whole, job, block, solved)
                 for index, (_, block) in wanted.items()
             }
-        equations = []
-        if self.job.basis.size:
-            for i, box in enumerate(patches.boxes):
-                before = [prepared[j] for j in patches.within(box, self.job.reach) if j <= i]
-                equations.append(self.task("weigh", (number, i), work.weigh, job, len(prepared), *before))
         count = batch.slices.stop - batch.slices.start
+        equations = self._weigh(number, batch, patches, prepared) if self.job.basis.size else []
         mean = self.task("mean", (number,), work.estimate_mean, job, count, *equations)
+        if equations and wanted and len(prepared) > _HELD:
+            prepared = self._prepare(number, batch, after=mean)[1]
         maps = {}
         for index, (box, block) in wanted.items():
             near = [prepared[j] for j in patches.within(box, self.job.reach)]
             maps[index] = self.task("map", (number, *index), work.map_tiles, job, block, mean, *near)
         return maps
 
-    def _prepare(self, number: int, batch: Batch) -> tuple[Patches, list[TaskRef]]:
+    def _weigh(self, number: int, batch: Batch, patches: Patches, prepared: list[TaskRef]) -> list[TaskRef]:
+        """Add the tasks that give each patch's part of the normal equations of the mean."""
+        counts = self.table.counts[batch.group, batch.slices]
+        tolerance: TaskRef | float = 0.0
+        if counts.max() > WHOLE:
+            if (key := (self.name("outline"), batch.group)) not in self.tasks:
+                self.data("outline", (batch.group,), patches.outline(self.job.kernel, self.table.points))
+            present = float(counts[counts > 0].min() / len(self.table.groups[batch.group]))
+            noise = float(self.noise.white[batch.group, batch.slices].max())
+            tolerance = self.task(
+                "gauge", (number,), halo_tolerance, self.shared, TaskRef(key), noise, present
+            )
+        equations = []
+        for i, box in enumerate(patches.boxes):
+            before = [prepared[j] for j in patches.within(box, self.job.reach) if j <= i]
+            equations.append(self.task("weigh", (number, i), work.weigh, self.shared, tolerance, *before))
+        return equations
+
+    def _prepare(
+        self, number: int, batch: Batch, after: TaskRef | None = None
+    ) -> tuple[Patches, list[TaskRef]]:
+        """Add the tasks that make a batch's patches, or that make them anew `after` another task."""
         kind = (batch.group, batch.whole)
         if kind not in self.patches:
             rows = self.table.groups[batch.group]
@@ -160,7 +187,10 @@ class _Graph:
                     "errors", patch, rows, batch.slices if self.table.errors.shape[1] > 1 else slice(0, 1)
                 )
             arguments = (self.shared, batch.whole, points, values, errors, *levels)
-            prepared.append(self.task("prepare", (number, i), work.prepare, *arguments))
+            if after is None:
+                prepared.append(self.task("prepare", (number, i), work.prepare, *arguments))
+            else:
+                prepared.append(self.task("prepare_again", (number, i), _prepare_after, after, *arguments))
         return self.patches[kind], prepared
 
     def _read(self, what: str, patch: tuple[int, ...], rows: Ints, columns: slice) -> TaskRef:
@@ -195,10 +225,9 @@ class _Graph:
         for key in [key for key in self.tasks if key[0] in last]:  # type: ignore[index]
             last[key[0]][key] = self.tasks.pop(key)  # type: ignore[index]
         if dask.config.get("array.query-planning", False):
-            # Arrays cannot be made from a graph under this setting, but can from delayed chunks.
             inputs = {key: task for source in lazy for key, task in dict(source.__dask_graph__()).items()}
             graphs = {step: {**inputs, **self.tasks, **last[self.name(step)]} for step in steps}
-            return {step: _from_chunks(graphs[step], self.name(step), chunks) for step in steps}
+            return {step: _as_expression(graphs[step], self.name(step), chunks) for step in steps}
         common = HighLevelGraph.from_collections(self.name("map"), self.tasks, dependencies=lazy)  # type: ignore[arg-type]
         result = {}
         for step in steps:
@@ -210,9 +239,9 @@ class _Graph:
         return result
 
 
-def _from_chunks(graph: dict[Hashable, Any], name: str, chunks: tuple[tuple[int, ...], ...]) -> Array:
-    nested = np.empty([len(sizes) for sizes in chunks], dtype=object)
-    for index in product(*map(range, nested.shape)):
-        shape = tuple(sizes[i] for sizes, i in zip(chunks, index, strict=True))
-        nested[index] = da.from_delayed(Delayed((name, *index), graph), shape, dtype=float)
-    return da.block(nested.tolist())
+def _as_expression(graph: dict[Hashable, Any], name: str, chunks: tuple[tuple[int, ...], ...]) -> Array:
+    """An array under query planning, where one is made from a graph only by rebuilding another."""
+    model = da.full(tuple(map(sum, chunks)), float(uuid4().int >> 76), chunks=chunks)
+    rebuild, arguments = model.__dask_postpersist__()
+    ends = {key: Task(key, np.asarray, TaskRef((name, *key[1:]))) for key in flatten(model.__dask_keys__())}
+    return rebuild(graph | ends, *arguments)

@@ -18,6 +18,8 @@ from ..problems import warn
 
 #: The most observations in one tile: about 250 MB of factor.
 LARGEST = 8000
+#: The fewest rows that are scored for each round of growth.
+_EXAMINED = 1000
 
 
 @dataclass(frozen=True)
@@ -53,79 +55,103 @@ def grow(system: System, pool: Ints, distance: Floats, inside: int, probes: Prob
     The system starts from a `first_guess`, of which the first `inside` rows are in the tile itself.
     """
     white = system.factor.forward(probes.covariance(system.rows))
-    unused = np.ones(len(system.sample), dtype=bool)
-    # The first guess is judged by its last two shells and its scouts, and later by the last two rounds.
-    end = len(white) - (_scouts(len(white)) if len(white) < len(pool) else 0)
-    shell = max((end - inside) // 5, 0)
-    marks, margin = [end - 2 * shell, end - shell, end], None
-    while True:
-        squares = np.square(white)
-        error = np.maximum(probes.variance - squares.sum(axis=0), 1e-9 * probes.variance)
-        before, last, scouted = (
-            _worst(squares[a:b].sum(axis=0) / error) / tolerance**2 for a, b in pairwise([*marks[-3:], None])
-        )
-        # What is still missing is the rest of a series whose terms shrink as the last two did.
-        decay = min(last / max(before, 1e-30), 0.8)
-        missing = last * max(0.35, decay / (1 - decay))
-        if margin is None:
-            # Distance ranks the observations fairly only if the covariance depends on nothing else.
-            margin = missing + 1.5 * scouted
-            enough = system.kernel.simple and margin < 1
-            marks[-1] = len(white)
-        else:
-            enough = max(missing, last / 2) < 0.6
-        if enough or len(white) == len(pool):
-            break
-        if len(white) >= LARGEST:
+    explained, error = _explained(white, probes)
+    margin = _first_margin(explained, inside, len(white) < len(pool)) / tolerance**2
+    # Distance ranks the observations fairly only if the covariance depends on nothing else.
+    missing = margin if system.kernel.simple else max(margin, 1.0)
+    candidates = None
+    while missing >= 1 and len(white) < len(pool):
+        if (size := len(white)) >= LARGEST:
             warn(
                 f"A tile stopped at {LARGEST} observations and may be further from the global solve than "
                 f"tolerance={tolerance:g}. Raise the tolerance, or add om.Noise(...) to the covariance."
             )
             break
-        unused[system.rows] = False
-        left = unused[pool]
-        weights = system.factor.backward(white / np.sqrt(error))
-        added = _most_wanted(system, pool[left], distance[left], probes, weights, error)
+        candidates = candidates or _Candidates(system, pool, distance, probes)
+        count = max(64, int(size * (0.25 if missing < 10 or size > 1500 else 0.5)))
+        added = candidates.most_wanted(system.factor.backward(white.copy()), error, count)
         system.add(added)
-        white = system.factor.forward(np.vstack([white, probes.covariance(added)]), len(white))
-        marks.append(len(white))
-    return Halo(squares / error, error / probes.variance, margin)
+        white = system.factor.forward(np.vstack([white, probes.covariance(added)]), size)
+        explained, error = _explained(white, probes)
+        missing = _still_missing(explained, size) / tolerance**2
+    return Halo(explained, error / probes.variance, margin)
 
 
-def _worst(gains: Floats) -> float:
-    """One figure for all the probes. A single point is allowed more than the root mean square."""
-    return float(max(gains.mean(), gains.max() / 4))
+def worst(gains: Floats) -> Floats:
+    """One figure for all the probes, the last axis. A single point may exceed the root mean square."""
+    return np.maximum(gains.mean(axis=-1), gains.max(axis=-1) / 4)  # type: ignore[no-any-return]
+
+
+def _explained(white: Floats, probes: Probes) -> tuple[Floats, Floats]:
+    squares = np.square(white)
+    error = np.maximum(probes.variance - squares.sum(axis=0), 1e-9 * probes.variance)
+    return squares / error, error
+
+
+def _first_margin(explained: Floats, inside: int, scouted: bool) -> float:
+    """What a first guess misses, judged by its last two shells and its scouts."""
+    end = len(explained) - scouted * _scouts(len(explained))
+    shell = max((end - inside) // 5, 0)
+    spans = pairwise([end - 2 * shell, end - shell, end, None])
+    before, last, scouts = worst(np.array([explained[a:b].sum(axis=0) for a, b in spans]))
+    # What is still missing is the rest of a series whose terms shrink as the last two did.
+    decay = min(last / max(before, 1e-30), 0.8)
+    return float(last * max(0.35, decay / (1 - decay)) + 1.5 * scouts)
+
+
+def _still_missing(explained: Floats, start: int) -> float:
+    """What is left after a round that began at row `start`.
+
+    The gain of a row falls as a power of the number of rows, so the rest is a multiple of the latest
+    gains. After a round that gained much, though, the ranking that chose it is out of date.
+    """
+    rest = len(explained) / 2 * worst(explained[(start + len(explained)) // 2 :].mean(axis=0))
+    return float(max(rest, 0.3 * worst(explained[start:].sum(axis=0))))
 
 
 def _scouts(count: int) -> int:
     return min(max(8, count // 12), count // 2)
 
 
-def _most_wanted(
-    system: System, rows: Ints, distance: Floats, probes: Probes, weights: Floats, error: Floats
-) -> Ints:
-    """The next observations to try: those that correlate best with the probes' remaining errors."""
-    sample, size = system.sample, len(system.rows)
-    count = max(48, size // 3)
-    if len(rows) <= count:
-        return rows[np.argsort(distance, kind="stable")]
-    examined = max(1500, 3 * size)
-    if len(rows) > examined:
-        if system.kernel.simple:
-            near = distance
-        else:
-            near = -np.abs(probes.covariance(rows) / np.sqrt(probes.variance)).max(axis=1)
-        remote = distance / (sample.spacing[rows] + 1e-12)
-        keep = np.union1d(smallest(near, 2 * examined // 3), smallest(remote, examined // 2))
-        rows, distance = rows[keep], distance[keep]
-    score = np.empty(len(rows))
-    for start in range(0, len(rows), 512):
-        part = rows[start : start + 512]
-        cross = sample.covariance(system.kernel, part, system.rows)
-        residual = probes.covariance(part) / np.sqrt(error) - cross @ weights
-        unknown = sample.noise[part] + np.maximum(1.0 - np.square(cross.max(axis=1)), 0.0) + 1e-12
-        score[start : start + 512] = np.einsum("ij,ij->i", residual, residual) / unknown
-    # Drawing in proportion to the score, rather than taking the best, avoids a clump of near twins.
-    draw = np.random.default_rng(size).exponential(size=len(rows)) / (score + 1e-300)
-    draw[smallest(distance, count // 4)] = -1.0
-    return rows[smallest(draw, count)]
+class _Candidates:
+    """The rows of a pool that may be added to a system."""
+
+    def __init__(self, system: System, pool: Ints, distance: Floats, probes: Probes) -> None:
+        self.system, self.pool, self.distance, self.probes = system, pool, distance, probes
+        self.remoteness = distance / (system.sample.spacing[pool] + 1e-12)
+        self.farness = distance
+        if not system.kernel.simple and len(pool) > _EXAMINED:
+            parts = np.array_split(pool, len(pool) // 4096 + 1)
+            self.farness = -np.concatenate(
+                [(np.square(probes.covariance(part)) / probes.variance).max(axis=1) for part in parts]
+            )
+
+    def most_wanted(self, weights: Floats, error: Floats, count: int) -> Ints:
+        """The next rows to try: those that correlate best with the errors that `weights` leave."""
+        used = np.zeros(len(self.system.sample), dtype=bool)
+        used[self.system.rows] = True
+        left = np.flatnonzero(~used[self.pool])
+        if len(left) <= count:
+            return self.pool[left[np.argsort(self.distance[left], kind="stable")]]
+        examined = max(_EXAMINED, 2 * len(weights))
+        if len(left) > examined:
+            near, scouts = (
+                smallest(self.farness[left], 2 * examined // 3),
+                smallest(self.remoteness[left], examined // 2),
+            )
+            left = left[np.union1d(near, scouts)]
+        parts = np.array_split(self.pool[left], len(left) // 256 + 1)
+        score = np.concatenate([self._score(part, weights, error) for part in parts])
+        # Drawing in proportion to the score, rather than taking the best, avoids a clump of near twins.
+        draw = np.random.default_rng(len(weights)).exponential(size=len(left)) / (score + 1e-200)
+        draw[smallest(self.distance[left], count // 4)] = -1.0
+        return self.pool[left[smallest(draw, count)]]
+
+    def _score(self, rows: Ints, weights: Floats, error: Floats) -> Floats:
+        """About what each row would explain, if it alone were added."""
+        kernel, sample = self.system.kernel, self.system.sample
+        cross = sample.covariance(kernel, rows, self.system.rows)
+        residual = self.probes.covariance(rows) - cross @ weights
+        own = kernel.diagonal(sample.features.take(rows, axis=0))
+        unknown = sample.noise[rows] + np.abs(own - np.square(cross.max(axis=1)) / (own + 1e-30)) + 1e-12
+        return np.square(residual) @ (1 / error) / unknown  # type: ignore[no-any-return]

@@ -6,54 +6,70 @@ normal equations are therefore a sum, and a group needs only a halo of the earli
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, spaced
-from ..numerics.cholesky import Cholesky
-from ..numerics.partition import box_distance, cells
+from ..numerics.arrays import Floats, Ints, smallest
+from ..numerics.partition import box_distance, cells, spacing
 from ..numerics.sample import Sample
-from ..numerics.solver import System
+from ..numerics.solver import Mean, System
 from .halo import Probes, first_guess, grow
 from .job import Job
+from .threads import one_blas_thread
 
-_GROUP = 512
-#: With no more observations than this, and none before them, one factorisation is as cheap.
-_WHOLE = 2048
+_GROUP, _HALO = 256, 160
+#: With no more observations than this, one factorisation is as cheap.
+WHOLE = 1500
+#: A halo that may be this far out is not worth testing.
+_UNTESTED = 0.09
+#: The part of the tolerance that is left to the mean.
+_SHARE = 0.17
+
+
+def halo_tolerance(job: Job, points: Floats, noise: float, present: float) -> float:
+    """The tolerance for the groups' halos, from a few of the points, of which a share are `present`.
+
+    The mean is out by about that fraction of its own error, and a map by as much where it has no data.
+    So the better the mean is known, the less its halos matter. A few points know it less well than all.
+    """
+    with one_blas_thread():
+        points = points[smallest(-spacing(job.kernel.places(points)), len(points) // 4)]
+        count, basis = len(points), job.basis(points)
+        sample = Sample.of(job.kernel, points, np.full(count, noise + 1e-4), basis, np.zeros((count, 1)))
+        equations = System(job.kernel, sample, np.arange(count)).normal_equations()
+        variance = np.sum(basis @ Mean.solve(equations[None]).covariance[0] * basis, axis=1).max() / present
+    return float(job.tolerance * _SHARE * np.sqrt(1 + 1 / max(variance, 1e-12)))
 
 
 def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -> Floats:
     """``F' C^-1 [F, d]`` for the rows of the sample from `earlier` on, given those before."""
-    if len(sample) <= _WHOLE:
+    if len(sample) <= WHOLE:
         return System(job.kernel, sample, np.arange(len(sample))).normal_equations(earlier)
-    known: Ints = np.arange(earlier)
-    parts = []
-    for group in cells(sample.places[earlier:], _GROUP):
-        parts.append(_conditioned(job, sample, group + earlier, known, tolerance))
-        known = np.concatenate([known, group + earlier])
+    groups = cells(sample.places[earlier:], _GROUP)
+    order = np.concatenate([np.arange(earlier), *(group + earlier for group in groups)])
+    places, start, parts = sample.places.take(order, axis=0).T.copy(), earlier, []
+    for group in groups:
+        own, before = places[:, start : start + len(group)], places[:, :start]
+        low, high = own.min(axis=1), own.max(axis=1)
+        near = ((before >= (low - job.reach)[:, None]) & (before <= (high + job.reach)[:, None])).all(axis=0)
+        distance = box_distance(before.compress(near, axis=1), low, high)
+        parts.append(_conditioned(job, sample, group + earlier, order[:start][near], distance, tolerance))
+        start += len(group)
     return np.sum(parts, axis=0)  # type: ignore[no-any-return]
 
 
-def _conditioned(job: Job, sample: Sample, group: Ints, known: Ints, tolerance: float) -> Floats:
-    low, high = sample.places[group].min(axis=0), sample.places[group].max(axis=0)
-    places = sample.places[known]
-    near = ((places >= low - job.reach) & (places <= high + job.reach)).all(axis=1)
-    pool, distance = known[near], box_distance(places[near].T, low, high)
-    system = System(job.kernel, sample, pool[first_guess(distance, sample.spacing[pool], 192)])
-    if len(system.rows) < len(pool):
-        grow(system, pool, distance, 0, _probes(system, group), tolerance)
-    start = len(system.rows)
-    system.add(group)
-    return system.normal_equations(start)
+def _conditioned(
+    job: Job, sample: Sample, group: Ints, pool: Ints, distance: Floats, tolerance: float
+) -> Floats:
+    halo = System(job.kernel, sample, pool[first_guess(distance, sample.spacing[pool], _HALO)])
+    first, joint = len(halo.rows), halo.joined(group)
+    if first < len(pool) and tolerance < _UNTESTED and (probes := _probes(joint, first)):
+        grow(halo, pool, distance, 0, probes, tolerance)
+        joint = halo.joined(group) if len(halo.rows) > first else joint
+    return joint.normal_equations(len(halo.rows))
 
 
-def _probes(system: System, group: Ints) -> Probes:
-    """The sums of the group's observations that will estimate the mean, given the halo so far."""
-    sample, kernel, before = system.sample, system.kernel, len(system.rows)
-    rows = sample.covariance_rows(kernel, system.rows, group)
-    trial: Cholesky = system.factor.leading(before, np.float64)
-    trial.extend(rows)
-    basis = sample.basis[np.concatenate([system.rows, group])]
-    weights = trial.backward(trial.forward(basis))[before:]
-    weights = np.hstack([weights[:, np.abs(weights).max(axis=0) > 0], np.zeros((len(group), 8))])
-    weights[spaced(np.arange(len(group)), 8), -8:] = np.eye(8)[: len(group)]
+def _probes(joint: System, start: int) -> Probes | None:
+    """The sums of the rows from `start` on that will estimate the mean, given the rows before."""
+    sample, kernel, group = joint.sample, joint.kernel, joint.rows[start:]
+    weights = joint.factor.backward(joint.factor.forward(sample.basis[joint.rows]))[start:]
     weights = weights[:, weights.any(axis=0)]
-    variance = np.einsum("ij,ij->j", weights, rows[:, before:] @ weights)
-    return Probes(lambda i: sample.covariance(kernel, i, group) @ weights, variance)
+    variance = np.einsum("ij,ij->j", weights, sample.covariance_rows(kernel, group[:0], group) @ weights)
+    return Probes(lambda i: sample.covariance(kernel, i, group) @ weights, variance) if weights.size else None

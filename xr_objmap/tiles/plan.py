@@ -9,7 +9,7 @@ import numpy as np
 
 from ..numerics.arrays import Bools, Floats, Ints, spaced
 from ..numerics.kernel import Kernel
-from ..numerics.partition import cells
+from ..numerics.partition import canonical_order, cells
 from .work import Block
 
 #: With no more observations than this, there is one global solve.
@@ -177,6 +177,13 @@ class Patches:
         groups = cells(places, len(rows) if whole else PATCH)
         boxes = np.array([[places[g].min(axis=0), places[g].max(axis=0)] for g in groups])
         return cls([rows[g] for g in groups], boxes)
+
+    def outline(self, kernel: Kernel, points: Floats) -> Floats:
+        """A few thousand of the points at most, spread as they are, whatever order they came in."""
+        chosen = spaced(np.arange(len(self.rows)), 256)
+        parts = (points[self.rows[i]] for i in chosen)
+        each = min(max(4000 // len(chosen), 16), 800)
+        return np.vstack([p[spaced(canonical_order(kernel.places(p), *p.T), each)] for p in parts])
 
     def within(self, box: Floats, reach: Floats) -> list[int]:
         """The patches that a box may need."""

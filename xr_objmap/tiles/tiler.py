@@ -11,7 +11,7 @@ from ..numerics.metrics import squared_distance
 from ..numerics.partition import box_distance
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
-from .halo import Probes, first_guess, grow
+from .halo import Halo, Probes, first_guess, grow, worst
 from .job import Job
 
 _PROBES = 40
@@ -27,7 +27,13 @@ def ramp(position: Floats) -> Floats:
 def _seconds(observations: float, targets: int) -> float:
     """The cost of a tile on one core. Only the ratios between the terms matter."""
     n = observations
-    return 1e-3 + 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (3.5e-9 * n + 7e-12 * n**2)
+    return 1e-3 + 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (2e-9 * n + 6e-12 * n**2)
+
+
+def _step(targets: Floats) -> float:
+    """The distance from one target to the next: on a grid, its spacing."""
+    some = targets[:, spaced(np.arange(targets.shape[1] - 1), 5)[:, None] + np.arange(2)]
+    return float(np.sqrt(np.square(some[..., 1] - some[..., 0]).sum(axis=0).min()))
 
 
 class Tiler:
@@ -49,6 +55,8 @@ class Tiler:
         self.blended = [len(space.axes) == 1 or d not in ("z", "time") for d in space.directions]
         #: How many observations a single point is thought to need.
         self.neighbours = 30.0 * len(space.axes)
+        #: How many more a tile is thought to need that are not among its nearest, as at the edge of a gap.
+        self.distant = 0.0
 
     def run(self) -> Floats:
         """The layers of `Job.solved`, as (layer, slice, target)."""
@@ -86,7 +94,8 @@ class Tiler:
                 box[bound, axis] = (np.min, np.max)[bound](targets[axis][side])
                 within = box_distance(sources.compress(close, axis=1), box[0], box[1])
                 halves.append((self._needed(within, box[1] - box[0], radius, len(pool)), int(side.sum())))
-            cheaper = sum(_seconds(*half) for half in halves) < _seconds(needed, len(rows))
+            apart = sum(_seconds(size + self.distant, count) for size, count in halves)
+            cheaper = apart < _seconds(needed + self.distant, len(rows))
             if cheaper or needed > max(_CROWDED, 3 * self.neighbours):
                 upper = ramp(position.clip(0.0, 1.0))
                 for side, share in zip(sides, (1.0 - upper, upper), strict=True):
@@ -133,7 +142,7 @@ class Tiler:
         )
         halo = grow(system, pool, distance, inside, probes, tolerance)
         if first < len(pool):
-            self._learn(halo.margin, (len(system.rows) - inside) / (first - inside))
+            self._learn(halo, distance[np.searchsorted(pool, system.rows)], distance, inside, first)
 
         # The error tolerates a relative excess of `tolerance`, where the estimate allows its square.
         tail = np.cumsum(halo.explained[::-1], axis=0).max(axis=1)[::-1]
@@ -141,7 +150,12 @@ class Tiler:
         if len(system.rows) > first:  # uneven data, whose effects the probes may not all have seen
             error_rows = len(system.rows)
         single = min(halo.error.min(), sample.noise[system.rows].min()) * tolerance > 2e-5
-        return Estimator(system, self.mean, error_rows, np.float32 if single else np.float64)
+        # Rounding must stay well below the curvature of the map from one cell to the next.
+        quick = single and kernel.simple and len(rows) >= 256
+        quick = quick and _step(targets) ** 2 > 6e-6 * np.sqrt(
+            len(system.rows) / sample.noise[system.rows].min()
+        )
+        return Estimator(system, self.mean, error_rows, np.float32 if single else np.float64, bool(quick))
 
     def _exposed(self, targets: Floats, halo: Ints) -> Ints:
         """The targets most affected by what lies outside: those at corners, and nearest to the halo."""
@@ -156,10 +170,19 @@ class Tiler:
         nearness = (2 * (anchors - low)) @ centred - np.einsum("ij,ij->j", centred, centred)
         return np.unique(nearness.argmax(axis=1))
 
-    def _learn(self, margin: float, growth: float) -> None:
-        """Adjust the next first guess by how this one fared."""
-        if margin > 1:
-            factor = min(max(0.8 * growth, 1.15), 3.0)
-        else:
-            factor = 1.06 if margin > 0.5 else 0.93 if margin < 0.15 else 1.0
+    def _learn(self, halo: Halo, used: Floats, distance: Floats, inside: int, first: int) -> None:
+        """Adjust the next first guess by how this one fared. `used` has the distance of each row."""
+        factor = float(np.interp(halo.margin, [0.01, 0.1, 0.2, 0.45, 0.6], [0.8, 0.93, 1.0, 1.0, 1.06]))
+        distant = 0
+        if halo.margin > 1:
+            inward = np.argsort(-used, kind="stable")
+            spare = np.count_nonzero(
+                worst(halo.explained[inward].cumsum(axis=0)) < 0.3 * self.job.tolerance**2
+            )
+            enough = np.count_nonzero(distance <= used[inward[min(int(spare), len(used) - 1)]])
+            if enough <= 1.3 * len(used):
+                factor = float(np.clip((enough - inside) / (first - inside), 1.15, 3.0))
+            else:  # no plain halo of about this size would have served
+                factor, distant = 1.0, len(used) - first
         self.neighbours = float(np.clip(self.neighbours * factor, 16.0, 2000.0))
+        self.distant = (self.distant + distant) / 2

@@ -38,7 +38,9 @@ def prepare(
 ) -> Patch:
     """Make a patch from part of a `Table`, with the `NoiseLevels` of its slices."""
     noise = np.where(np.isnan(values), -1.0, white if errors is None else white + errors / signal)
-    order = canonical_order(job.kernel.places(points), *values.T[:4], noise[:, 0])
+    order = canonical_order(
+        job.kernel.places(points), *values.T[:4], noise[:, 0], *points.T[len(job.kernel.space.axes) :]
+    )
     samples, left_out = [], []
     sample_of, column_of = np.zeros((2, values.shape[1]), dtype=np.intp)
     with one_blas_thread():
@@ -59,11 +61,11 @@ def prepare(
 
 
 def _merge_exact_repeats(sample: Sample) -> Sample:
-    """Replace noise-free observations at one place by their mean."""
+    """Replace noise-free observations of one kind at one place by their mean."""
     if sample.noise.all():
         return sample
     apart = np.where(sample.noise > 0, np.arange(len(sample)), -1)
-    key = np.column_stack([np.round(sample.places, 8), apart])
+    key = np.column_stack([np.round(sample.features, 8), apart])
     _, first, group, count = np.unique(
         key, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
@@ -90,14 +92,9 @@ def _by_slice(equations: Floats) -> Floats:
     return np.concatenate([gram, equations[:, terms:].T[:, :, None]], axis=2)
 
 
-def weigh(job: Job, total: int, *patches: Patch) -> Floats:
-    """What the last patch adds to each slice's normal equations, given the patches before it.
-
-    The smaller the part of all `total` patches that is within reach, the better the mean is known, and
-    the less its error matters beside that of the map.
-    """
+def weigh(job: Job, tolerance: float, *patches: Patch) -> Floats:
+    """What the last patch adds to each slice's normal equations, given the patches before it."""
     own, terms = patches[-1], job.basis.size
-    tolerance = job.tolerance / 3 * max(1.0, np.sqrt(total / (2 * len(patches))))
     result = np.zeros((len(own.sample_of), terms, terms + 1))
     with one_blas_thread():
         for slices, sample in _gather(patches):
