@@ -24,6 +24,7 @@ from tests.labelled.cases import (
     mapped,
     places,
     refused,
+    replaced,
     table,
     warned,
     without,
@@ -127,6 +128,9 @@ def test_batch_by_a_label(dtype):
 
 def test_batch_by_a_part_of_the_date():
     ds = table(date=np.where(FIRST, "2001-03-04", "2007-08-01"))
+    assert_map(
+        mapped(ds.assign(date=("obs", replaced(ds.date.values, 0, "1995-03-09"))), batch="time.month"), HALVES
+    )
     for key in ("time.month", "date.month"):
         result = mapped(ds, batch=key)
         assert_map(result, HALVES)

@@ -227,6 +227,11 @@ def test_only_measurements_are_mapped_unasked():
     assert set(mapped(ds, var=None).data_vars) == {"temp", "temp_error", "sal", "sal_error"}
 
 
+def test_a_column_with_a_stray_cell_is_not_passed_over_in_silence():
+    with warned("Skipped 'oxygen'.*'<0.1' at position 3"):
+        assert_map(mapped(table(oxygen=replaced(TEMP.astype(str), 3, "<0.1")), var=None))
+
+
 def test_a_table_as_it_comes(tmp_path):
     frame = pd.DataFrame(
         {"Ship": "Calypso", " Date": pd.DatetimeIndex(TIME), "LONGITUDE ": LON, " Lat": LAT, " Temp": TEMP}

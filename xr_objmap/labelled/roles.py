@@ -69,9 +69,9 @@ def assign_roles(
         *(label.as_rows() for label in groups),
         *(asked.get(d) or along_dimension(data, d) for d in columns),
     ]
-    pooled = [
-        axis for axis in held if axis not in (*mapped, *trend, *HORIZONTAL) and set(data.dims(axis)) & rows
-    ]
+    # A batch such as "time.month" pools the years on purpose.
+    spare = [axis for axis in free if axis not in (*mapped, *trend, *HORIZONTAL)]
+    pooled = [axis for axis in spare if set(data.dims(axis)) & rows]
     return Roles(sphere, tuple(mapped), tuple(batches), tuple(pooled))
 
 

@@ -26,7 +26,7 @@ _IDENTIFIER = re.compile(
 _THING = re.compile(
     r"station|stn|sta|cast|cycle|platform|float|cruise|track|pass|profile|bottle|niskin|site|sample"
 )
-_METADATA = re.compile(r"\b(bot|bottom|seafloor|floor) depth\b|\bduration\b")
+_METADATA = re.compile(r"\b(bot|bottom|seafloor|floor) depth\b|\b(duration|version)\b")
 
 
 def variables_of(source: xr.Dataset | xr.DataArray) -> Variables:
@@ -91,18 +91,27 @@ def is_ancillary(name: Hashable, variable: xr.Variable) -> bool:
     return modified or any(_ANCILLARY.fullmatch(word) for word in words(name))
 
 
+def _holds_decimal_text(variable: xr.Variable) -> bool:
+    """Whether a column is mostly decimals, left as text by a stray cell or by decimal commas."""
+    if variable.chunks is not None or variable.dtype.kind not in "OUT":
+        return False
+    cells = [str(cell).strip() for cell in variable.values.flat[:200] if not pd.isna(cell)]
+    return sum(bool(re.fullmatch(r"[-+]?\d*[.,]\d+", cell)) for cell in cells) > len(cells) / 2
+
+
 def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds floating-point values that are no identifiers, flags or errors."""
-    if not pd.api.types.is_float_dtype(variable.dtype) or is_ancillary(name, variable):
-        return False
     parts, plain = words(name), dequantified(variable)[0]
-    if not plain.ndim or not plain.size or _METADATA.search(" ".join(parts)):
+    if not plain.ndim or not plain.size or is_ancillary(name, plain) or _METADATA.search(" ".join(parts)):
         return False
+    labelling = any(_IDENTIFIER.fullmatch(part) or _THING.fullmatch(part) for part in parts)
+    if not pd.api.types.is_float_dtype(plain.dtype):
+        return not labelling and _holds_decimal_text(plain)
     if plain.chunks is None and plain.size < 1e6 and plain.isnull().all():
         return False  # an empty column of a table
     if parts and all(map(_THING.fullmatch, parts)):
         return False
-    if any(_IDENTIFIER.fullmatch(part) or _THING.fullmatch(part) for part in parts):
+    if labelling:
         # Gaps turn whole numbers into floats. Anything else of such a name, like rain_day, is measured.
         return bool((plain.astype(float).fillna(0.0) % 1 != 0).any())
     return True

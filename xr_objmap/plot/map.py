@@ -79,8 +79,8 @@ def _kinds(side: Side) -> list[str]:
         )
     if "x" in kinds and "y" not in kinds:
         kinds = [kind for kind in kinds if kind not in ("lon", "lat")]  # a track, with its distance
-    if {"x", "y"} <= set(kinds) and len(side["x"].dims) == 1:
-        return ["x", "y"]  # a projection suits its own grid, at a pole too
+    if {"x", "y"} <= set(kinds) and ("lon" not in kinds or np.ptp(side["lon"].ends) > 270):
+        return ["x", "y"]  # round a pole or across the dateline, a grid's own projection suits it best
     if kinds[:2] == ["lon", "lat"]:
         return kinds[:2]
     crossing = [kind for kind in kinds[1:] if side[kind].dims != side[kinds[0]].dims] or kinds[1:]
@@ -114,7 +114,7 @@ def _line(fields: Fields, along: _Axis) -> "Figure":
     if along.dots is not None:
         foot = np.full(len(along.dots), 0.02)
         axes.plot(along.dots, foot, "k|", transform=axes.get_xaxis_transform(), label="observations")
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     _space_dates(axes, along)
     return figure
 
