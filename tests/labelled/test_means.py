@@ -107,6 +107,10 @@ def test_a_curvilinear_background():
     lon, lat = -40 + 0.8 * i - 0.6 * j, 30 + 0.6 * i + 0.8 * j
     field = xr.DataArray(slope(lon, lat), {"lon": (("j", "i"), lon), "lat": (("j", "i"), lat)}, ("j", "i"))
     assert_map(mapped(table(), mean=field), about(), atol=1e-3)
+    # Indices that happen to be called x and y say nothing of where a cell is.
+    field = field.rename(j="y", i="x").assign_coords(y=np.arange(41), x=np.arange(41))
+    target = grid().assign_coords(x=("lon", np.arange(4)), y=("lat", np.arange(3)))
+    assert_map(mapped(table(), target, mean=field), about(), atol=1e-3)
 
 
 def test_a_global_background_has_no_seam():
@@ -160,5 +164,13 @@ def test_backgrounds_that_cannot_serve():
         mapped(table(), mean=background().expand_dims(member=[1, 2]))
     with refused("'m'.*'degC'"):
         mapped(table(), mean=background().assign_attrs(units="m"))
-    with refused("mean= takes"):
-        mapped(table(), mean="cubic")
+    with refused("must be on a grid"):
+        mapped(table(), mean=table().set_coords(["lon", "lat"]).temp)
+    for mean in ("cubic", grid()):
+        with refused("mean= takes"):
+            mapped(table(), mean=mean)
+
+
+def test_fills_in_a_background():
+    with warned("background holds the undeclared fill -999"):
+        assert_map(mapped(table(), mean=background().where(background().lat < 34, -999)), about())

@@ -205,6 +205,8 @@ def test_a_target_point_with_no_position_is_nan():
         {"DEPTH": (-DEPTH, "m")},
         {"Depth [km]": DEPTH / 1e3},
         {"depth_m": DEPTH},
+        {"depth": (-DEPTH, {"units": "m", "positive": "down"})},
+        {"depth": (DEPTH, {"units": "m", "positive": "up"})},
         {"z": (-DEPTH, {"units": "m", "positive": "up"})},
         {"z": (-DEPTH, "m")},
         {"k": (DEPTH * 100, {"units": "cm", "standard_name": "depth"})},
@@ -213,6 +215,12 @@ def test_a_target_point_with_no_position_is_nan():
 @pytest.mark.parametrize("level", [{"depth": 100}, {"depth": -100}, {"height": -100}, {"z": "-100 m"}])
 def test_depth_and_height(column, level):
     assert_map(mapped(table(**column), grid(**level), covariance=MODEL_Z, mean="constant"), AT_100_M)
+
+
+def test_a_height_is_a_measurement_unless_the_target_has_its_levels():
+    ds = table(height=(-DEPTH, "m"))
+    assert_map(mapped(ds))
+    assert_map(mapped(ds, grid(height=-100), covariance=MODEL_Z, mean="constant"), AT_100_M)
 
 
 def test_pressure_is_converted_to_depth():

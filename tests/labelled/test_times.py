@@ -63,6 +63,10 @@ FORMS = {
     "date and clock": {"date": INDEX.normalize(), "time": text("%I:%M:%S %p")},
     "date and full time": {"date": text("%Y-%m-%d"), "time": TIME},
     "parts": {name: getattr(INDEX, name).to_numpy() for name in ("year", "month", "day", "hour")},
+    "any name": {"collected": text("%Y-%m-%d %H:%M")},
+    "whole hours": {"date": text("%Y-%m-%d"), "time": INDEX.hour.to_numpy()},
+    "an hour column": {"date": text("%Y-%m-%d"), "Hour": INDEX.hour.to_numpy()},
+    "a needless hour": {"date": TIME, "hour": INDEX.hour.to_numpy()},
     "odv": {"yyyy-mm-ddThh:mm:ss.sss": text("%Y-%m-%dT%H:%M:%S.000")},
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..model import units
-from .times import holds_dates
+from .times import holds_dates, reads_as_dates
 from .variables import Variables, is_ancillary, units_in, words
 
 KINDS = ("lon", "lat", "x", "y", "z", "time")
@@ -81,6 +81,8 @@ def _scores(
     unit = units_in(name, variable)
     if holds_dates(variable) or " since " in (unit or ""):
         return {"time": scores["time"] + 2.0}
+    if not scores["time"] and reads_as_dates(variable):
+        return {"time": 1.0}
     if units.measures(unit, "m"):
         # A "longitude" in metres is a projected position.
         return {"x": scores["x"] or scores["lon"], "y": scores["y"] or scores["lat"], "z": scores["z"]}

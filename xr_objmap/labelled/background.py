@@ -10,9 +10,10 @@ import xarray as xr
 from ..numerics import gridded
 from ..numerics.arrays import Floats
 from ..numerics.geometry import longitude_span, wrap
-from ..problems import ObjmapError
+from ..problems import ObjmapError, warn
+from .axes import KINDS
 from .coordinates import Coordinate
-from .numbers import as_floats
+from .numbers import as_floats, without_fills
 from .side import Overrides, Side
 from .times import calendar_fields
 from .variables import dequantified, lookup
@@ -25,18 +26,17 @@ def interpolate_field(
 ) -> xr.Variable:
     """Interpolate linearly, lazily if `chunks` are given. NaN is where the field does not reach."""
     own = Side(field, {axis: name for axis, name in (coords or {}).items() if name is not None})
-    variable = as_floats(field.name, dequantified(field.variable)[0]).compute()
-    lines: dict[Hashable, tuple[gridded.Line, xr.Variable]] = {}
-    spatial: dict[str, Hashable] = {}
-    for kind in ("lon", "lat", "x", "y", "z", "time"):
-        if own.has(kind) and side.has(kind) and len(dims := own[kind].dims) == 1 and dims[0] not in lines:
-            lines[dims[0]], spatial[kind] = _axis(own[kind].like(side[kind]), side[kind]), dims[0]
-    mesh: list[Hashable] = []
+    variable = _values(field, what, report=side.observed)
     pair: tuple[str, ...] = next(
         (p for p in (("lon", "lat"), ("x", "y")) if all(own.has(k) and side.has(k) for k in p)), ()
     )
-    if pair and len(own[pair[0]].dims) == 2 and not lines.keys() & set(own[pair[0]].dims):
-        mesh = list(own[pair[0]].dims)
+    mesh = _mesh_dimensions(own, pair, what)
+    lines: dict[Hashable, tuple[gridded.Line, xr.Variable]] = {}
+    spatial: dict[str, Hashable] = {}
+    for kind in KINDS:
+        dims = own[kind].dims if own.has(kind) and side.has(kind) else ()
+        if len(dims) == 1 and dims[0] not in (*lines, *mesh):
+            lines[dims[0]], spatial[kind] = _axis(own[kind].like(side[kind]), side[kind]), dims[0]
     for dimension in variable.dims:
         if dimension not in (*lines, *mesh):
             if (line := _label(field, dimension, side, what)) is None:
@@ -66,6 +66,27 @@ def interpolate_field(
     return xr.apply_ufunc(  # type: ignore[no-any-return]
         partial(gridded.Grid.at, grid), *queries, dask="parallelized", output_dtypes=[float]
     )
+
+
+def _values(field: xr.DataArray, what: str, report: bool) -> xr.Variable:
+    variable = as_floats(field.name, dequantified(field.variable)[0]).compute()
+    values, fills = without_fills(variable.values, (-np.inf, np.inf), (0.0, 0.0))
+    if fills and report:
+        warn(f"The {what} holds {fills}, which is taken as missing.")
+    return variable.copy(data=values)
+
+
+def _mesh_dimensions(own: Side, pair: tuple[str, ...], what: str) -> list[Hashable]:
+    """The two dimensions of a curvilinear field, and none for a rectilinear one."""
+    if not pair:
+        return []
+    east, north = (own[kind] for kind in pair)
+    if len(east.dims) == 1 and east.dims == north.dims and east.varies and north.varies:
+        raise ObjmapError(
+            f"The {what} must be on a grid, but {east.name!r} and {north.name!r} both run along "
+            f"{east.dims[0]!r}. Map it onto one first."
+        )
+    return list(east.dims) if len(east.dims) == 2 else []
 
 
 def _axis(nodes: Coordinate, wanted: Coordinate) -> tuple[gridded.Line, xr.Variable]:

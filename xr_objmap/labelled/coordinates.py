@@ -144,7 +144,10 @@ def _downwards(coordinate: Coordinate, variable: xr.Variable) -> Coordinate:
     unit = coordinate.units or ("dbar" if pressure else "m" if said & set(DEPTHS) else None)
     positive = str(variable.attrs.get("positive", "up" if said & set(HEIGHTS) else "")).lower()
     low, high = coordinate.ends
-    flipped = positive == "up" if positive else bool(low < 0 and high <= -0.01 * low and not pressure)
+    below = bool(low < 0 and high <= -0.01 * low)
+    flipped = positive == "up" if positive else below and not pressure
+    if said & set(DEPTHS) and (below or 0 <= low < high):
+        flipped = below  # files often get `positive` wrong, but a depth is under the surface
     signed = bool(positive or pressure or said & set(DEPTHS))
     values = -coordinate.values if flipped else coordinate.values
     return replace(coordinate, values=values, units=unit, flipped=flipped, signed=signed)

@@ -32,6 +32,8 @@ def assign_roles(
     that the mean depends on.
     """
     sphere = _on_sphere(data, target)
+    if target is not None:
+        data.follow(target, spare=trend)
     held = [axis for axis in AXES if data.has(kind_of(axis, sphere))]
     labels = [by_label(data, name, key) for key in batch]
     free = [axis for axis in held if not any(label.takes(kind_of(axis, sphere)) for label in labels)]
@@ -115,8 +117,8 @@ def _natural(data: Side, free: list[str], sphere: bool, with_length: Collection[
 
 def _hint(side: Side) -> str:
     return (
-        f"Among {listed(side.variables, 20)} are no more axes known by CF attributes or common names. "
-        "Name them with coords={'x': ..., 'y': ...}."
+        "Axes are known by CF attributes or common names, and the variables are: "
+        f"{listed(side.variables, 20)}. Name the axes with coords={{'x': ..., 'y': ...}}."
     )
 
 

@@ -36,7 +36,7 @@ class Side:
         """`variable` names what was observed; without it, the source is a target."""
         self.source, self.observed = source, variable is not None
         self.variables: Variables = variables_of(source)
-        offered = self.variables if variable is None else self._beside(variable)
+        self._offered = offered = self.variables if variable is None else self._beside(variable)
         self.scores = candidates(offered, set(source.coords))
         for name in self.scores["z"]:
             # Argo's adjusted values go with its adjusted pressure.
@@ -86,6 +86,13 @@ class Side:
     def kind_named(self, name: Hashable) -> str | None:
         return next((kind for kind in KINDS if name in self.scores[kind]), None)
 
+    def follow(self, target: "Side", spare: Collection[Hashable]) -> None:
+        """With no depth of its own, take the variable that has the name of a target's levels, unless `spare`."""
+        for name in target.scores["z"] if not self.has("z") else ():
+            ours = lookup(self._offered, name)
+            if ours is not None and ours not in spare and target.variables[name].dims in ((), (name,)):
+                self.scores["z"] = {ours: 1.0}
+
     def take_as_degrees(self) -> None:
         """Read the horizontal axes that `coords=` named, if they have no units, as longitude and latitude."""
         for axis in self.named & _SPHERE.keys():
@@ -129,16 +136,18 @@ class Side:
     def _time(self, kind: str) -> Coordinate:
         """A column of dates and one of times of day make one axis."""
         named = {"".join(words(name)[:1]): name for name in reversed(self.scores[kind])}
-        if "date" in named and "time" in named:
-            clock = self.variables[named["time"]]
-            if (fraction := time_of_day(named["time"], clock)) is not None:
-                day = self.coordinate(kind, named["date"])
-                if day.calendar:
-                    return replace(
-                        day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)), lazy=None
-                    )
-            return self._best(kind, set(self.scores[kind]) - {named["date" if fraction is None else "time"]})
-        return self._best(kind)
+        clock_name = named.get("time", lookup(self._offered, "hour") if self.observed else None)
+        if "date" not in named or clock_name is None:
+            return self._best(kind)
+        clock = self.variables[clock_name]
+        if (fraction := time_of_day(clock_name, clock)) is None:
+            return self._best(kind, set(self.scores[kind]) - {named["date"]} or None)
+        day = self.coordinate(kind, named["date"])
+        if not day.calendar:
+            return self._best(kind, set(self.scores[kind]) - {clock_name})
+        if (day.values % 1 > 0).any():
+            return day  # it has its own time of day
+        return replace(day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)), lazy=None)
 
     def _depth(self, kind: str) -> Coordinate:
         """Beside a pressure, a depth that does not follow it is that of the sea floor."""

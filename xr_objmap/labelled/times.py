@@ -43,6 +43,14 @@ def holds_dates(variable: xr.Variable) -> bool:
     return any(hasattr(value, "toordinal") for value in variable.values.flat[:50])
 
 
+def reads_as_dates(variable: xr.Variable) -> bool:
+    """Whether a column of text starts with dates in figures."""
+    if variable.dtype.kind not in "OUT" or not variable.ndim or variable.chunks:
+        return False
+    cells = [cell.strip() for cell in variable.values.flat[:5] if isinstance(cell, str)]
+    return any(re.match(r"(\d{4}[-/]\d\d[-/]\d\d|\d\d?[/.]\d\d?[/.]\d{4})($|[ T])", cell) for cell in cells)
+
+
 def read_dates(name: Hashable, variable: xr.Variable, digits: bool = False) -> Dates | None:
     """The dates in a variable, or None for plain numbers. With `digits`, 20100615 may be a date."""
     if " since " in str(variable.attrs.get("units")) and variable.dtype.kind in "fiu":
@@ -172,7 +180,7 @@ def time_of_day(name: Hashable, variable: xr.Variable) -> Floats | None:
     known = numbers[numbers >= 0]
     if not known.size or (known % 1).any() or known.max() > 240000 or (known % 100 >= 60).any():
         return None
-    scale = 100 if known.max() <= 2400 else 1
+    scale = 10**4 if known.max() <= 24 else 100 if known.max() <= 2400 else 1  # hh, hhmm or hhmmss
     return _clock(np.where(numbers >= 0, numbers, np.nan) * scale).reshape(variable.shape)
 
 

@@ -42,7 +42,7 @@ class Amount:
         """Read what a user gave for the parameter called `name`."""
         if isinstance(given, cls):
             return given
-        if hasattr(given, "dims") and hasattr(given, "attrs") and given.size == 1:
+        if hasattr(given, "dims") and hasattr(given, "attrs") and getattr(given, "size", 0) == 1:
             inner = cls.of(given.data.reshape(())[()], name)
             return cls(inner.value, inner.units or given.attrs.get("units"))
         try:
