@@ -87,7 +87,7 @@ class Side:
         return next((kind for kind in KINDS if name in self.scores[kind]), None)
 
     def follow(self, target: "Side", spare: Collection[Hashable]) -> None:
-        """With no depth of its own, take the variable that has the name of a target's levels, unless `spare`."""
+        """With no depth of its own, take the variable named as the target's levels, unless `spare`."""
         for name in target.scores["z"] if not self.has("z") else ():
             ours = lookup(self._offered, name)
             if ours is not None and ours not in spare and target.variables[name].dims in ((), (name,)):

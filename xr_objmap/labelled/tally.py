@@ -23,9 +23,8 @@ class Tally:
     gaps: Floats  #: a checksum of the rows that hold one
     means: Floats
     squares: Floats  #: summed, about the slice's mean
-    losses: (
-        Ints  #: observations that are screened out, without a position, off the background, without an error
-    )
+    #: How many are screened out, without a position, off the background, and without an error.
+    losses: Ints
 
     def add(self, part: "Tally", rows: slice, columns: slice) -> None:
         before, more = self.counts[:, columns].copy(), part.counts
@@ -70,6 +69,13 @@ def tally(values: Array, background: Array | None, errors: Array | None, group: 
     return total
 
 
+def _checksums(rows: Ints) -> Floats:
+    """A 24-bit hash of each row number, so that sums of them are exact in float64."""
+    scrambled = (rows + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (scrambled ^ (scrambled >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (mixed >> np.uint64(40)).astype(float)
+
+
 def _tally(
     values: Floats, background: Floats | None, errors: Floats | None, group: Ints, start: int, rules: Rules
 ) -> Tally:
@@ -87,12 +93,11 @@ def _tally(
 
     rows = np.arange(len(group))
     members = sparse.csr_array((np.ones(len(group)), (group.clip(0), rows)), shape=(rules.groups, len(group)))
-    scrambled = (rows + start + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    checksum = ((scrambled ^ (scrambled >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(40)
+    checksum = _checksums(rows + start)
     counts = (members @ present).astype(np.int64)
     means = members @ np.where(present, values, 0.0) / np.maximum(counts, 1)
     squares = members @ np.square(np.where(present, values - means[group.clip(0)], 0.0))
-    gaps = members @ (present * checksum.astype(float)[:, None])
+    gaps = members @ (present * checksum[:, None])
     return Tally(
         census,
         np.asarray(present.any(axis=1)),

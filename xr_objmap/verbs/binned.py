@@ -77,14 +77,10 @@ def binned(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:
 def _direction(problem: Problem, along: str | None) -> str:
     space = problem.observed.frame.space
     offered = lag_keys(space, split=False) + list(space.horizontal)
-    kind = problem.observed.side.kind_named(along)
-    key = (
-        offered[0]
-        if along is None
-        else along
-        if along in offered
-        else {"lon": "x", "lat": "y"}.get(kind or "", kind)
-    )
+    if along is None or along in offered:
+        return along or offered[0]
+    kind = problem.observed.side.kind_named(along) or ""
+    key = {"lon": "x", "lat": "y"}.get(kind, kind)
     if key not in offered:
         raise ObjmapError(
             f"along= must be one of the mapped axes, {listed(offered)}, not {along!r}. Choose them with "
