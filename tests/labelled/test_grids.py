@@ -52,6 +52,11 @@ def test_times(given, values):
     np.testing.assert_array_equal(om.grid(time=given).time, np.array(values, "datetime64[s]"))
 
 
+def test_a_span_of_elapsed_time():
+    assert om.grid(time=(0, 2, 1)).time.values.tolist() == [0, 1, 2]
+    assert om.grid(time=("0 days", "1 day", "12 h")).time.values.tolist() == [0, 0.5, 1]
+
+
 def test_the_ends_may_come_from_data():
     ds = table(time=TIME)
     target = om.grid(lon=(ds.lon.min(), ds.lon.max(), 1), time=(ds.time.min(), ds.time.max(), "1h"))

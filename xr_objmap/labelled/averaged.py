@@ -9,7 +9,7 @@ from ..numerics.arrays import Floats
 from ..numerics.bins import Bins
 from ..numerics.geometry import HORIZONTAL, Space, wrap
 from ..problems import ObjmapError
-from .batches import _as_label
+from .batches import as_label
 from .coordinates import Coordinate
 from .numbers import as_floats
 from .observations import Observations
@@ -76,7 +76,7 @@ def _centre(
     values = observed.layout.fold(axis.values, lazy=False)
     mean = bins.mean(values, weights)[:, 0] if degrees is None else degrees
     if axis.calendar in REAL:
-        dates = _as_label(
+        dates = as_label(
             Coordinate("time", axis.name, xr.Variable(DIMENSION, mean), "days", axis.calendar, axis.origin),
             xr.Variable((), 0),
         )

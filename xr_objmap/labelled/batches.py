@@ -107,7 +107,7 @@ def by_label(data: Side, variable: Hashable, key: Hashable, only: str | None = N
         batch = _grouped(name, raw, raw)
     else:
         axis = data[kind] if only else data.coordinate(kind, name)
-        batch = _grouped(name, axis.values, _as_label(axis, raw))
+        batch = _grouped(name, axis.values, as_label(axis, raw))
         values = xr.Variable((name,), np.unique(axis.values.values[np.isfinite(axis.values.values)]))
         batch = replace(batch, axis=replace(axis, values=values))
     if batch.codes.ndim == 1 and batch.size == batch.codes.size:
@@ -129,11 +129,11 @@ def along_dimension(data: Side, dimension: Hashable, first: Hashable | None = No
         (data[kind] for kind in ("z", "time") if data.has(kind) and data.dims(kind) == (dimension,)), None
     )
     if axis is not None and axis.name not in coords:
-        coords[axis.name] = _as_label(axis, dequantified(data.variables[axis.name])[0])
+        coords[axis.name] = as_label(axis, dequantified(data.variables[axis.name])[0])
     return Batch(dimension, size, xr.Variable((dimension,), np.arange(size)), coords, dimension, axis)
 
 
-def _as_label(axis: Coordinate, raw: xr.Variable) -> xr.Variable:
+def as_label(axis: Coordinate, raw: xr.Variable) -> xr.Variable:
     """An axis as a result should show it: as the file has it, but with dates as dates."""
     if raw.dims == axis.dims and (axis.calendar not in REAL or holds_dates(raw)):
         return raw

@@ -11,7 +11,7 @@ from .casts import Casts
 from .contraction import rows_per_chunk
 from .means import MeanModel
 from .side import Overrides, Side
-from .targets import _mask
+from .targets import read_mask
 from .variables import Variables, require
 from .vertical import Vertical, read_floor
 
@@ -68,7 +68,7 @@ class Columns:
             vertical,
             output.labelled_coordinates({**own, **vertical.coords}),
             tuple(order),
-            _mask(mask, side, {**gained, **{d: sizes[d] for d in order}}),
+            read_mask(mask, side, {**gained, **{d: sizes[d] for d in order}}),
             None if bathymetry is None else read_floor(bathymetry, casts, side, coords),
             coords,
         )

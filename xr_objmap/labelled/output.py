@@ -147,7 +147,10 @@ def assemble(
     history = "\n".join(filter(None, [str(source.attrs.get("history", "")), f"xr_objmap: {action}"]))
     attrs = {"Conventions": "CF-1.11", "title": "Objective map", "history": history}
     result = xr.Dataset(data, coords, attrs)
-    for dimension, index in (getattr(target, "xindexes", None) or {}).items():
-        if dimension in result.dims and isinstance(index, xr.indexes.PandasMultiIndex):
-            result = result.set_index({dimension: tuple(index.index.names)})
+    for name, index in getattr(target, "xindexes", {}).items():
+        if name in result.dims and isinstance(index, xr.indexes.PandasMultiIndex):
+            result = result.set_index({name: tuple(index.index.names)})
+        elif name in result.dims and is_quantity(target[name].data):
+            # pint-xarray keeps the units of a dimension in its index.
+            result = result.assign_coords(xr.Coordinates({name: target[name].variable}, {name: index}))
     return result

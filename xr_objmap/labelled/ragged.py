@@ -48,7 +48,9 @@ def _repeat(variables: Variables, dimension: Hashable, index: xr.Variable) -> No
     """Index every variable along a dimension. A negative index gives a missing value."""
     for key, variable in variables.items():
         if dimension in variable.dims and index.dims[0] not in variable.dims:
-            taken = variable.to_base_variable().isel({dimension: index.clip(0)})
+            # A file would be read once for each index.
+            plain = variable.to_base_variable() if variable.chunks else variable.to_base_variable().compute()
+            taken = plain.isel({dimension: index.clip(0)})
             variables[key] = taken if index.min() >= 0 else taken.where(index >= 0)
             variables[key].attrs = variable.attrs
 

@@ -72,7 +72,7 @@ def read_targets(side: Side, observed: Observations, mask: Any = None) -> Target
                 coords.setdefault(name, observed.side.variables[name])
 
     sizes = {**gained, **sizes}
-    wanted = _mask(mask, side, sizes)
+    wanted = read_mask(mask, side, sizes)
     others = [d for d in wanted.dims if d not in mapped]
 
     def plain(variable: xr.Variable) -> Any:
@@ -134,7 +134,8 @@ def _renamed(mask: xr.DataArray, side: Side, sizes: Mapping[Hashable, int]) -> x
     return mask.rename(names)
 
 
-def _mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
+def read_mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
+    """The `mask=` argument as booleans, on some of the dimensions in `sizes`."""
     if mask is None:
         return xr.Variable((), True)
     if isinstance(mask, str):
