@@ -39,10 +39,10 @@ class Misfits:
         self.columns[rows], self.variance[rows], self.white[rows] = part.columns, part.variance, part.white
 
 
-def _blocks(system: System, labels: Ints, count: int) -> Iterator[tuple[Ints, Floats, Floats]]:
+def _blocks(system: System, labels: Ints, ranks: Ints, count: int) -> Iterator[tuple[Ints, Floats, Floats]]:
     """The groups of the first `count` rows, stacked by size: their positions, ``L^-1`` there, ``Q_gg^-1``."""
     members = np.flatnonzero(np.isin(labels, labels[:count]))
-    members = members[np.lexsort((system.rows[members], labels[members]))]
+    members = members[np.lexsort((ranks[members], labels[members]))]
     sizes = np.unique(labels[members], return_counts=True)[1]
     for size in np.unique(sizes):
         alike = members[np.repeat(sizes, sizes) == size].reshape(-1, size)
@@ -56,11 +56,14 @@ def _blocks(system: System, labels: Ints, count: int) -> Iterator[tuple[Ints, Fl
             yield positions, inverse, np.linalg.inv(stacked @ stacked.transpose(0, 2, 1))
 
 
-def misfits(system: System, labels: Ints, count: int) -> Misfits:
-    """Those of the system's first `count` rows, each left out with all the rows that share its label."""
+def misfits(system: System, labels: Ints, ranks: Ints, count: int) -> Misfits:
+    """Those of the system's first `count` rows, each left out with all the rows that share its label.
+
+    `ranks` says which rows of a group are the earlier ones.
+    """
     whitened = system.whitened()
     result = Misfits.empty(count, whitened.shape[1])
-    for positions, inverse, covariance in _blocks(system, labels, count):
+    for positions, inverse, covariance in _blocks(system, labels, ranks, count):
         columns = covariance @ (inverse.T @ whitened).reshape(*positions.shape, -1)
         white = np.linalg.solve(np.linalg.cholesky(covariance), columns)
         own = positions < count
@@ -71,7 +74,7 @@ def misfits(system: System, labels: Ints, count: int) -> Misfits:
 def misfit_weights(system: System, labels: Ints, count: int) -> Floats:
     """A column ``w`` for each of those misfits, such that the misfit is ``w' Q d``."""
     result = np.zeros((len(labels), count))
-    for positions, _, covariance in _blocks(system, labels, count):
+    for positions, _, covariance in _blocks(system, labels, system.rows, count):
         group, row = np.nonzero(positions < count)
         result[positions[group], positions[group, row][:, None]] = covariance[group, row]
     return result

@@ -41,7 +41,7 @@ class Tails:
         return scale * np.maximum(np.abs(error), floor * scale)
 
     def uncertainty(self, error: Floats, size: Floats) -> Floats:
-        """The same, but no less than the inverse of an observation's Fisher information."""
+        """The same, but no less than Laplace's variance, or the inverse of Student's Fisher information."""
         if self.dof is None:
-            return self.variance(error, size, 1.0)
+            return self.variance(error, size, 2.0)
         return np.maximum(self.variance(error, size, 0.0), size * (self.dof + 3) / (self.dof + 1))

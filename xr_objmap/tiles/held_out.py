@@ -1,7 +1,5 @@
 """The tasks that map observations from other observations, a tile at a time."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..numerics.arrays import Bools, Floats, Ints, smallest, spaced
@@ -21,17 +19,11 @@ _PROBES = 32
 _PADDING = 100.0
 
 
-@dataclass(frozen=True)
-class Groups:
-    tree: Tree
-    labels: Ints  #: for each row of the tree's sample: its group, or -1 if it is never left out
-
-
-def leave_out_tiles(groups: Groups, nodes: list[Node]) -> list[tuple[Ints, Misfits]]:
+def leave_out_tiles(tree: Tree, nodes: list[Node]) -> list[tuple[Ints, Misfits]]:
     """Some rows at a time, the misfits of all the rows of these tiles that belong to a group."""
-    solver, found = _Solver(groups), []
+    solver, found = _Solver(tree), []
     for node in nodes:
-        if len(rows := node.rows[groups.labels[node.rows] >= 0]):
+        if len(rows := node.rows[tree.labels[node.rows] >= 0]):
             found += solver.tile(rows)
     return found
 
@@ -40,8 +32,7 @@ def whiten_tiles(tree: Tree, nodes: list[Node]) -> Floats:
     """Each row's misfit given those before it, in standard deviations, in the columns of `Misfits`."""
     found = []
     for node in nodes:
-        later = np.arange(len(tree.sample)) >= node.span[0]
-        later[len(tree.usable) :] = False
+        later = tree.ranks >= node.span[0]
         pool, distance = tree.near(node.rows, later)
         pool, distance = pool[~later[pool]], distance[~later[pool]]
         earlier = pool[first_guess(distance, tree.sample.spacing[pool], _EARLIER)]
@@ -61,8 +52,8 @@ def nearest(sample: Sample, earlier: Ints, rows: Ints) -> Ints:
 class _Solver:
     """Solves neighbouring tiles, each starting from the size of halo that the last one needed."""
 
-    def __init__(self, groups: Groups) -> None:
-        self.tree, self.labels = groups.tree, groups.labels
+    def __init__(self, tree: Tree) -> None:
+        self.tree, self.labels = tree, tree.labels
         self.kernel, self.sample = self.tree.job.kernel, self.tree.sample
         self.tolerance = self.tree.job.tolerance
         self.halo = 100.0 * len(self.kernel.space.axes)
@@ -100,7 +91,7 @@ class _Solver:
         if len(system.rows) < len(pool):
             probes = self._misfit_probes(system, len(rows), pool, distance)
             self._grow(system, pool, distance, probes, self.tolerance / np.sqrt(_PADDING))
-        return misfits(system, self.labels[system.rows], len(rows))
+        return misfits(system, self.labels[system.rows], self.tree.ranks[system.rows], len(rows))
 
     def _misfit_probes(self, system: System, count: int, pool: Ints, distance: Floats) -> Probes:
         """The misfits that depend most on the halo.

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..numerics.arrays import Bools, Floats, Ints
+from ..numerics.basis import Basis
 from ..numerics.resistant import Tails
-from .eager import Observed
+from .eager import Observed, Runner
 from .job import Job
 from .validation import is_whole, leave_out
 
@@ -28,29 +29,42 @@ def find_outliers(job: Job, observed: Observed, threshold: float, start: Bools, 
     out together.
     """
     flagged, places = start, job.kernel.places(observed.points)
+    if not is_whole(job, len(observed)):
+        # Any neighbours give a residual with the right error, and a few more would hardly shrink it.
+        job = replace(job, tolerance=min(10 * job.tolerance, 0.5))
+        mean = Runner(job, observed.take(np.flatnonzero(~start))).mean()
+        observed = replace(observed, values=observed.values - job.basis(observed.points) @ mean.coefficients)
+        job = replace(job, basis=Basis())
     for labels in (None,) if casts is None else (casts, None):
-        before = flagged
+        before, stale, size = flagged, np.ones(len(observed), dtype=bool), np.zeros(len(observed))
         for _ in range(_PASSES):
-            size = np.abs(standardised(job, observed, flagged, labels))
-            found = flagged & ~(size <= threshold) | _worst(
-                places, size, ~flagged & (size > threshold), labels
-            )
+            fresh = np.abs(_standardised(job, observed, flagged, labels, stale))
+            size = np.where(np.isnan(fresh), size, fresh)
+            suspect = ~flagged & (size > threshold)
+            found = flagged & (size > threshold) | _worst(places, size, suspect, labels)
             # Two that disagree with each other alone may take turns for ever.
-            done = np.array_equal(found, before) or np.count_nonzero(found != flagged) <= len(found) // 5000
+            done = np.array_equal(found, flagged) or np.array_equal(found, before)
             before, flagged = flagged, found
             if done:
                 break
+            stale = suspect | _around(places, flagged != before)
     return flagged
 
 
-def standardised(job: Job, observed: Observed, flagged: Bools, labels: Ints | None = None) -> Floats:
+def _standardised(job: Job, observed: Observed, flagged: Bools, labels: Ints | None, wanted: Bools) -> Floats:
     """Each residual from the map of the other unflagged observations, over its error."""
-    size = np.abs(observed.values[:, 0])
     # With this much noise an observation counts for nothing, and few digits are lost in taking it off again.
-    extra = flagged * 1e6 * np.maximum(size, 1.0)
-    found = leave_out(job, replace(observed, noise=observed.noise + extra), labels, test=False)
+    extra = flagged * 1e6 * np.maximum(np.abs(observed.values[:, 0]), 1.0)
+    found = leave_out(job, replace(observed, noise=observed.noise + extra), labels, False, wanted)
     variance = np.maximum(found.variance - extra, observed.noise + 1e-14 * extra)
     return found.values[:, 0] / np.sqrt(variance)  # type: ignore[no-any-return]
+
+
+def _around(places: Floats, changed: Bools) -> Bools:
+    """Some observations and their neighbours."""
+    near = changed.copy()
+    near[cKDTree(places).query(places[changed], k=min(2 * _NEIGHBOURS, len(places)))[1]] = True
+    return near
 
 
 def _worst(places: Floats, size: Floats, suspect: Bools, labels: Ints | None) -> Bools:

@@ -10,7 +10,7 @@ from ..numerics.likelihood import about_mean
 from ..numerics.sample import Sample
 from ..numerics.solver import Mean, System
 from .eager import Observed, Runner
-from .held_out import Groups, leave_out_tiles, nearest, whiten_tiles
+from .held_out import leave_out_tiles, nearest, whiten_tiles
 from .job import Job
 from .limits import check_global_solve
 from .plan import FEW
@@ -39,24 +39,31 @@ def is_whole(job: Job, count: int) -> bool:
     return count <= FEW or not job.tolerance
 
 
-def leave_out(job: Job, observed: Observed, labels: Ints | None = None, test: bool = True) -> Residuals:
-    """Map each observation from those with another label, or from all the others. `test` whitens them."""
+def leave_out(
+    job: Job, observed: Observed, labels: Ints | None = None, test: bool = True, wanted: Bools | None = None
+) -> Residuals:
+    """Map each observation from those with another label, or from all the others.
+
+    `test` asks for the chi-squared. Rows that are not `wanted` may come back as NaN, which saves their cost.
+    """
     labels = np.arange(len(observed)) if labels is None else np.unique(labels, return_inverse=True)[1]
     if is_whole(job, len(observed)):
         with one_blas_thread():
             return _leave_out_whole(job, observed, labels)
     large = np.bincount(labels) > _LARGE * len(labels)
-    runner = Runner(job, observed)
-    mean = runner.mean()
-    order, tree = _tree(runner, _sample(job, observed, mean), np.ones(len(observed), dtype=bool))
-    values, variance = np.empty_like(observed.values), np.empty(len(observed))
-    if not large.all():
-        own = np.where(large[labels], -1, labels)[order]
-        values[order], variance[order] = without_groups(_tiled(runner, tree, own), own, mean)
+    runner, everywhere = Runner(job, observed), np.ones(len(observed), dtype=bool)
+    mean, tiled = runner.mean(), ~large[labels]
+    if wanted is not None:
+        tiled &= np.isin(labels, labels[wanted])
+    order, tree = _tree(runner, _sample(job, observed, mean), everywhere, np.where(tiled, labels, -1))
+    values, variance = np.full_like(observed.values, np.nan), np.full(len(observed), np.nan)
+    if tiled.any():
+        found = _tiled(runner, tree, np.argsort(order)[tiled])
+        values[tiled], variance[tiled] = without_groups(found, labels[tiled], mean)
     for label in np.flatnonzero(large):
         rows, rest = np.flatnonzero(labels == label), np.flatnonzero(labels != label)
-        found = withhold(job, observed.take(rest), observed.take(rows))
-        values[rows], variance[rows] = found.values, found.variance
+        again = withhold(job, observed.take(rest), observed.take(rows))
+        values[rows], variance[rows] = again.values, again.variance
     if not test:
         return Residuals(values, variance, np.full(observed.values.shape[1], np.nan), 0)
     white = np.vstack(runner.each(whiten_tiles, tree, _tasks(tree.root)))
@@ -75,9 +82,8 @@ def withhold(job: Job, known: Observed, withheld: Observed) -> Residuals:
     else:
         runner = Runner(job, known)
         mean, usable = runner.mean(), np.arange(len(both)) < len(known)
-        order, tree = _tree(runner, _sample(job, both, mean), usable)
-        tiled, rows = _tiled(runner, tree, np.where(usable[order], -1, 0)), np.argsort(order)[len(known) :]
-        found = Misfits(tiled.columns[rows], tiled.variance[rows], tiled.white[rows])
+        order, tree = _tree(runner, _sample(job, both, mean), usable, np.where(usable, -1, 0))
+        found = _tiled(runner, tree, np.argsort(order)[len(known) :])
     return Residuals(*against_mean(found, mean), len(withheld))
 
 
@@ -106,7 +112,7 @@ def _solve_whole(job: Job, observed: Observed, count: int) -> tuple[System, Mean
 
 def _leave_out_whole(job: Job, observed: Observed, labels: Ints) -> Residuals:
     system, mean = _solve_whole(job, observed, len(observed))
-    values, variance = without_groups(misfits(system, labels, len(labels)), labels, mean)
+    values, variance = without_groups(misfits(system, labels, system.rows, len(labels)), labels, mean)
     return Residuals(values, variance, *_chi_squared(system.whitened(), job.basis.size))
 
 
@@ -127,9 +133,9 @@ def _chi_squared(white: Floats, terms: int) -> tuple[Floats, int]:
     return np.square(found.z).sum(axis=0), found.freedom
 
 
-def _tree(runner: Runner, sample: Sample, usable: Bools) -> tuple[Ints, Tree]:
+def _tree(runner: Runner, sample: Sample, usable: Bools, labels: Ints) -> tuple[Ints, Tree]:
     order, root = arrange(sample.places)
-    return order, Tree.of(runner, sample.take(order), root, usable[order])
+    return order, Tree.of(runner, sample.take(order), root, usable[order], labels[order])
 
 
 def _tasks(root: Node) -> list[list[Node]]:
@@ -137,12 +143,12 @@ def _tasks(root: Node) -> list[list[Node]]:
     return [tiles[i : i + _TILES_A_TASK] for i in range(0, len(tiles), _TILES_A_TASK)]
 
 
-def _tiled(runner: Runner, tree: Tree, labels: Ints) -> Misfits:
-    """The misfits of the rows whose label is not -1."""
-    sample = tree.sample
-    groups = Groups(tree, np.append(labels, np.full(len(sample) - len(labels), -1)))
-    found = Misfits.empty(len(labels), sample.basis.shape[1] + sample.values.shape[1])
-    for parts in runner.each(leave_out_tiles, groups, _tasks(tree.root)):
-        for rows, part in parts:
-            found.put(rows, part)
+def _tiled(runner: Runner, tree: Tree, rows: Ints) -> Misfits:
+    """The misfits of the tree's labelled rows, in the order of `rows`."""
+    found = Misfits.empty(len(rows), tree.sample.basis.shape[1] + tree.sample.values.shape[1])
+    position = np.zeros(len(tree.usable), dtype=np.intp)
+    position[rows] = np.arange(len(rows))
+    for parts in runner.each(leave_out_tiles, tree, _tasks(tree.root)):
+        for own, part in parts:
+            found.put(position[own], part)
     return found

@@ -92,9 +92,6 @@ def _far_from_all(observed: Observations, threshold: float) -> Bools:
 
 def _search(problem: Problem, settled: Settled, threshold: float, start: Bools) -> Bools:
     flagged, job = np.zeros_like(start), settled.job(problem, True)
-    # A flag needs a residual to a tenth of its error, not to a hundredth.
-    if job.tolerance:
-        job = replace(job, tolerance=min(3 * job.tolerance, 0.5))
     for part in each_slice(problem.observed.table, settled.noise):
         casts = _casts(problem.observed, part.rows)
         flagged[part.cells] = find_outliers(job, part.observed, threshold, start[part.cells][:, 0], casts)[

@@ -37,7 +37,7 @@ def reweighted(problem: Problem, settled: Settled) -> tuple[Problem, Settled]:
         heavy = share * white + given * (part.observed.noise - white).clip(min=0.0)
         found = reweigh(job, part.observed, heavy, tails, start[part.cells][:, 0])
         values[part.cells] = found.values * np.sqrt(signal)
-        errors[part.cells] = (found.noise[:, None] - white) * signal
+        errors[part.cells] = (found.noise[:, None] - white).clip(min=0.0) * signal
     observed = replace(problem.observed, table=replace(table, values=values, errors=errors))
     return replace(problem, observed=observed), settled
 
