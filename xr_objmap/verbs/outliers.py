@@ -25,7 +25,7 @@ from .problem import Options, Problem, chosen_names, read_problem
 from .settled import Settled, settle
 
 THRESHOLD = 4.0
-_FITS = 4
+_FITS = 3
 
 
 def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) -> xr.Dataset:
@@ -70,12 +70,12 @@ def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Set
         with _silenced("The spread of"):
             settled = settle(problem)
         return _search(problem, settled, threshold, flagged), settled
-    # A low threshold would trim the good data too, and each fit would then trim more.
-    for _ in range(_FITS):
+    # Real data have tails, so each fit trims more than the last. Few are made, and none at a low threshold.
+    for done in range(_FITS):
         with _silenced(""):
             settled = settle(replace(problem, observed=without(observed, flagged)))
         flagged, before = _search(problem, settled, max(threshold, THRESHOLD), flagged), flagged
-        if np.count_nonzero(flagged != before) <= 0.2 * flagged.sum():
+        if np.count_nonzero(flagged != before) <= (0.6 if done else 0.0) * flagged.sum():
             break
     return (flagged if threshold >= THRESHOLD else _search(problem, settled, threshold, flagged)), settled
 
