@@ -1,0 +1,134 @@
+"""Semi-Lagrangian advection with quintic interpolation, and exact diffusion. Both are stable at any step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse, special
+
+from ..arrays import Floats, Ints
+from .lattice import SNAP, Lattice, Sparse
+from .motion import Motion, Move, Operator, Record, padded
+
+#: Cells that the current may cross in a step. Errors and forcing are added only at its ends.
+COURANT = 2.0
+_WIDTH = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Current(Motion):
+    continuous = True
+
+    lattice: Lattice
+    velocity: Record  #: (time, dimension, cell), in cells per unit of time
+    spacing: Floats  #: (dimension, cell): the length of a cell
+    diffusivity: float
+
+    @property
+    def steady(self) -> bool:
+        return self.velocity.steady
+
+    @property
+    def edge(self) -> Ints:
+        return self.lattice.edge
+
+    def longest(self, start: float, end: float) -> float:
+        times = self.velocity.times
+        within = times[(times > start) & (times < end)]
+        # Cells narrower than is usual, as they are near a pole, resolve nothing more.
+        counted = np.minimum(self.spacing / np.median(self.spacing, axis=1, keepdims=True), 1.0)
+        speed = max(np.abs(self.velocity.at(time) * counted).max() for time in (start, *within, end))
+        return float(min(COURANT / speed if speed else np.inf, self.velocity.spacing(start, end)))
+
+    def carried(self, position: Floats, start: Floats, end: float) -> Floats:
+        return self._trace(position, end - start, end, end)[0]
+
+    def move(self, start: float, duration: float, padding: int) -> Move:
+        lattice = self.lattice
+        origin, age = self._trace(lattice.nodes.astype(float), -duration, start + duration, start)
+        entered = age < 1
+        shift = sparse.diags_array(1.0 * ~entered) @ lattice.interpolation(origin, _WIDTH)
+        rows = sparse.eye_array(self.size, format="csc")[:, np.flatnonzero(entered)]
+        inflow = (rows @ lattice.interpolation(origin[:, entered])[:, self.edge]).tocsr()
+        factors: tuple[Operator, ...] = (padded(shift.tocsr(), padding),)
+        if self.diffusivity:
+            rates = sparse.block_diag([self._laplacian, sparse.csr_array((padding, padding))], format="csr")
+            factors = (Exponential.of(rates * (self.diffusivity * duration)), *factors)
+        return Move(factors, age, inflow)
+
+    def _trace(self, position: Floats, span: Any, first: float, last: float) -> tuple[Floats, Floats]:
+        """Follow the current for a `span` of time, as it is from `first` to `last`, by the midpoint rule.
+
+        A path stops at a coast, and where it leaves the grid. Returns its end and its share inside.
+        """
+        speed = max(np.abs(self.velocity.at(time)).max() for time in (first, last))
+        moves = int(np.clip(np.ceil(speed * np.abs(span).max(initial=0.0) / 0.7), 1, 64))
+        share = np.ones(position.shape[1])
+        for done in range(moves):
+            field = self.velocity.at(first + (last - first) * (done + 0.5) / moves)[:, self._nearest]
+            middle = position + self._sample(field, position) * (span / moves / 2)
+            change = self._sample(field, middle) * (span / moves)
+            beyond = np.abs(position + change - self.lattice.held(position + change))
+            outside = np.where(beyond > SNAP, beyond / np.maximum(np.abs(change), SNAP), 0.0).max(axis=0)
+            ahead = position + change * (1 - outside)
+            free = (share == 1) & (self.lattice.cell_at(ahead.round().astype(np.intp)) >= 0)
+            position = np.where(free, ahead, position)
+            share = np.where(free & (outside > 0), (done + 1 - outside).clip(min=0) / moves, share)
+        return position, share
+
+    def _sample(self, field: Floats, position: Floats) -> Floats:
+        turn = field[(slice(None), *(slice(period or None) for period in self.lattice.periods))]
+        held = self.lattice.held(position)
+        return np.array([ndimage.map_coordinates(part, held, order=1, mode="grid-wrap") for part in turn])
+
+    @cached_property
+    def _nearest(self) -> Ints:
+        """For every node, the nearest cell."""
+        wet = self.lattice.wet
+        index = ndimage.distance_transform_edt(~wet, return_distances=False, return_indices=True)
+        return self.lattice.cell_at(index).clip(min=0)
+
+    @cached_property
+    def _laplacian(self) -> Sparse:
+        """By finite volumes, with no flux through a coast or an edge."""
+        nodes, result = self.lattice.nodes, sparse.csr_array((self.size, self.size))
+        # No cell is taken to be very narrow: at a pole, one has no width at all.
+        spacing = np.maximum(self.spacing, 0.02 * np.median(self.spacing, axis=1, keepdims=True))
+        area = spacing.prod(axis=0)
+        for along, offset in zip(spacing, np.eye(len(nodes), dtype=np.intp)[:, :, None], strict=True):
+            for other in (self.lattice.cell_at(nodes + offset), self.lattice.cell_at(nodes - offset)):
+                i = np.flatnonzero(other >= 0)
+                j = other[i]
+                rate = (area[i] / along[i] + area[j] / along[j]) / (along[i] + along[j]) / area[i]
+                result += sparse.csr_array((np.r_[rate, -rate], (np.r_[i, i], np.r_[j, i])), result.shape)
+        return result
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """``exp(A)`` for a sparse matrix with real eigenvalues of at most zero, as a Chebyshev series."""
+
+    doubled: Sparse  #: twice `A`, with its eigenvalues brought within one of zero
+    coefficients: Floats
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "Exponential":
+        half = max(float(abs(matrix).sum(axis=1).max()) / 2, 1e-6)
+        terms = 2 * special.ive(np.arange(12 + int(8 * np.sqrt(half))), half)
+        terms = terms[: max(2, np.count_nonzero(terms > 1e-8))]
+        terms[0] /= 2
+        shifted = matrix / half + sparse.eye_array(matrix.shape[0])
+        return cls((2 * shifted).tocsr(), terms / terms.sum())  # a constant stays exactly as it is
+
+    @property
+    def T(self) -> "Exponential":
+        return Exponential(self.doubled.T, self.coefficients)
+
+    def __matmul__(self, x: Any) -> Any:
+        older, old = x, 0.5 * (self.doubled @ x)
+        result = self.coefficients[0] * older + self.coefficients[1] * old
+        for coefficient in self.coefficients[2:]:
+            older, old = old, self.doubled @ old - older
+            result += coefficient * old
+        return result

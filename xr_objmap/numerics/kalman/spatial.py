@@ -1,0 +1,133 @@
+"""A covariance on fixed points: as a matrix, as a product and as random draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.spatial import cKDTree
+
+from ..arrays import Floats, Ints, shuffled
+from ..kernel import Kernel
+from ..partition import cells
+
+#: Points that are factorised together at first, in each later group, and of each kind of neighbour.
+_FIRST, _GROUP, _NEAR = 1024, 64, 96
+_JITTER = 1e-7
+
+
+@dataclass(frozen=True)
+class _Group:
+    """``x[rows] = weights x[given] + root z[rows]``."""
+
+    rows: Ints
+    given: Ints
+    weights: Floats
+    root: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Spatial:
+    """A kernel, if there is one, plus a variance that is `white` in space.
+
+    Draws, and products unless they are `exact`, use a factor whose size is linear in the points: they are
+    taken from coarse to fine, in groups, each conditioned on its neighbours among those before.
+    """
+
+    kernel: Kernel | None
+    white: float
+    points: Floats
+    exact: bool = True
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
+
+    @property
+    def variance(self) -> Floats:
+        own = 0.0 if self.kernel is None else self.kernel.diagonal(self.kernel.embed(self.points))
+        return np.full(self.size, self.white) + own
+
+    @property
+    def reach(self) -> Floats | None:
+        """Where the correlation has faded (2.6 Gaussian lengths), along each Cartesian direction."""
+        if self.kernel is None:
+            return None
+        terms = ([part.metric.extent * part.reach(0.5) for part in t.correlations] for t in self.kernel.terms)
+        return np.max([np.min(parts, axis=0) for parts in terms], axis=0)  # type: ignore[no-any-return]
+
+    def among(self, points: Floats) -> Floats:
+        """The covariance matrix of any points."""
+        if self.kernel is None:
+            return self.white * np.eye(len(points))
+        features = self.kernel.embed(points)
+        matrix = self.kernel(features, features)
+        matrix[np.diag_indices(len(points))] += self.white
+        return matrix
+
+    @cached_property
+    def matrix(self) -> Floats:
+        return self.among(self.points)
+
+    def times(self, x: Floats) -> Floats:
+        if self.kernel is None:
+            return self.white * x
+        if self.exact:
+            return self.matrix @ x
+        x = x.copy()
+        for group in reversed(self._groups):
+            own = x[group.rows]
+            x[group.given] += group.weights.T @ own
+            x[group.rows] = group.root.T @ own
+        return self._coloured(x)
+
+    def draw(self, generator: np.random.Generator, count: int) -> Floats:
+        white = generator.standard_normal((self.size, count))
+        return np.sqrt(self.white) * white if self.kernel is None else self._coloured(white)  # type: ignore[no-any-return]
+
+    def _coloured(self, x: Floats) -> Floats:
+        for group in self._groups:
+            x[group.rows] = group.weights @ x[group.given] + group.root @ x[group.rows]
+        return x
+
+    @cached_property
+    def _groups(self) -> list[_Group]:
+        assert self.kernel is not None
+        groups = []
+        for rows, given in _coarse_to_fine(self.kernel.places(self.points)):
+            joint, k = self.among(self.points[np.concatenate([given, rows])]), len(given)
+            joint[np.diag_indices(len(joint))] += _JITTER * self.kernel.variance
+            lower = np.linalg.cholesky(joint)
+            weights = lower[k:, :k].T
+            if k:
+                weights = solve_triangular(lower[:k, :k], weights, lower=True, trans="T", check_finite=False)
+            groups.append(_Group(rows, given, weights.T.copy(), lower[k:, k:].copy()))
+        return groups
+
+
+def _coarse_to_fine(places: Floats) -> Iterator[tuple[Ints, Ints]]:
+    """Groups of points, each with its neighbours in the coarser levels and earlier in its own."""
+    order, done = shuffled(len(places)), _FIRST
+    taken = np.zeros(len(places), dtype=bool)
+    yield order[:done], order[:0]
+    while done < len(order):
+        coarser, level = order[:done], order[done : 4 * done]
+        above, beside = cKDTree(places[coarser]), cKDTree(places[level])
+        for group in cells(places[level], _GROUP):
+            centre = places[level[group]].mean(axis=0)
+            near = level[np.atleast_1d(beside.query(centre, k=min(4 * _NEAR, len(level)))[1])]
+            yield level[group], np.r_[coarser[above.query(centre, k=_NEAR)[1]], near[taken[near]][:_NEAR]]
+            taken[level[group]] = True
+        done *= 4
+
+
+def factor_bytes(points: int) -> int:
+    """The memory of a `Spatial` that is not exact."""
+    return 8 * points * (_GROUP + 2 * _NEAR)
+
+
+def root(matrix: Floats) -> Floats:
+    """``R`` with ``R R' = matrix``, for a small covariance that may be singular. It varies smoothly."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(min=0.0))) @ vectors.T  # type: ignore[no-any-return]

@@ -1,0 +1,67 @@
+"""`assimilate`."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...labelled import output, restart, stored
+from ...labelled.domain import Domain
+from ...labelled.variables import Variables
+from ...numerics.kalman.evolution import Errors, Evolution
+from ...numerics.kalman.schedule import snapped
+from ...problems import ObjmapError
+from ..fit import each_variable
+from ..interpolate import rechunked
+from ..problem import Options, chosen_names
+from . import errors, methods, network, physics, reading, result
+from .request import Request
+
+
+def assimilate(ds: xr.Dataset, grid: Any, var: Any, options: Options, request: Request) -> xr.Dataset:
+    if grid is None:
+        raise ObjmapError("assimilate needs a target with times. Build one with om.grid.")
+    if request.restart is not None:
+        request = replace(request, restart=restart.opened(request.restart))
+        options = replace(options, covariance=options.covariance if options.covariance is not None else request.restart)
+    names = chosen_names(ds, var, options)
+    lenient = var is None and not stored.fitted_names(ds)
+    parts = each_variable(names, lambda name: _one(ds, name, grid, options, request, len(names) > 1), lenient)
+    return rechunked(output.assemble(parts, ds, "assimilate", grid), request.how.chunks)
+
+
+def _one(
+    ds: xr.Dataset, name: Hashable, grid: Any, options: Options, request: Request, several: bool
+) -> tuple[Variables, Variables]:
+    saved = None if request.restart is None else restart.Saved.read(request.restart, name)
+    given = reading.read(ds, name, grid, options, request.how.mask, saved)
+    domain = given.domain
+    start = _start(domain, saved)
+    exact = methods.affords_matrices(domain, request)
+    initial = errors.spatial(domain, given.model, exact, with_noise=False)
+    found = errors.with_model_error(Errors(initial), request.model_error, domain)
+    moving, found = physics.read(request.dynamics, domain, start, found)
+
+    data = network.read(given, found, start, saved, request.keep_state)
+    reference = saved.reference if saved else reading.reference(given, data.first_average)
+    if saved is None and request.economy is None:
+        data, reference = network.with_sites(data, given, reference, start)
+        points = np.vstack([initial.points, data.points[data.sites]])
+        found = replace(found, initial=replace(initial, points=points))
+    run = network.schedule(Evolution(moving, found, reference), data, domain, start)
+    plan = methods.plan(run, domain, request, saved)
+    return result.labelled(plan, given, data, request, f"{name}_" if several else "")
+
+
+def _start(domain: Domain, saved: restart.Saved | None) -> float:
+    if saved is None:
+        return float(domain.times[0])
+    start = float(snapped(np.array([saved.header.time_on(domain.clock)]), domain.times)[0])
+    if start > domain.times[0]:
+        raise ObjmapError(
+            f"The target starts {start - domain.times[0]:g} {domain.clock.units or 'units of time'} before "
+            "the end of the run in restart=. Give it times from that end on."
+        )
+    return start

@@ -1,0 +1,218 @@
+"""Choosing how a run is computed, and refusing one that would not fit in memory."""
+
+from dataclasses import dataclass, replace
+from math import isqrt
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ...labelled.domain import Domain
+from ...labelled.restart import Saved
+from ...model.dynamics import LinearDynamics
+from ...model.economies import Coarse, Ensemble, Modes, Steady
+from ...numerics.arrays import Floats
+from ...numerics.kalman.analysis import Carrier
+from ...numerics.kalman.ensemble import Members
+from ...numerics.kalman.full import FILTER_MATRICES, Full
+from ...numerics.kalman.reduced import Reduced, coarse_basis
+from ...numerics.kalman.representers import DRAWS, Representers
+from ...numerics.kalman.schedule import Batch, Run
+from ...numerics.kalman.spatial import factor_bytes
+from ...numerics.kalman.steady import Equilibrium, same_network
+from ...numerics.kalman.sweeps import Sweeper
+from ...problems import ObjmapError, warn
+from ...tiles import sequence
+from ...tiles.limits import check_memory, memory_limit
+from .request import ECONOMIES, Request
+
+#: The most observations whose representers are all computed.
+DIRECT = 1500
+#: The most cells whose covariances an economy takes as whole matrices.
+_EXACT = 4096
+_CHUNK_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class Plan:
+    run: Run
+    course: sequence.Course
+    carrier: Carrier
+    economy: str  #: its name, as a restart must repeat it
+    seed: int
+    has_likelihood: bool = True
+
+
+def _matrices(size: int, count: float = FILTER_MATRICES) -> float:
+    return 8.0 * count * size**2
+
+
+def affords_matrices(domain: Domain, request: Request) -> bool:
+    """Whether covariances are whole matrices. A run that needs them, and has no room, is refused here."""
+    size = len(domain.cells.points)
+    if request.method != "representer" and isinstance(request.economy, Steady | None):
+        _check_full(size, _matrices(size), request)
+    return size <= _EXACT or (request.economy is None and _matrices(size) <= memory_limit())
+
+
+def _check_full(size: int, needed: float, request: Request) -> None:
+    fix = f"Use economy={ECONOMIES}, or method='representer' (om.Steady() saves time, but not memory)"
+    if isinstance(request.economy, Coarse | Modes):
+        fix = "Use a larger factor in om.Coarse, fewer om.Modes, or om.Ensemble(50) with the filter"
+    check_memory(needed, f"The {request.method}, with a covariance of {size:,} by {size:,},", fix)
+
+
+def plan(run: Run, domain: Domain, request: Request, saved: Saved | None) -> Plan:
+    _check_adjoint(request)
+    economy, seed = request.economy, 0
+    if isinstance(economy, Ensemble):
+        fresh = int(np.random.default_rng().integers(2**31))
+        seed = economy.seed if economy.seed is not None else saved.header.seed if saved else fresh
+    if isinstance(economy, Steady):
+        run = replace(run, nodes=tuple(replace(node, batches=_joined(node.batches)) for node in run.nodes))
+    carrier = _carrier(run, domain, request, seed)
+    name = f"Ensemble(n={economy.n})" if isinstance(economy, Ensemble) else repr(None if economy == Steady() else economy)
+    first = saved and saved.state(carrier, run.evolution.size, name)
+    sweeper = Sweeper(run, carrier, first, request.error, "innovation" in request.outputs)
+    if request.method == "representer":
+        course, has_likelihood = _representers(sweeper, request)
+        return Plan(run, course, carrier, name, seed, has_likelihood)
+    if request.method == "smoother":
+        return Plan(run, _smoother(sweeper, request), carrier, name, seed)
+    reports = int(np.clip(_CHUNK_BYTES // (16 * run.evolution.shown), 1, 256))
+    return Plan(run, sequence.build_filter(sweeper, reports), carrier, name, seed)
+
+
+def _check_adjoint(request: Request) -> None:
+    dynamics = request.dynamics
+    if isinstance(dynamics, LinearDynamics) and isinstance(operator := dynamics.matrix_or_operator, LinearOperator):
+        x, y = np.random.default_rng(0).standard_normal((2, operator.shape[0]))
+        if not np.isfinite(moved := operator.matvec(x)).all():
+            raise ObjmapError("The operator of LinearDynamics gives values that are not finite.")
+        if request.method == "filter":
+            return
+        try:
+            mismatch = abs(y @ moved - x @ operator.rmatvec(y))
+        except NotImplementedError:
+            mismatch = np.inf
+        if not mismatch <= 1e-6 * np.linalg.norm(moved):
+            raise ObjmapError(
+                f"method={request.method!r} needs the operator's adjoint. Give the LinearOperator an rmatvec "
+                "that is the transpose of its matvec."
+            )
+
+
+def _carrier(run: Run, domain: Domain, request: Request, seed: int) -> Carrier:
+    evolution, economy = run.evolution, request.economy
+    factors = 0 if evolution.errors.initial.exact else 2 * factor_bytes(evolution.cells)
+    if isinstance(economy, Ensemble):
+        needed = factors + 48.0 * evolution.size * economy.n
+        check_memory(needed, f"An ensemble of {economy.n} on {evolution.cells:,} cells", "Use fewer members")
+        return Members(evolution, economy.n, seed, domain.frame.space, _taper(run, domain, economy))
+    if isinstance(economy, Coarse):
+        if not domain.cells.structured:
+            raise ObjmapError("om.Coarse needs a target that is a grid. For scattered points use om.Modes.")
+        basis = coarse_basis(domain.cells.lattice, economy.factor)
+        carrier: Full = Reduced(evolution, basis.shape[1], basis)
+        _check_full(carrier.size, factors + _matrices(carrier.size, 14), request)
+    elif isinstance(economy, Modes):
+        carrier = Reduced(evolution, min(economy.n, evolution.cells))
+        _check_full(carrier.size, factors + _matrices(carrier.size, 14) + 48.0 * evolution.size * carrier.size, request)
+    elif isinstance(economy, Steady):
+        carrier = _equilibrium(run, request)
+    else:
+        carrier = Full(evolution)
+        if request.method != "representer":
+            _check_full(carrier.size, max(_matrices(carrier.size), _matrices(carrier.size + evolution.sites, 5)), request)
+    return carrier
+
+
+def _taper(run: Run, domain: Domain, economy: Ensemble) -> Floats:
+    """Where the taper ends, along each Cartesian direction. A given length is horizontal, if any axis is."""
+    errors, space = run.evolution.errors, domain.frame.space
+    reaches = [reach for field in (errors.initial, errors.model) if field and (reach := field.reach) is not None]
+    ends: Floats = np.full(len(space.directions), np.inf)
+    if reaches:
+        ends = np.max(reaches, axis=0) * np.sqrt(economy.n) / 2.5
+    if economy.localisation is not None:
+        axis = "horizontal" if space.horizontal else space.axes[0]
+        along = [direction in (axis, *space.horizontal) for direction in space.directions]
+        ends[along] = 2 * domain.frame.length(economy.localisation, axis, "localisation")
+    return ends
+
+
+def _joined(batches: tuple[Batch, ...]) -> tuple[Batch, ...]:
+    if len(batches) < 2:
+        return batches
+    operators, *rest = zip(*(vars(batch).values() for batch in batches), strict=True)
+    return (Batch(sparse.vstack(operators, "csr"), *map(np.concatenate, rest)),)
+
+
+def _equilibrium(run: Run, request: Request) -> Equilibrium:
+    """Its cycle is the usual interval between analyses, and its network the largest."""
+    evolution, nodes = run.evolution, run.nodes
+    stops = [index for index, node in enumerate(nodes) if node.batches]
+    stops = [0, *stops] if len(stops) == 1 and stops[0] else stops
+    if not evolution.physics.motion.steady or len(stops) < 2 or not (evolution.errors.model or evolution.errors.boundary):
+        raise ObjmapError(
+            "om.Steady needs a velocity that does not change, a model error, and observations at a regular "
+            f"interval. Otherwise use no economy, or {ECONOMIES}."
+        )
+    gaps = np.diff([nodes[index].time for index in stops])
+    usual = int(np.argsort(gaps, kind="stable")[(len(gaps) - 1) // 2])
+    network = max(run.batches, key=lambda batch: len(batch.rows))
+    cycle = range(stops[usual] + 1, stops[usual + 1] + 1)
+    needed = _matrices(evolution.size, 12 + len(cycle)) + _matrices(len(network.rows), 4)
+    _check_full(evolution.size, needed, request)
+    if not np.allclose(gaps, gaps[usual], rtol=1e-6) or not all(same_network(b, network) for b in run.batches):
+        warn(
+            "om.Steady assumes the same positions and errors at a regular interval, but these observations "
+            "change. Every analysis starts from the equilibrium of their largest network, so the errors are "
+            "only a guide."
+        )
+    return Equilibrium(evolution, [run.step(index) for index in cycle], network)
+
+
+def _smoother_memory(sweeper: Sweeper) -> tuple[int, float]:
+    """The reports in each stretch of the smoother, and the memory that it then needs."""
+    run, carrier = sweeper.run, sweeper.carrier
+    assert isinstance(carrier, Full)
+    state = _matrices(carrier.size, 1) + 48.0 * run.evolution.size
+    gains = sum(8.0 * len(batch.rows) * (carrier.size + len(batch.rows)) for batch in run.batches)
+    fixed = _matrices(carrier.size, FILTER_MATRICES + 2)
+    if (needed := fixed + run.reports * state + gains) <= memory_limit() / 2:
+        return run.reports, needed
+    reports = isqrt(run.reports - 1) + 1
+    return reports, fixed + 2 * reports * state + gains * reports / run.reports
+
+
+def _smoother(sweeper: Sweeper, request: Request) -> sequence.Course:
+    assert isinstance(sweeper.carrier, Full)
+    reports, needed = _smoother_memory(sweeper)
+    _check_full(sweeper.carrier.size, needed, request)
+    return sequence.build_smoother(sweeper, reports)
+
+
+def _representers(sweeper: Sweeper, request: Request) -> tuple[sequence.Course, bool]:
+    """The run, and whether it finds the likelihood. The error is exact if a covariance fits in memory."""
+    run, limit = sweeper.run, memory_limit()
+    column, direct = 8.0 * run.evolution.size * (len(run.nodes) + 8), run.count <= DIRECT
+    what = f"The history of {run.evolution.size:,} cells over {len(run.nodes):,} steps"
+    check_memory(column + 48.0 * run.reports * run.evolution.shown, what, "Use the filter, or a shorter run")
+    holds_steps = run.evolution.physics.motion.steady or 100 * column < limit / 4
+    solver = Representers(run, sweeper.first, direct, int(np.clip(limit / 4 // column, 1, 256)), holds_steps)
+    if not direct and request.error and _smoother_memory(sweeper)[1] <= limit:
+        return sequence.with_errors_of(sequence.build_representers(solver, None), _smoother(sweeper, request)), True
+    if not direct and "innovation" in request.outputs:
+        raise ObjmapError(f"Representers give innovations for at most {DIRECT} observations. Use the filter.")
+    if not request.error:
+        return sequence.build_representers(solver, None), direct
+    if direct and _matrices(run.evolution.size + run.evolution.sites) <= limit:
+        return sequence.build_representers(solver, "exact"), True
+    if sweeper.first is not None:
+        _check_full(run.evolution.size, _smoother_memory(sweeper)[1], request)
+    warn(
+        f"A covariance of {run.evolution.size:,} cells passes the memory limit, so the representers' error is "
+        f"that of {DRAWS} random draws, and uncertain by a tenth. outputs=() saves their cost."
+    )
+    return sequence.build_representers(solver, "drawn"), direct

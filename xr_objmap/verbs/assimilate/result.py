@@ -1,0 +1,102 @@
+"""A run's reports, diagnostics and last state, labelled."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...labelled import output, restart, stored
+from ...labelled.domain import Domain
+from ...labelled.positions import Positions
+from ...labelled.variables import Variables
+from ...model import units
+from ...numerics.arrays import Floats
+from ...numerics.kalman.sweeps import State, innovations
+from .errors import noise_variance
+from .methods import Plan
+from .network import Network
+from .reading import Given
+from .request import Request
+
+
+def labelled(plan: Plan, given: Given, data: Network, request: Request, prefix: str) -> tuple[Variables, Variables]:
+    """The data variables and the coordinates. `prefix` tells one variable's scores from another's."""
+    domain, observed = given.domain, given.domain.observed
+    name = observed.name
+    variables = _fields(plan, given, request) | _scores(plan, name, prefix)
+    coords = output.labelled_coordinates(domain.targets.coords, domain.targets.side)
+    coords[stored.coordinate_name(name)] = Positions.sample(observed).attach(stored.store(given.fit))
+    if "innovation" in request.outputs:
+        dimension, count = f"{prefix}observation", len(data.rows)
+        attrs = {"long_name": f"whitened innovation of {output.title(name, observed.attrs)}", "units": "1"}
+        variables[f"{name}_innovation"] = xr.Variable(dimension, plan.course.read(innovations, count, count), attrs)
+        coords[dimension] = xr.Variable(dimension, data.rows, {"long_name": "index among the observations"})
+    if request.keep_state:
+        variables |= _state(plan, domain, data)
+    return variables, coords
+
+
+def _fields(plan: Plan, given: Given, request: Request) -> Variables:
+    domain, observed, evolution = given.domain, given.domain.observed, plan.run.evolution
+    name, attrs, reports = observed.name, observed.attrs, plan.course.reports
+    described: list[tuple[Hashable, Any]] = [(name, attrs)]
+    if evolution.shown > evolution.cells:
+        label = f"correction to the forcing of {output.title(name, attrs)}"
+        described.append((f"{name}_forcing", output.difference_attributes(label, _rate_units(domain))))
+    variables: Variables = {}
+    for index, (key, source) in enumerate(described):
+        layers = reports[:, :, index * evolution.cells : (index + 1) * evolution.cells]
+        fields = {key: (layers[0], output.value_attributes(key, source))}
+        if request.error:
+            noisy = request.how.include_noise and not index
+            error = np.sqrt(layers[1] ** 2 + _typical_noise(given)) if noisy else layers[1]
+            fields[key][1]["ancillary_variables"] = f"{key}_error"
+            fields[f"{key}_error"] = error, output.error_attributes(key, source)
+        for label_, (layer, own) in fields.items():
+            variable = domain.arrange(layer)
+            variables[label_] = output.quantified(xr.Variable(variable.dims, variable.data, own), observed.pint_unit)
+    return variables
+
+
+def _rate_units(domain: Domain) -> str | None:
+    top, bottom = units.parse(domain.frame.units or ""), units.parse(domain.clock.units or "")
+    return None if top is None or bottom is None else units.spell(units.of_difference(top) / bottom)
+
+
+def _typical_noise(given: Given) -> float:
+    table, white = given.domain.observed.table, noise_variance(given.model, given.domain.frame)
+    return white if table.errors is None else white + float(np.median(np.sqrt(next(table.series()).errors)) ** 2)
+
+
+def _score(state: State) -> Floats:
+    return state.evidence.scores()
+
+
+def _scores(plan: Plan, name: Hashable, prefix: str) -> Variables:
+    titles = {"chi2": "chi-squared per degree of freedom", "log_likelihood": "log-likelihood"}
+    scores = plan.course.read(_score, 2)
+    return {
+        prefix + key: xr.Variable((), scores[i], {"long_name": f"{title} of the innovations of {name}", "units": "1"})
+        for i, (key, title) in enumerate(titles.items())
+        if plan.has_likelihood or not i
+    }
+
+
+def _state(plan: Plan, domain: Domain, data: Network) -> Variables:
+    evolution, clock = plan.run.evolution, domain.clock
+    header = restart.Header(
+        time=float(domain.times[-1]),
+        clock=(clock.units, clock.calendar, clock.origin),
+        units=domain.frame.units,
+        cells=evolution.cells,
+        place=restart.fingerprint(domain),
+        size=evolution.size,
+        columns=evolution.reference.shape[1],
+        economy=plan.economy,
+        seed=plan.seed,
+        seen=data.seen,
+    )
+    reference = evolution.reference[: evolution.cells]
+    numbers = plan.course.read(restart.packed, header.length(plan.carrier), plan.carrier, reference)
+    return restart.state_variables(domain.observed.name, header, numbers, domain)
