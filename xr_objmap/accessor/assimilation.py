@@ -86,4 +86,6 @@ class AssimilationVerbs:
         """
         how = MapOptions(mask, chunks, include_noise, outputs)
         request = Request(dynamics, model_error, method, economy, keep_state, restart, how)
-        return assimilate(self._ds, grid, var, Options(covariance, mean, axes, batch, coords, tolerance), request)
+        return assimilate(
+            self._ds, grid, var, Options(covariance, mean, axes, batch, coords, tolerance), request
+        )

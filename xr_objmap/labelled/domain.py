@@ -46,7 +46,10 @@ class Domain:
                 f"{listed(batch.name for batch in observed.roles.batches)}. Select each in turn."
             )
         targets = read_targets(side, observed, mask)
-        columns = [xr.Variable(targets.mapped, c) if targets.mapped else xr.Variable((), c[0]) for c in _whole(targets)]
+        columns = [
+            xr.Variable(targets.mapped, c) if targets.mapped else xr.Variable((), c[0])
+            for c in _whole(targets)
+        ]
         dims, times = side["time"].dims, targets.plain.columns[len(axes) - 1].ravel()
         moving = any(set(dims) & set(side[c.kind].dims) for c in observed.columns[: len(axes) - 1])
         if len(dims) > 1 or moving or not (np.diff(times) > 0).all() or not np.isfinite(times).all():
@@ -104,9 +107,10 @@ class Domain:
         return variable.squeeze().set_dims(self._dims).values[self.wet]  # type: ignore[no-any-return]
 
     def record(self, field: xr.DataArray, what: str, start: float) -> Record:
-        """A field on the cells, at those of its own times that a run from `start` needs. NaN where it ends."""
+        """A field on the cells, at those of its times that a run from `start` needs. NaN where it ends."""
         own = Side(field, {axis: name for axis, name in (self.coords or {}).items() if name is not None})
-        times, slabs = np.zeros(1), [field]
+        times: Floats = np.zeros(1)
+        slabs = [field]
         if own.has("time") and len(dims := own["time"].dims) == 1:
             line = Line.of(own["time"].like(self.clock).values.values)
             first, last = line.locate(np.array([start, self.times[-1]]))
@@ -125,10 +129,18 @@ class Domain:
     def arrange(self, layer: Array) -> xr.Variable:
         """A lazy (time, cell) array on the result's dimensions."""
         layer = layer.map_blocks(
-            _spread, self.wet, chunks=(layer.chunks[0], *self.wet.shape), meta=np.empty((0,) * (1 + self.wet.ndim)),
-            drop_axis=1, new_axis=list(range(1, 1 + self.wet.ndim)),
+            _spread,
+            self.wet,
+            chunks=(layer.chunks[0], *self.wet.shape),
+            meta=np.empty((0,) * (1 + self.wet.ndim)),
+            drop_axis=1,
+            new_axis=list(range(1, 1 + self.wet.ndim)),
         )
-        variable = xr.Variable(self._dims, layer[0]) if self.along is None else xr.Variable((self.along, *self._dims), layer)
+        variable = (
+            xr.Variable(self._dims, layer[0])
+            if self.along is None
+            else xr.Variable((self.along, *self._dims), layer)
+        )
         variable, mask = variable.transpose(*self.targets.mapped), self.targets.plain.mask
         if self.along is not None and mask.shape[self.targets.mapped.index(self.along)] > 1:
             variable = variable.where(xr.Variable(variable.dims, np.broadcast_to(mask, variable.shape)))

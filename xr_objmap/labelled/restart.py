@@ -52,7 +52,7 @@ def fingerprint(domain: Domain) -> tuple[float, ...]:
 def packed(state: State, carrier: Carrier, reference: Floats) -> Floats:
     """The numbers of a state, and last their checksum."""
     evidence = state.evidence
-    parts = state.mean, reference, evidence.products, [evidence.log_determinant, evidence.count]
+    parts: tuple[Any, ...] = state.mean, reference, evidence.products, [evidence.log_determinant, evidence.count]
     numbers = np.concatenate([*map(np.ravel, parts), carrier.save(state.spread), [0.0]])
     numbers[-1] = _checksum(numbers)
     return numbers
@@ -62,13 +62,19 @@ def _checksum(numbers: Floats) -> int:
     return zlib.crc32(np.ascontiguousarray(numbers[:-1], dtype="<f8").data) + 1
 
 
-def state_variables(name: Hashable, header: Header, numbers: Array, domain: Domain) -> dict[Hashable, xr.Variable]:
+def state_variables(
+    name: Hashable, header: Header, numbers: Array, domain: Domain
+) -> dict[Hashable, xr.Variable]:
     attrs = {
         "long_name": f"state of the filter of {name}, for restart=",
         "format_version": np.int32(FORMAT_VERSION),
         "header": json.dumps(vars(header)),
     }
-    wet = xr.Variable(f"{name}_state_node", domain.wet.ravel().astype(np.int8), {"long_name": "1 where the state has a cell"})
+    wet = xr.Variable(
+        f"{name}_state_node",
+        domain.wet.ravel().astype(np.int8),
+        {"long_name": "1 where the state has a cell"},
+    )
     return {f"{name}_state": xr.Variable(f"{name}_state_entry", numbers, attrs), f"{name}_state_mask": wet}
 
 
@@ -82,7 +88,8 @@ def opened(restart: Any) -> xr.Dataset:
             raise ObjmapError(f"Cannot read restart={str(restart)!r}: {error}") from None
     if not isinstance(restart, xr.Dataset):
         raise ObjmapError(
-            f"restart= takes the result of a run with keep_state=True, or its file, not a {type(restart).__name__}."
+            "restart= takes the result of a run with keep_state=True, or its file, not a "
+            f"{type(restart).__name__}."
         )
     return restart
 
@@ -96,11 +103,17 @@ class Saved:
     @classmethod
     def read(cls, source: xr.Dataset, name: Hashable) -> "Saved":
         if (key := f"{name}_state") not in source.variables:
-            raise ObjmapError(f"restart= holds no state of {name!r}. Make the earlier run with keep_state=True.")
+            raise ObjmapError(
+                f"restart= holds no state of {name!r}. Make the earlier run with keep_state=True."
+            )
         attrs = source.variables[key].attrs
         try:
             if (version := int(attrs["format_version"])) <= FORMAT_VERSION:
-                saved = cls(_header(json.loads(attrs["header"])), source[key].values, source[f"{key}_mask"].values == 1)
+                saved = cls(
+                    _header(json.loads(attrs["header"])),
+                    source[key].values,
+                    source[f"{key}_mask"].values == 1,
+                )
                 if saved.numbers[-1] != _checksum(saved.numbers) or saved.wet.sum() != saved.header.cells:
                     raise ValueError("its numbers have changed")
                 return saved
@@ -122,7 +135,8 @@ class Saved:
             raise ObjmapError("restart= was made on another grid or mask. Give the same, with later times.")
         if header.units != domain.frame.units:
             raise ObjmapError(
-                f"restart= is in {header.units!r}, but the observations are in {domain.frame.units!r}. Convert them."
+                f"restart= is in {header.units!r}, but the observations are in {domain.frame.units!r}. "
+                "Convert them."
             )
         return domain.within(self.wet[domain.wet.ravel()])
 
@@ -138,7 +152,9 @@ class Saved:
     def state(self, carrier: Carrier, size: int, economy: str) -> State:
         header = self.header
         if economy != header.economy:
-            raise ObjmapError(f"restart= was made with economy={header.economy}, not {economy}. Give the same.")
+            raise ObjmapError(
+                f"restart= was made with economy={header.economy}, not {economy}. Give the same."
+            )
         if size != header.size or len(self.numbers) != header.length(carrier):
             raise ObjmapError(
                 f"restart= has a state of {header.size} numbers, but this model needs {size}. Keep the model "

@@ -29,7 +29,7 @@ class Whitener:
 
     def backward(self, b: Floats) -> Floats:
         """``L'^-1 b``."""
-        return self.factor.backward(b.copy()) / self.scale  # type: ignore[no-any-return]
+        return self.factor.backward(b.copy()) / self.scale
 
     @property
     def log_determinant(self) -> float:
@@ -88,7 +88,7 @@ class Evidence:
         return np.array([mean @ weights, np.sqrt(variance.clip(min=0.0) + extra.clip(min=0.0))])
 
     def scores(self) -> Floats:
-        """Chi-squared for each degree of freedom, and the log-likelihood (restricted, if terms are fitted)."""
+        """Chi-squared per degree of freedom, and the log-likelihood (restricted, if terms are fitted)."""
         weights, sizes = self.terms()[0], np.linalg.eigvalsh(self.products[:-1, :-1])
         sizes = sizes[sizes > 1e-13 * sizes.max(initial=0.0)]
         chi2, freedom = float(weights @ self.products @ weights), self.count - len(sizes)

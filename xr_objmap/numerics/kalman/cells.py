@@ -32,7 +32,10 @@ class Cells:
     def _along(self) -> list[list[int]]:
         """For each dimension, the axes that vary along it."""
         changes = (np.moveaxis(np.diff(self.nodes, axis=d), -1, 0) for d in range(self.wet.ndim))
-        return [[axis for axis, step in enumerate(change) if np.abs(step).max(initial=0) > 0] for change in changes]
+        return [
+            [axis for axis, step in enumerate(change) if np.abs(step).max(initial=0) > 0]
+            for change in changes
+        ]
 
     @property
     def varying(self) -> list[int]:
@@ -98,13 +101,16 @@ class Cells:
             sign, wanted = np.sign(values[1] - values[0]), points[:, axis]
             if self._is_longitude(axis):
                 wanted = wrap(wanted, (values[0] + values[-1]) / 2)
-            found.append(Line.of(sign * values[: period or None], 360.0 if period else None).locate(sign * wanted))
+            found.append(
+                Line.of(sign * values[: period or None], 360.0 if period else None).locate(sign * wanted)
+            )
         return np.array(found)
 
     def holds(self, points: Floats) -> Bools:
         """Which points lie in the line, surface or volume of a structured grid, be it beyond its ends."""
         fixed = [axis for axis in range(len(self.space.axes)) if axis not in self.varying]
-        return self.structured & np.isclose(points[:, fixed], self.points[0, fixed], rtol=1e-7).all(axis=1)  # type: ignore[no-any-return]
+        alike = np.isclose(points[:, fixed], self.points[0, fixed], rtol=1e-7)
+        return np.asarray(alike.all(axis=1) & self.structured)
 
     def regression(self, points: Floats, spatial: Spatial) -> tuple[Sparse, Floats]:
         """Weights on the nearest cells by ordinary kriging, and the variance that they leave out."""

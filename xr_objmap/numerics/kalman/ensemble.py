@@ -28,7 +28,7 @@ def taper(a: Floats, b: Floats) -> Floats:
     r = np.sqrt(np.minimum(r, 1.0, out=r), out=r)
     result = np.square(np.square(1.0 - r))
     result *= 4.0 * r + 1.0
-    return result
+    return result  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Members:
         return np.einsum("ij,ij->i", spread[0], spread[0]) / (self.count - 1)  # type: ignore[no-any-return]
 
     def save(self, spread: Spread) -> Floats:
-        return np.append(*spread)
+        return np.append(*spread)  # type: ignore[no-any-return]
 
     def load(self, numbers: Floats) -> Spread:
         return numbers[:-1].reshape(-1, self.count), int(numbers[-1])

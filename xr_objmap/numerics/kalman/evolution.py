@@ -180,7 +180,9 @@ class Evolution:
         spread = _placed(self.size, start, count) + late
         transition, gained = process.over(duration)
         loadings = (spread @ sparse.kron(c[:, None], own, "csr") for c in root(gained).T if c.any())
-        return early + spread @ sparse.kron(transition, own, "csr"), tuple(Source(spatial, b) for b in loadings)
+        return early + spread @ sparse.kron(transition, own, "csr"), tuple(
+            Source(spatial, b) for b in loadings
+        )
 
 
 def _placed(rows: int, start: int, count: int) -> Sparse:

@@ -48,7 +48,9 @@ class Adjoint:
 
     def before_step(self, factors: tuple[Operator, ...]) -> "Adjoint":
         back = Step(0.0, (), tuple(factor.T for factor in reversed(factors)), ())
-        return Adjoint(back.apply(self.mean), None if self.matrix is None else sandwich(back.factors, self.matrix))
+        return Adjoint(
+            back.apply(self.mean), None if self.matrix is None else sandwich(back.factors, self.matrix)
+        )
 
     def before_analysis(self, gain: Gain, white: Floats) -> "Adjoint":
         mean = self.mean + gain.operator.T @ gain.whitener.backward(white - gain.cross @ self.mean)

@@ -32,8 +32,8 @@ class Record:
 
     def at(self, time: float) -> Floats:
         place = float(np.interp(time, self.times, np.arange(len(self.times))))
-        low, share = int(place), place % 1
-        return self.values[low] + share * (self.values[low + 1] - self.values[low]) if share else self.values[low]  # type: ignore[no-any-return]
+        before: Floats = self.values[int(place)]
+        return before + place % 1 * (self.values[int(place) + 1] - before) if place % 1 else before
 
 
 @dataclass(frozen=True)

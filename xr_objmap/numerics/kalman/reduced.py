@@ -73,8 +73,10 @@ class Subspace:
     def projected(self, spatial: Spatial) -> Floats:
         """The covariance of the coefficients."""
         strips = (self.basis[:, i : i + _COLUMNS] for i in range(0, self.basis.shape[1], _COLUMNS))
-        matrix = np.hstack([self.fitted(spatial.times(_dense(strip))) for strip in strips]) @ self._inverse_gram
-        return (matrix + matrix.T) / 2  # type: ignore[no-any-return]
+        matrix = (
+            np.hstack([self.fitted(spatial.times(_dense(strip))) for strip in strips]) @ self._inverse_gram
+        )
+        return (matrix + matrix.T) / 2
 
     @cached_property
     def _rows(self) -> tuple[Any, Floats]:
@@ -131,7 +133,9 @@ class Reduced(Full):
 
     def analyse(self, spread: Spread, batch: Batch, innovations: Floats) -> Analysis:
         matrix, rest = spread
-        gain = Gain.of(matrix, batch.operator @ self.on_state.basis, batch.noise + (batch.operator @ rest) ** 2)
+        gain = Gain.of(
+            matrix, batch.operator @ self.on_state.basis, batch.noise + (batch.operator @ rest) ** 2
+        )
         return self.analysed((gain.reduce(matrix), rest), gain, innovations)
 
     def variance(self, spread: Spread) -> Floats:
@@ -166,7 +170,9 @@ class Reduced(Full):
             loading, matrix = source.loading, None
             if self._is_reduced(source.spatial):
                 loading, matrix = loading @ self.on_cells.basis, self._projection(source.spatial)[0]
-            part = sandwich((self.on_state.fitted(loading),), source.spatial.matrix if matrix is None else matrix)
+            part = sandwich(
+                (self.on_state.fitted(loading),), source.spatial.matrix if matrix is None else matrix
+            )
             total = part if total is None else total + part
         return total
 
@@ -177,11 +183,18 @@ class Reduced(Full):
         """A covariance in the basis, and the variance that is missed."""
         if spatial not in self._projections:
             matrix = self.on_cells.projected(spatial)
-            self._projections[spatial] = matrix, (spatial.variance - self.on_cells.variance(matrix)).clip(min=0)
+            self._projections[spatial] = (
+                matrix,
+                (spatial.variance - self.on_cells.variance(matrix)).clip(min=0),
+            )
         return self._projections[spatial]
 
     def _missed(self, sources: Sources) -> Floats:
-        parts = (s.loading.power(2) @ self._projection(s.spatial)[1] for s in sources if self._is_reduced(s.spatial))
+        parts = (
+            s.loading.power(2) @ self._projection(s.spatial)[1]
+            for s in sources
+            if self._is_reduced(s.spatial)
+        )
         return sum(parts, np.zeros(self.evolution.size))
 
     def _step(self, step: Step) -> tuple[Floats, Floats, Floats]:

@@ -42,7 +42,9 @@ class Representers:
         misfit = self._observed(self._free_run())
         misfit[:, -1] -= np.concatenate([np.empty(0), *(batch.values for batch in self.run.batches)])
         weights = self._solved(-misfit, 1e-11)
-        found = Evidence(-misfit.T @ weights, self._whitener.log_determinant if self._factorised else np.nan, len(misfit))
+        found = Evidence(
+            -misfit.T @ weights, self._whitener.log_determinant if self._factorised else np.nan, len(misfit)
+        )
         if self.first is not None:
             old = self.first.evidence
             found = Evidence(*(a + b for a, b in zip(vars(old).values(), vars(found).values(), strict=True)))
@@ -91,7 +93,9 @@ class Representers:
                 step = self._step(index)
                 after, adjoint = _times(step.after, adjoint), step.adjoint(adjoint)
                 forced.append(after + step.apply(_times(step.before, adjoint)) if step.before else after)
-        state = _times(evolution.initial_errors(), adjoint) if self.first is None else self.first.spread @ adjoint
+        state = (
+            _times(evolution.initial_errors(), adjoint) if self.first is None else self.first.spread @ adjoint
+        )
         yield state
         for index in range(1, len(nodes)):
             yield (state := self._step(index).apply(state) + forced.pop())
@@ -121,7 +125,11 @@ class Representers:
     def _solved(self, right: Floats, tolerance: float) -> Floats:
         if self._factorised:
             return self._whitener.backward(self._whitener.forward(right))
-        return conjugate_gradients(self._product, self._preconditioned, right, tolerance) if len(right) else right
+        return (
+            conjugate_gradients(self._product, self._preconditioned, right, tolerance)
+            if len(right)
+            else right
+        )
 
     @cached_property
     def _blocks(self) -> list[Whitener]:
@@ -139,7 +147,9 @@ class Representers:
         first = self.first and replace(self.first, evidence=Evidence(0 * self.first.evidence.products))
         sweeper = Sweeper(idle, Full(idle.evolution), first, error=True)
         variance: Floats = sweeper.filter(sweeper.start(), range(len(idle.nodes)))[0][1] ** 2
-        for strip in self._strips(self._whitener.backward(np.eye(self.run.count))) if self._factorised else ():
+        for strip in (
+            self._strips(self._whitener.backward(np.eye(self.run.count))) if self._factorised else ()
+        ):
             variance -= self._squares(self._represent(strip))
         return variance
 
@@ -149,7 +159,9 @@ class Representers:
         for seed, strip in enumerate(self._strips(np.empty((0, DRAWS)))):
             count = strip.shape[1]
             noise = np.random.default_rng([seed, 1]).standard_normal((self.run.count, count))
-            weights = self._solved(self._observed(self._draws(seed, count)) + np.sqrt(self._noise) * noise, 1e-3)
+            weights = self._solved(
+                self._observed(self._draws(seed, count)) + np.sqrt(self._noise) * noise, 1e-3
+            )
             pairs = zip(self._draws(seed, count), self._represent(weights), strict=True)
             total += self._squares(drawn - estimate for drawn, estimate in pairs)
         return total / DRAWS

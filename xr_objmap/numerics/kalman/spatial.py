@@ -47,7 +47,7 @@ class Spatial:
     @property
     def variance(self) -> Floats:
         own = 0.0 if self.kernel is None else self.kernel.diagonal(self.kernel.embed(self.points))
-        return np.full(self.size, self.white) + own
+        return np.full(self.size, self.white) + own  # type: ignore[no-any-return]
 
     @property
     def reach(self) -> Floats | None:
@@ -84,7 +84,7 @@ class Spatial:
 
     def draw(self, generator: np.random.Generator, count: int) -> Floats:
         white = generator.standard_normal((self.size, count))
-        return np.sqrt(self.white) * white if self.kernel is None else self._coloured(white)  # type: ignore[no-any-return]
+        return np.sqrt(self.white) * white if self.kernel is None else self._coloured(white)
 
     def _coloured(self, x: Floats) -> Floats:
         for group in self._groups:

@@ -52,7 +52,7 @@ class Step:
         """Some draws of the state's error, a step later."""
         count = errors.shape[1]
         moved = self.apply(sum((source.draw(generator, count) for source in self.before), errors))
-        return sum((source.draw(generator, count) for source in self.after), moved)  # type: ignore[no-any-return]
+        return sum((source.draw(generator, count) for source in self.after), moved)
 
 
 def sandwich(factors: tuple[Operator, ...], matrix: Floats) -> Floats:

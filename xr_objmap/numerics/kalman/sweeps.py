@@ -83,7 +83,10 @@ class Sweeper:
         if later is None:
             last, size = visited[-1][1], carrier.size
             assert last is not None
-            later = Adjoint(np.zeros((size, last.mean.shape[1])), np.zeros((size, size)) if self.error else None), last
+            later = (
+                Adjoint(np.zeros((size, last.mean.shape[1])), np.zeros((size, size)) if self.error else None),
+                last,
+            )
         adjoint, last = later
         reports = []
         while visited:

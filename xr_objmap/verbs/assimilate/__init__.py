@@ -25,7 +25,9 @@ def assimilate(ds: xr.Dataset, grid: Any, var: Any, options: Options, request: R
         raise ObjmapError("assimilate needs a target with times. Build one with om.grid.")
     if request.restart is not None:
         request = replace(request, restart=restart.opened(request.restart))
-        options = replace(options, covariance=options.covariance if options.covariance is not None else request.restart)
+        options = replace(
+            options, covariance=options.covariance if options.covariance is not None else request.restart
+        )
     names = chosen_names(ds, var, options)
     lenient = var is None and not stored.fitted_names(ds)
     parts = each_variable(names, lambda name: _one(ds, name, grid, options, request, len(names) > 1), lenient)

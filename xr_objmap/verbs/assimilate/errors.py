@@ -24,7 +24,9 @@ _NOTHING = Exponential(0.0)
 
 
 def check_spatial(model: Covariance, what: str) -> None:
-    if any(key == "length.time" or key.startswith("velocity") for part in parts(model) for key in part._amounts):
+    if any(
+        key == "length.time" or key.startswith("velocity") for part in parts(model) for key in part._amounts
+    ):
         raise ObjmapError(
             f"In assimilate, {what} is spatial only, but {model!r} depends on time. Leave that to the "
             "dynamics, as in om.Persistence(timescale), or to om.ModelError(..., timescale=)."
@@ -42,7 +44,9 @@ def is_open(model: Covariance, frame: Frame) -> bool:
 
 def bound(model: Covariance, frame: Frame, what: str, loosely: bool = False) -> Covariance:
     """If `loosely`, the model may be constant along a mapped axis."""
-    if special := [part for part in parts(model) if part._options.keys() - {"error"} or (part.is_noise and part.length)]:
+    if special := [
+        part for part in parts(model) if part._options.keys() - {"error"} or (part.is_noise and part.length)
+    ]:
         raise ObjmapError(
             f"assimilate cannot use {special[0]!r} in {what}. It takes parts that are the same everywhere, "
             "of one variable, and normal, independent noise (whose error= may differ)."
@@ -62,7 +66,11 @@ def _kernel(model: Covariance, frame: Frame) -> Kernel | None:
 
 def noise_variance(model: Covariance, frame: Frame) -> float:
     kernel = _kernel(model, frame)
-    return white_noise(model, 1.0)[1] if kernel is None else white_noise(model, kernel.variance)[0] * kernel.variance
+    return (
+        white_noise(model, 1.0)[1]
+        if kernel is None
+        else white_noise(model, kernel.variance)[0] * kernel.variance
+    )
 
 
 def spatial(domain: Domain, model: Covariance, exact: bool, with_noise: bool) -> Spatial:
@@ -88,10 +96,15 @@ def with_model_error(errors: Errors, given: ModelError | None, domain: Domain) -
     model = bound(given.covariance, domain.frame, "The covariance of ModelError")
     if any(part._options for part in parts(model)):
         raise ObjmapError("Noise(error=...) is for observations. In ModelError give its variance or std.")
-    field, per = spatial(domain, model, errors.initial.exact, with_noise=True), duration(given.per, domain, "per")
+    field, per = (
+        spatial(domain, model, errors.initial.exact, with_noise=True),
+        duration(given.per, domain, "per"),
+    )
     if given.timescale is None:
         return replace(errors, model=_scaled(field, 1 / per)) if field.variance.any() else errors
-    return replace(errors, model=_scaled(field, 1 / per**2), timescale=duration(given.timescale, domain, "timescale"))
+    return replace(
+        errors, model=_scaled(field, 1 / per**2), timescale=duration(given.timescale, domain, "timescale")
+    )
 
 
 def boundary_errors(
@@ -146,7 +159,9 @@ def _process(kernel: Kernel, term: Covariance) -> Process:
 
 def _like_initial(variance: float, initial: Spatial, points: Floats, speed: float) -> tuple[Spatial, Process]:
     if initial.kernel is None or initial.reach is None:
-        raise ObjmapError("A number as boundary_error= takes its scales from the initial error, which is zero.")
+        raise ObjmapError(
+            "A number as boundary_error= takes its scales from the initial error, which is zero."
+        )
     field = _scaled(Spatial(initial.kernel, 0.0, points), variance / initial.kernel.variance)
     # The length of a Markov correlation is 1 / 4.7 of its reach.
     rate = 4.7 * speed / float(initial.reach.min())

@@ -71,8 +71,12 @@ def plan(run: Run, domain: Domain, request: Request, saved: Saved | None) -> Pla
     if isinstance(economy, Steady):
         run = replace(run, nodes=tuple(replace(node, batches=_joined(node.batches)) for node in run.nodes))
     carrier = _carrier(run, domain, request, seed)
-    name = f"Ensemble(n={economy.n})" if isinstance(economy, Ensemble) else repr(None if economy == Steady() else economy)
-    first = saved and saved.state(carrier, run.evolution.size, name)
+    name = (
+        f"Ensemble(n={economy.n})"
+        if isinstance(economy, Ensemble)
+        else repr(None if economy == Steady() else economy)
+    )
+    first = None if saved is None else saved.state(carrier, run.evolution.size, name)
     sweeper = Sweeper(run, carrier, first, request.error, "innovation" in request.outputs)
     if request.method == "representer":
         course, has_likelihood = _representers(sweeper, request)
@@ -85,7 +89,9 @@ def plan(run: Run, domain: Domain, request: Request, saved: Saved | None) -> Pla
 
 def _check_adjoint(request: Request) -> None:
     dynamics = request.dynamics
-    if isinstance(dynamics, LinearDynamics) and isinstance(operator := dynamics.matrix_or_operator, LinearOperator):
+    if isinstance(dynamics, LinearDynamics) and isinstance(
+        operator := dynamics.matrix_or_operator, LinearOperator
+    ):
         x, y = np.random.default_rng(0).standard_normal((2, operator.shape[0]))
         if not np.isfinite(moved := operator.matvec(x)).all():
             raise ObjmapError("The operator of LinearDynamics gives values that are not finite.")
@@ -117,20 +123,30 @@ def _carrier(run: Run, domain: Domain, request: Request, seed: int) -> Carrier:
         _check_full(carrier.size, factors + _matrices(carrier.size, 14), request)
     elif isinstance(economy, Modes):
         carrier = Reduced(evolution, min(economy.n, evolution.cells))
-        _check_full(carrier.size, factors + _matrices(carrier.size, 14) + 48.0 * evolution.size * carrier.size, request)
+        _check_full(
+            carrier.size,
+            factors + _matrices(carrier.size, 14) + 48.0 * evolution.size * carrier.size,
+            request,
+        )
     elif isinstance(economy, Steady):
         carrier = _equilibrium(run, request)
     else:
         carrier = Full(evolution)
         if request.method != "representer":
-            _check_full(carrier.size, max(_matrices(carrier.size), _matrices(carrier.size + evolution.sites, 5)), request)
+            _check_full(
+                carrier.size,
+                max(_matrices(carrier.size), _matrices(carrier.size + evolution.sites, 5)),
+                request,
+            )
     return carrier
 
 
 def _taper(run: Run, domain: Domain, economy: Ensemble) -> Floats:
     """Where the taper ends, along each Cartesian direction. A given length is horizontal, if any axis is."""
     errors, space = run.evolution.errors, domain.frame.space
-    reaches = [reach for field in (errors.initial, errors.model) if field and (reach := field.reach) is not None]
+    reaches = [
+        reach for field in (errors.initial, errors.model) if field and (reach := field.reach) is not None
+    ]
     ends: Floats = np.full(len(space.directions), np.inf)
     if reaches:
         ends = np.max(reaches, axis=0) * np.sqrt(economy.n) / 2.5
@@ -153,7 +169,11 @@ def _equilibrium(run: Run, request: Request) -> Equilibrium:
     evolution, nodes = run.evolution, run.nodes
     stops = [index for index, node in enumerate(nodes) if node.batches]
     stops = [0, *stops] if len(stops) == 1 and stops[0] else stops
-    if not evolution.physics.motion.steady or len(stops) < 2 or not (evolution.errors.model or evolution.errors.boundary):
+    if (
+        not evolution.physics.motion.steady
+        or len(stops) < 2
+        or not (evolution.errors.model or evolution.errors.boundary)
+    ):
         raise ObjmapError(
             "om.Steady needs a velocity that does not change, a model error, and observations at a regular "
             f"interval. Otherwise use no economy, or {ECONOMIES}."
@@ -164,7 +184,9 @@ def _equilibrium(run: Run, request: Request) -> Equilibrium:
     cycle = range(stops[usual] + 1, stops[usual + 1] + 1)
     needed = _matrices(evolution.size, 12 + len(cycle)) + _matrices(len(network.rows), 4)
     _check_full(evolution.size, needed, request)
-    if not np.allclose(gaps, gaps[usual], rtol=1e-6) or not all(same_network(b, network) for b in run.batches):
+    if not np.allclose(gaps, gaps[usual], rtol=1e-6) or not all(
+        same_network(b, network) for b in run.batches
+    ):
         warn(
             "om.Steady assumes the same positions and errors at a regular interval, but these observations "
             "change. Every analysis starts from the equilibrium of their largest network, so the errors are "
@@ -202,7 +224,9 @@ def _representers(sweeper: Sweeper, request: Request) -> tuple[sequence.Course, 
     holds_steps = run.evolution.physics.motion.steady or 100 * column < limit / 4
     solver = Representers(run, sweeper.first, direct, int(np.clip(limit / 4 // column, 1, 256)), holds_steps)
     if not direct and request.error and _smoother_memory(sweeper)[1] <= limit:
-        return sequence.with_errors_of(sequence.build_representers(solver, None), _smoother(sweeper, request)), True
+        return sequence.with_errors_of(
+            sequence.build_representers(solver, None), _smoother(sweeper, request)
+        ), True
     if not direct and "innovation" in request.outputs:
         raise ObjmapError(f"Representers give innovations for at most {DIRECT} observations. Use the filter.")
     if not request.error:
@@ -212,7 +236,7 @@ def _representers(sweeper: Sweeper, request: Request) -> tuple[sequence.Course, 
     if sweeper.first is not None:
         _check_full(run.evolution.size, _smoother_memory(sweeper)[1], request)
     warn(
-        f"A covariance of {run.evolution.size:,} cells passes the memory limit, so the representers' error is "
-        f"that of {DRAWS} random draws, and uncertain by a tenth. outputs=() saves their cost."
+        f"A covariance of {run.evolution.size:,} cells passes the memory limit, so the representers' error "
+        f"is that of {DRAWS} random draws, and uncertain by a tenth. outputs=() saves their cost."
     )
     return sequence.build_representers(solver, "drawn"), direct

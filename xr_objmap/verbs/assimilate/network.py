@@ -61,7 +61,9 @@ def read(given: Given, errors: Errors, start: float, saved: Saved | None, contin
     seen = total, len(kept), int(np.count_nonzero(times == domain.times[-1]))
     repeated = saved is not None and int(early.sum()) in saved.header.seen
     losses = {
-        "they are no later than the restart" if saved else "they are before the target's first time": 0 if repeated else int(early.sum()),
+        "they are no later than the restart" if saved else "they are before the target's first time": 0
+        if repeated
+        else int(early.sum()),
         "they are after the target's last time": 0 if continued else int(late.sum()),
         "they are outside the target or on its mask": int((~inside).sum()),
     }
@@ -79,7 +81,17 @@ def read(given: Given, errors: Errors, start: float, saved: Saved | None, contin
     fields = (errors.initial, errors.model, *(spatial for spatial, _ in errors.boundary))
     scale = next((size for field in fields if field and (size := field.variance.mean())), 1.0)
     noise = np.maximum(noise, _FLOOR * scale)
-    return Network(rows[kept], points[kept], times[kept], values, noise, unresolved[inside], operator[np.flatnonzero(inside)], kept[:0], seen)
+    return Network(
+        rows[kept],
+        points[kept],
+        times[kept],
+        values,
+        noise,
+        unresolved[inside],
+        operator[np.flatnonzero(inside)],
+        kept[:0],
+        seen,
+    )
 
 
 def _operator(domain: Domain, points: Floats, errors: Errors) -> tuple[Sparse, Floats]:
@@ -102,7 +114,7 @@ def _rows(chosen: Bools) -> Sparse:
 
 
 def with_sites(data: Network, given: Given, reference: Floats, start: float) -> tuple[Network, Floats]:
-    """Observations at the first time are of a field whose covariance is known everywhere, not just on cells."""
+    """At the first time the covariance is known between the cells, so nothing need be interpolated."""
     domain, observed = given.domain, given.domain.observed
     gap = np.abs(data.operator @ domain.cells.points - data.points).max(axis=1, initial=0.0)
     sites = np.flatnonzero((data.times == start) & ((np.diff(data.operator.indptr) > 1) | (gap > 0)))
@@ -121,23 +133,33 @@ def with_sites(data: Network, given: Given, reference: Floats, start: float) -> 
 def schedule(evolution: Evolution, data: Network, domain: Domain, start: float) -> Run:
     times, analysed = lay_out(evolution, _marks(domain, start), data.times)
     data = _at_times(replace(data, noise=data.noise + data.unresolved), analysed, evolution, domain)
-    operator = sparse.hstack([data.operator, sparse.csr_array((len(analysed), evolution.size - evolution.cells))], "csr")
+    operator = sparse.hstack(
+        [data.operator, sparse.csr_array((len(analysed), evolution.size - evolution.cells))], "csr"
+    )
     nodes = []
-    for time, (low, high) in zip(times, pairwise([0, *np.searchsorted(analysed, times, "right")]), strict=True):
+    for time, (low, high) in zip(
+        times, pairwise([0, *np.searchsorted(analysed, times, "right")]), strict=True
+    ):
         rows, reported = np.arange(low, high), bool(time in domain.times)
         if evolution.sites and time == start:
             own = _rows(np.isin(rows, data.sites))
             shared = sparse.diags_array(1.0 - own.sum(axis=1)) @ operator[low:high]
-            nodes += [Node(time, _batches(data, rows, sparse.hstack([shared, own], "csr"), domain), False), Node(time, (), True)]
+            nodes += [
+                Node(time, _batches(data, rows, sparse.hstack([shared, own], "csr"), domain), False),
+                Node(time, (), True),
+            ]
         else:
-            nodes.append(Node(time, _batches(data, rows, operator[low:high], domain) if len(rows) else (), reported))
+            nodes.append(
+                Node(time, _batches(data, rows, operator[low:high], domain) if len(rows) else (), reported)
+            )
     return Run(evolution, tuple(nodes))
 
 
 def _batches(data: Network, rows: Ints, operator: Sparse, domain: Domain) -> tuple[Batch, ...]:
     groups = compact_groups(domain.frame.space.cartesian(data.points[rows]), BATCH)
     return tuple(
-        Batch(operator[g], data.values[rows[g]], data.noise[rows[g]], data.points[rows[g]], rows[g]) for g in groups
+        Batch(operator[g], data.values[rows[g]], data.noise[rows[g]], data.points[rows[g]], rows[g])
+        for g in groups
     )
 
 
@@ -146,7 +168,10 @@ def _at_times(data: Network, analysed: Floats, evolution: Evolution, domain: Dom
     lag, motion, errors = np.abs(analysed - data.times), evolution.physics.motion, evolution.errors
     if motion.discrete:
         if count := np.count_nonzero(lag > 1e-4 * motion.longest(0.0, 0.0)):
-            warn(f"{count} observations lie between the steps of LinearDynamics. Each is used at the next step.")
+            warn(
+                f"{count} observations lie between the steps of LinearDynamics. Each is used at the next "
+                "step."
+            )
         return data
     if errors.model is not None and errors.timescale is None:
         data = replace(data, noise=data.noise + lag * errors.model.variance.mean())

@@ -51,18 +51,24 @@ def _matrix(dynamics: LinearDynamics, domain: Domain, start: float) -> MatrixMot
         )
     counts = (domain.times - start) / step
     if (np.abs(counts - counts.round()) > 1e-4).any() or (np.diff(counts) < 0.5).any():
-        raise ObjmapError(f"The target's times must be whole steps of {dynamics.step!r} apart, for LinearDynamics.")
+        raise ObjmapError(
+            f"The target's times must be whole steps of {dynamics.step!r} apart, for LinearDynamics."
+        )
     cells = np.flatnonzero(domain.wet)
     return MatrixMotion(len(cells), matrix, cells, step)
 
 
-def _per_time(amount: Amount, above: str | None, power: int, domain: Domain, name: str, strict: bool) -> float:
+def _per_time(
+    amount: Amount, above: str | None, power: int, domain: Domain, name: str, strict: bool
+) -> float:
     """An amount in the units `above`, to a power, over those of time."""
     below = domain.clock.units
     if amount.units is None:
         if amount.value and (strict or domain.clock.calendar):
             example = {"velocity": "'10 cm/s'", "diffusivity": "'100 m2/s'"}.get(name, "'0.1 K/day'")
-            raise ObjmapError(f"A bare {name} is ambiguous along dates or on the sphere. Give units, as in {example}.")
+            raise ObjmapError(
+                f"A bare {name} is ambiguous along dates or on the sphere. Give units, as in {example}."
+            )
         return amount.value
     top, bottom = units.parse(above or "1"), units.parse(below or "")
     if top is None or bottom is None or (above is None and name != "forcing"):
@@ -77,7 +83,9 @@ def _record(given: Any, domain: Domain, start: float, what: str) -> tuple[Record
     """A number or a field as values on the cells, and what they are to be multiplied by."""
     if isinstance(given, Amount):
         return Record(np.zeros(1), np.ones((1, len(domain.cells.points)))), given
-    return domain.record(given, what, start), Amount(1.0, units_in(given.name, dequantified(given.variable)[0]))
+    return domain.record(given, what, start), Amount(
+        1.0, units_in(given.name, dequantified(given.variable)[0])
+    )
 
 
 def _filled(record: Record, what: str) -> Record:
@@ -85,7 +93,10 @@ def _filled(record: Record, what: str) -> Record:
     if missing.all():
         raise ObjmapError(f"The {what} is missing on the whole target. Check its coordinates.")
     if count := int(missing.any(axis=0).sum()):
-        warn(f"The {what} is missing in {count} cells, and is taken as zero there. If they are land, give mask=.")
+        warn(
+            f"The {what} is missing in {count} cells, and is taken as zero there. If they are land, give "
+            "mask=."
+        )
     return replace(record, values=np.where(missing, 0.0, record.values))
 
 
@@ -99,9 +110,13 @@ def _current(dynamics: Advection, domain: Domain, start: float) -> Current:
         )
     given = dynamics.velocity if isinstance(dynamics.velocity, Mapping) else {axes[0]: dynamics.velocity}
     if not isinstance(dynamics.velocity, Mapping) and len(axes) > 1:
-        raise ObjmapError("In two dimensions the velocity has two components. Give (u, v) or {'x': u, 'y': v}.")
-    if across := [a for a, part in given.items() if a not in axes and getattr(part, "value", 1)]:
-        raise ObjmapError(f"The velocity has a component {listed(across)}, but the target lies along {listed(axes)}.")
+        raise ObjmapError(
+            "In two dimensions the velocity has two components. Give (u, v) or {'x': u, 'y': v}."
+        )
+    if across := [a for a, part in given.items() if a not in axes and not (isinstance(part, Amount) and not part.value)]:
+        raise ObjmapError(
+            f"The velocity has a component {listed(across)}, but the target lies along {listed(axes)}."
+        )
     length, sphere = frame.length_units(axes[0]), frame.space.sphere
     parts = []
     for axis in axes:
@@ -111,7 +126,9 @@ def _current(dynamics: Advection, domain: Domain, start: float) -> Current:
     times = np.unique(np.concatenate(changing)) if changing else np.zeros(1)
     steps = cells.steps[:, cells.varying]
     inverse = np.linalg.pinv(steps, rcond=1e-6)
-    velocity = [np.einsum("cda,ac->dc", inverse, [scale * r.at(time) for r, scale in parts]) for time in times]
+    velocity = [
+        np.einsum("cda,ac->dc", inverse, [scale * r.at(time) for r, scale in parts]) for time in times
+    ]
     diffusivity = _per_time(dynamics.diffusivity, length, 2, domain, "diffusivity", sphere)
     spacing = np.linalg.norm(steps, axis=1).T
     return Current(len(steps), cells.lattice, Record(times, np.array(velocity)), spacing, diffusivity)
@@ -135,8 +152,12 @@ def _boundary(given: Any, domain: Domain, start: float) -> Record:
     record, amount = _record(given, domain, start, "boundary")
     values, frame = amount.value * record.values[:, domain.cells.lattice.edge], domain.frame
     if not np.isfinite(values).all():
-        raise ObjmapError("boundary= is missing on part of the target's edge. Fill it in, or mask those cells.")
-    zero, one = (MeanModel(Amount(x, amount.units)).offset(frame.units, frame.variable, 0.0) for x in (0.0, 1.0))
+        raise ObjmapError(
+            "boundary= is missing on part of the target's edge. Fill it in, or mask those cells."
+        )
+    zero, one = (
+        MeanModel(Amount(x, amount.units)).offset(frame.units, frame.variable, 0.0) for x in (0.0, 1.0)
+    )
     return replace(record, values=zero + (one - zero) * values)
 
 
@@ -145,8 +166,10 @@ def _limit(current: Current, errors: Errors) -> float:
     cell = float(np.median(current.spacing, axis=1).min())
     limits = [np.inf]
     if current.diffusivity:
-        reach = errors.model and errors.model.reach
-        limits.append(0.005 * max(8 * cell if reach is None else reach.min(), 4 * cell) ** 2 / current.diffusivity)
+        reach = None if errors.model is None else errors.model.reach
+        limits.append(
+            0.005 * max(8 * cell if reach is None else reach.min(), 4 * cell) ** 2 / current.diffusivity
+        )
     if speed := np.abs(current.velocity.values[..., current.edge]).max(initial=0.0):
         limits += [max(process.timescale / 8, 0.25 / speed) for _, process in errors.boundary]
     return float(min(limits))

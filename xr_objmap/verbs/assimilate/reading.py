@@ -30,7 +30,9 @@ class Given:
     fit: stored.Fit  #: for the result
 
 
-def read(ds: xr.Dataset, name: Hashable, grid: Any, options: Options, mask: Any, saved: Saved | None) -> Given:
+def read(
+    ds: xr.Dataset, name: Hashable, grid: Any, options: Options, mask: Any, saved: Saved | None
+) -> Given:
     model, mean = _stored(ds, name, options)
     # A state holds its own mean. A background is of the first time alone, so the data stay as they are.
     known = MeanModel.of(0.0 if saved else mean, options.coords)
@@ -39,7 +41,9 @@ def read(ds: xr.Dataset, name: Hashable, grid: Any, options: Options, mask: Any,
         raise ObjmapError("In assimilate, mean= is the state at the first time, so it cannot depend on time.")
     # With a length along time, that axis is mapped even if the data have only one.
     timed = total([*(model.terms if model else ()), Exponential(0.0, {"time": 1.0})])
-    problem = read_problem(ds, name, replace(options, covariance=timed, mean=0.0 if is_field else known.given), grid)
+    problem = read_problem(
+        ds, name, replace(options, covariance=timed, mean=0.0 if is_field else known.given), grid
+    )
     assert problem.target is not None
     domain = Domain.read(problem.target, problem.observed, mask, options.coords)
     background = None
@@ -81,12 +85,20 @@ def _fitted(ds: xr.Dataset, name: Hashable, grid: Any, options: Options) -> Cova
     if held is not None and any(part.length is not None for part in parts(held) if not part.is_noise):
         memory = Exponential(1.0, {"time": None})
         held = total([term if isinstance(term, Noise) else term * memory for term in held.terms])
-    return fit_model(read_problem(ds, name, replace(options, covariance=held), grid, fresh=True), held).covariance
+    return fit_model(
+        read_problem(ds, name, replace(options, covariance=held), grid, fresh=True), held
+    ).covariance
 
 
 def reference(given: Given, average: float) -> Floats:
     """The initial mean on the cells. One to be estimated starts from the first data's `average`."""
     domain = given.domain
     terms = domain.observed.basis(domain.columns[domain.wet])
-    known = given.background if given.background is not None else average if terms.size else domain.observed.offset
+    known = (
+        given.background
+        if given.background is not None
+        else average
+        if terms.size
+        else domain.observed.offset
+    )
     return np.column_stack([terms, np.broadcast_to(known, len(terms))])

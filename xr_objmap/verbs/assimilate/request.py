@@ -26,7 +26,11 @@ class Request:
     def __post_init__(self) -> None:
         for name, kind, example in (
             ("dynamics", Dynamics, "om.Advection(...), om.Persistence() or om.LinearDynamics(...)"),
-            ("model_error", ModelError | None, "om.ModelError(covariance, per='1 day'), or None for a perfect model"),
+            (
+                "model_error",
+                ModelError | None,
+                "om.ModelError(covariance, per='1 day'), or None for a perfect model",
+            ),
             ("economy", Economy | None, f"om.Steady(), {ECONOMIES}"),
         ):
             if not isinstance(value := getattr(self, name), kind):
@@ -34,7 +38,9 @@ class Request:
         if self.method not in METHODS:
             raise ObjmapError(f"method must be one of {listed(METHODS)}, not {self.method!r}.")
         if unknown := [name for name in self.outputs if name not in OUTPUTS]:
-            raise ObjmapError(f"In assimilate, outputs= takes some of {listed(OUTPUTS)}, not {listed(unknown)}.")
+            raise ObjmapError(
+                f"In assimilate, outputs= takes some of {listed(OUTPUTS)}, not {listed(unknown)}."
+            )
         if self.method == "representer" and (self.economy is not None or self.keep_state):
             raise ObjmapError(
                 "Representers carry no covariance, so they take neither economy= nor keep_state=. Leave "

@@ -20,7 +20,9 @@ from .reading import Given
 from .request import Request
 
 
-def labelled(plan: Plan, given: Given, data: Network, request: Request, prefix: str) -> tuple[Variables, Variables]:
+def labelled(
+    plan: Plan, given: Given, data: Network, request: Request, prefix: str
+) -> tuple[Variables, Variables]:
     """The data variables and the coordinates. `prefix` tells one variable's scores from another's."""
     domain, observed = given.domain, given.domain.observed
     name = observed.name
@@ -30,7 +32,9 @@ def labelled(plan: Plan, given: Given, data: Network, request: Request, prefix: 
     if "innovation" in request.outputs:
         dimension, count = f"{prefix}observation", len(data.rows)
         attrs = {"long_name": f"whitened innovation of {output.title(name, observed.attrs)}", "units": "1"}
-        variables[f"{name}_innovation"] = xr.Variable(dimension, plan.course.read(innovations, count, count), attrs)
+        variables[f"{name}_innovation"] = xr.Variable(
+            dimension, plan.course.read(innovations, count, count), attrs
+        )
         coords[dimension] = xr.Variable(dimension, data.rows, {"long_name": "index among the observations"})
     if request.keep_state:
         variables |= _state(plan, domain, data)
@@ -55,7 +59,9 @@ def _fields(plan: Plan, given: Given, request: Request) -> Variables:
             fields[f"{key}_error"] = error, output.error_attributes(key, source)
         for label_, (layer, own) in fields.items():
             variable = domain.arrange(layer)
-            variables[label_] = output.quantified(xr.Variable(variable.dims, variable.data, own), observed.pint_unit)
+            variables[label_] = output.quantified(
+                xr.Variable(variable.dims, variable.data, own), observed.pint_unit
+            )
     return variables
 
 
@@ -66,7 +72,9 @@ def _rate_units(domain: Domain) -> str | None:
 
 def _typical_noise(given: Given) -> float:
     table, white = given.domain.observed.table, noise_variance(given.model, given.domain.frame)
-    return white if table.errors is None else white + float(np.median(np.sqrt(next(table.series()).errors)) ** 2)
+    return (
+        white if table.errors is None else white + float(np.median(np.sqrt(next(table.series()).errors)) ** 2)
+    )
 
 
 def _score(state: State) -> Floats:
@@ -77,7 +85,9 @@ def _scores(plan: Plan, name: Hashable, prefix: str) -> Variables:
     titles = {"chi2": "chi-squared per degree of freedom", "log_likelihood": "log-likelihood"}
     scores = plan.course.read(_score, 2)
     return {
-        prefix + key: xr.Variable((), scores[i], {"long_name": f"{title} of the innovations of {name}", "units": "1"})
+        prefix + key: xr.Variable(
+            (), scores[i], {"long_name": f"{title} of the innovations of {name}", "units": "1"}
+        )
         for i, (key, title) in enumerate(titles.items())
         if plan.has_likelihood or not i
     }
