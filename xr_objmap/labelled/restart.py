@@ -82,7 +82,8 @@ def opened(restart: Any) -> xr.Dataset:
     """The Dataset that `restart=` is or names."""
     if isinstance(restart, str | os.PathLike):
         try:
-            with xr.open_dataset(restart, engine="zarr" if os.path.isdir(restart) else None) as whole:
+            how: dict[str, Any] = {"engine": "zarr", "consolidated": False} if os.path.isdir(restart) else {}
+            with xr.open_dataset(restart, **how) as whole:
                 return whole[[name for name in whole.data_vars if "_state" in str(name)]].load()
         except (OSError, ValueError) as error:
             raise ObjmapError(f"Cannot read restart={str(restart)!r}: {error}") from None

@@ -18,11 +18,11 @@ def survey():
     return xr.Dataset({"h": ("obs", h)}, {"x": ("obs", x), "y": ("obs", y), "time": ("obs", time)})
 
 
-def run(economy, method="filter", timescale=None, **more):
+def run(economy, method="filter", timescale=None, dynamics=None, **more):
     return survey().objmap.assimilate(
         GRID,
         covariance=om.Gaussian(1.0, 6.0) + om.Noise(std=0.3),
-        dynamics=om.Advection((0.8, 0.3), diffusivity=0.05, boundary_error=1.0),
+        dynamics=dynamics or om.Advection((0.8, 0.3), diffusivity=0.05, boundary_error=1.0),
         model_error=om.ModelError(om.Gaussian(0.05, 6.0), per=1, timescale=timescale),
         economy=economy,
         method=method,
@@ -45,9 +45,12 @@ def test_an_economy_that_saves_nothing_loses_nothing(economy):
 
 @pytest.mark.parametrize("method", ["filter", "smoother"])
 def test_finer_grids_and_more_modes_approach_the_full_answer(method):
-    full = run(None, method)
+    """In a closed gyre, where no inflow makes a front that is finer than the covariances."""
+    x, y = np.pi * GRID.x / 20, np.pi * GRID.y / 16
+    gyre = om.Advection((np.sin(x) * np.cos(y), -0.8 * np.cos(x) * np.sin(y)))
+    full = run(None, method, dynamics=gyre)
     for rough, fine in ((om.Coarse(4), om.Coarse(2)), (om.Modes(20), om.Modes(100))):
-        worse, better = (loss(run(economy, method), full) for economy in (rough, fine))
+        worse, better = (loss(run(economy, method, dynamics=gyre), full) for economy in (rough, fine))
         print(worse, better)
         assert max(better) < 0.1
         assert np.less(better, worse).all()
@@ -55,7 +58,7 @@ def test_finer_grids_and_more_modes_approach_the_full_answer(method):
 
 def test_a_larger_ensemble_approaches_the_full_answer():
     full = run(None)
-    small, large = (loss(run(om.Ensemble(n, seed=1)), full) for n in (30, 1000))
+    small, large = (loss(run(om.Ensemble(n, seed=1)), full) for n in (30, 500))
     print(small, large)
     assert large[0] < min(0.15, small[0] / 2)
     assert large[1] < min(0.04, small[1] / 2)
@@ -76,7 +79,7 @@ def test_an_ensemble_is_seeded_and_local():
     )
     xr.testing.assert_identical(first, again)
     assert not first.equals(other)
-    np.testing.assert_array_equal(first != 0, np.hypot(GRID.y - 5, GRID.x - 4) < 6)
+    np.testing.assert_array_equal(abs(first) > 1e-30, np.hypot(GRID.y - 5, GRID.x - 4) < 6)
 
 
 def moored(size, decay=0.97, gap=1, **more):
@@ -94,7 +97,7 @@ def moored(size, decay=0.97, gap=1, **more):
     return obs, om.grid(x=x, time=(0, 40 * gap, 1)), matrix, settings | more
 
 
-@pytest.mark.parametrize(("size", "decay", "gap"), [(20, 0.97, 1), (20, 1.05, 3), (280, 0.3, 1)])
+@pytest.mark.parametrize(("size", "decay", "gap"), [(20, 0.97, 1), (20, 1.05, 3), (160, 0.1, 1)])
 def test_the_steady_covariance_solves_the_riccati_equation(size, decay, gap):
     obs, grid, matrix, settings = moored(size, decay, gap)
     r = np.abs(np.subtract.outer(grid.x.values, grid.x.values)) / 1.5

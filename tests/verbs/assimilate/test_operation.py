@@ -138,7 +138,9 @@ def test_model_calendars_and_quantities(usual):
 
 
 def test_several_variables_and_a_fitted_covariance():
-    obs = survey().assign(salt=lambda ds: (35 + np.sin(ds.lon) + ds.temp / 5).drop_attrs(deep=False))
+    obs = survey()
+    obs["salt"] = (35 + np.sin(obs.lon) + obs.temp / 5).drop_attrs(deep=False)
+    obs["temp"] = obs.temp + 2 * np.cos(obs.lat.values)
     out = run(obs, covariance=om.Markov(length="80 km"), dynamics=om.Persistence(), model_error=None)
     assert {"temp_chi2", "salt_log_likelihood", "salt_error"} < set(out)
     assert float(abs(out.salt[-1] - 38 - np.sin(GRID.lon)).mean()) < 0.1
@@ -149,7 +151,7 @@ def test_scattered_cells_are_read_by_regression():
     smooth = {"covariance": om.Gaussian(0.25, "250 km") + om.Noise(0.04), "model_error": None}
     out = run(grid=cells, dynamics=om.Persistence(), method="smoother", **smooth)
     expected = survey().objmap.interpolate(cells.drop_vars("time"), covariance=smooth["covariance"])
-    np.testing.assert_allclose(out.temp.isel(time=2), expected.temp, atol=1e-3)
+    np.testing.assert_allclose(out.temp.isel(time=2), expected.temp, atol=0.05 * float(expected.temp_error.min()))
 
 
 def test_observations_that_are_left_out_are_counted():

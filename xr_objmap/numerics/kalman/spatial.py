@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from ..arrays import Floats, Ints, shuffled
 from ..kernel import Kernel
@@ -108,18 +110,25 @@ class Spatial:
 
 def _coarse_to_fine(places: Floats) -> Iterator[tuple[Ints, Ints]]:
     """Groups of points, each with its neighbours in the coarser levels and earlier in its own."""
-    order, done = shuffled(len(places)), _FIRST
+    order, sizes = shuffled(len(places)), [len(places)]
+    while sizes[-1] > _FIRST:
+        sizes.append(sizes[-1] // 4)
     taken = np.zeros(len(places), dtype=bool)
-    yield order[:done], order[:0]
-    while done < len(order):
-        coarser, level = order[:done], order[done : 4 * done]
+    yield order[: sizes[-1]], order[:0]
+    for done, end in pairwise(reversed(sizes)):
+        coarser, level = order[:done], order[done:end]
         above, beside = cKDTree(places[coarser]), cKDTree(places[level])
         for group in cells(places[level], _GROUP):
-            centre = places[level[group]].mean(axis=0)
-            near = level[np.atleast_1d(beside.query(centre, k=min(4 * _NEAR, len(level)))[1])]
-            yield level[group], np.r_[coarser[above.query(centre, k=_NEAR)[1]], near[taken[near]][:_NEAR]]
-            taken[level[group]] = True
-        done *= 4
+            rows = level[group]
+            near = _nearest(beside, places[rows], level)
+            yield rows, np.r_[_nearest(above, places[rows], coarser)[:_NEAR], near[taken[near]][:_NEAR]]
+            taken[rows] = True
+
+
+def _nearest(tree: cKDTree, group: Floats, names: Ints) -> Ints:
+    """The points of a tree that are round a group, in order of their distance from it."""
+    index = tree.query(group.mean(axis=0), k=min(5 * _NEAR, tree.n))[1]
+    return names[index[np.argsort(cdist(tree.data[index], group).min(axis=1).round(9), kind="stable")]]  # type: ignore[no-any-return]
 
 
 def factor_bytes(points: int) -> int:
