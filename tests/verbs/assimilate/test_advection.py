@@ -147,7 +147,6 @@ def test_errors_are_calibrated_and_innovations_white(method):
         np.testing.assert_allclose(out.chi2, np.mean(innovations[-1] ** 2))
     white = np.concatenate(innovations)
     lagged = [np.mean(white[lag:] * white[:-lag]) for lag in range(1, 11)]
-    print(np.nanstd(scores), white.std(), np.abs(lagged).max())
     assert abs(np.nanstd(scores) - 1) < 0.12
     assert abs(white.std() - 1) < 3 / np.sqrt(2 * len(white))
     assert np.abs(lagged).max() < 3.3 / np.sqrt(len(white))
@@ -175,7 +174,6 @@ def test_representers_equal_the_smoother_with_every_kind_of_error():
 def test_results_hardly_depend_on_the_internal_step():
     obs, grid, _ = twin(0, 40)
     usual, fine = on_twin(obs, grid), on_twin(obs, grid, step=0.1)
-    print(float(((usual.h - fine.h) / fine.h_error).std()), float(abs(usual.h_error / fine.h_error - 1).max()))
     assert ((usual.h - fine.h) / fine.h_error).std() < 0.03
     assert abs(usual.h_error / fine.h_error - 1).where(abs(grid.x - 1.2 * grid.time) > 2).max() < 0.05
 

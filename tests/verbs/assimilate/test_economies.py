@@ -51,7 +51,6 @@ def test_finer_grids_and_more_modes_approach_the_full_answer(method):
     full = run(None, method, dynamics=gyre)
     for rough, fine in ((om.Coarse(4), om.Coarse(2)), (om.Modes(20), om.Modes(100))):
         worse, better = (loss(run(economy, method, dynamics=gyre), full) for economy in (rough, fine))
-        print(worse, better)
         assert max(better) < 0.1
         assert np.less(better, worse).all()
 
@@ -59,7 +58,6 @@ def test_finer_grids_and_more_modes_approach_the_full_answer(method):
 def test_a_larger_ensemble_approaches_the_full_answer():
     full = run(None)
     small, large = (loss(run(om.Ensemble(n, seed=1)), full) for n in (30, 500))
-    print(small, large)
     assert large[0] < min(0.15, small[0] / 2)
     assert large[1] < min(0.04, small[1] / 2)
 

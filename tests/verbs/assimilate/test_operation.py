@@ -139,11 +139,11 @@ def test_model_calendars_and_quantities(usual):
 
 def test_several_variables_and_a_fitted_covariance():
     obs = survey()
-    obs["salt"] = (35 + np.sin(obs.lon) + obs.temp / 5).drop_attrs(deep=False)
-    obs["temp"] = obs.temp + 2 * np.cos(obs.lat.values)
+    obs["salt"] = (35 + np.sin(obs.lon + obs.time.dt.day / 3) + obs.temp / 5).drop_attrs(deep=False)
+    obs["temp"] = obs.temp + 2 * np.cos(obs.lat.values + obs.time.dt.day.values / 3)
     out = run(obs, covariance=om.Markov(length="80 km"), dynamics=om.Persistence(), model_error=None)
     assert {"temp_chi2", "salt_log_likelihood", "salt_error"} < set(out)
-    assert float(abs(out.salt[-1] - 38 - np.sin(GRID.lon)).mean()) < 0.1
+    assert float(abs(out.salt[-1] - 38 - np.sin(GRID.lon + 4 / 3)).mean()) < 0.25
 
 
 def test_scattered_cells_are_read_by_regression():

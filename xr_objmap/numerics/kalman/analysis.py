@@ -88,9 +88,9 @@ class Evidence:
         return np.array([mean @ weights, np.sqrt(variance.clip(min=0.0) + extra.clip(min=0.0))])
 
     def scores(self) -> Floats:
-        """Chi-squared per degree of freedom, and the log-likelihood (restricted, if terms are fitted)."""
-        weights, sizes = self.terms()[0], np.linalg.eigvalsh(self.products[:-1, :-1])
-        sizes = sizes[sizes > 1e-13 * sizes.max(initial=0.0)]
-        chi2, freedom = float(weights @ self.products @ weights), self.count - len(sizes)
-        deviance = chi2 + self.log_determinant + np.log(sizes).sum() + freedom * np.log(2 * np.pi)
+        """Chi-squared per degree of freedom, and the log-likelihood at the estimated mean."""
+        weights, covariance = self.terms()
+        chi2 = float(weights @ self.products @ weights)
+        freedom = self.count - round(float(np.sum(covariance * self.products[:-1, :-1])))
+        deviance = chi2 + self.log_determinant + self.count * np.log(2 * np.pi)
         return np.array([chi2 / freedom if freedom else np.nan, -deviance / 2])

@@ -16,7 +16,7 @@ from ..partition import cells
 
 #: Points that are factorised together at first, in each later group, and of each kind of neighbour.
 _FIRST, _GROUP, _NEAR = 1024, 64, 96
-_JITTER = 1e-7
+_JITTER = 1e-5
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ...labelled.variables import Variables
 from ...numerics.kalman.evolution import Errors, Evolution
 from ...numerics.kalman.schedule import snapped
 from ...problems import ObjmapError
+from ...tiles.threads import one_blas_thread
 from ..fit import each_variable
 from ..interpolate import rechunked
 from ..problem import Options, chosen_names
@@ -44,9 +45,9 @@ def _one(
     exact = methods.affords_matrices(domain, request)
     initial = errors.spatial(domain, given.model, exact, with_noise=False)
     found = errors.with_model_error(Errors(initial), request.model_error, domain)
-    moving, found = physics.read(request.dynamics, domain, start, found)
-
-    data = network.read(given, found, start, saved, request.keep_state)
+    with one_blas_thread():
+        moving, found = physics.read(request.dynamics, domain, start, found)
+        data = network.read(given, found, start, saved, request.keep_state)
     reference = saved.reference if saved else reading.reference(given, data.first_average)
     if saved is None and request.economy is None:
         data, reference = network.with_sites(data, given, reference, start)

@@ -192,7 +192,8 @@ def _equilibrium(run: Run, request: Request) -> Equilibrium:
             "change. Every analysis starts from the equilibrium of their largest network, so the errors are "
             "only a guide."
         )
-    return Equilibrium(evolution, [run.step(index) for index in cycle], network)
+    with sequence.threads_for(evolution.size):
+        return Equilibrium(evolution, [run.step(index) for index in cycle], network)
 
 
 def _smoother_memory(sweeper: Sweeper) -> tuple[int, float]:
