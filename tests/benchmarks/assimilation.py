@@ -65,10 +65,14 @@ def peer(steps=10, count=100):
     obs = obs.assign(x=obs.x.round(), y=obs.y.round())
     with stopwatch() as advected:
         obs.objmap.assimilate(grid, "h", **settings).compute()
-    shifts = (sparse.diags_array([1 - c, c], offsets=[0, -1], shape=(n, n)) for c, n in ((0.3, 40), (0.8, 50)))
+    shifts = (
+        sparse.diags_array([1 - c, c], offsets=[0, -1], shape=(n, n)) for c, n in ((0.3, 40), (0.8, 50))
+    )
     matrix = 0.96 * sparse.kron(*shifts)
     with stopwatch() as ours:
-        out = obs.objmap.assimilate(grid, "h", **settings | {"dynamics": om.LinearDynamics(matrix, 1)}).compute()
+        out = obs.objmap.assimilate(
+            grid, "h", **settings | {"dynamics": om.LinearDynamics(matrix, 1)}
+        ).compute()
 
     cells, theirs = np.indices((40, 50)).reshape(2, -1).T, KalmanFilter(2000, count)
     theirs.P = np.exp(-cdist(cells, cells, "sqeuclidean") / 36)
@@ -96,7 +100,10 @@ def economies(steps=60):
         full = out if full is None else full
         departure = float(np.sqrt((((out.h - full.h) / full.h_error) ** 2).mean()))
         ratio = float(np.sqrt((out.h_error**2).mean() / (full.h_error**2).mean()))
-        print(f"{economy}: {taken[0]:.1f} s; departs by {departure:.3f} errors; error {ratio:.2f} of the full one")
+        print(
+            f"{economy}: {taken[0]:.1f} s; departs by {departure:.3f} errors; error {ratio:.2f} of the full "
+            "one"
+        )
 
 
 def large():
@@ -111,7 +118,9 @@ def one(name, steps):
     with tempfile.TemporaryDirectory() as folder, stopwatch() as taken:
         obs.objmap.assimilate(grid, "h", economy=LARGE[name], **settings).to_zarr(folder, consolidated=False)
         chi2 = float(xr.open_zarr(folder, consolidated=False).chi2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
     print(f"256 x 256, {LARGE[name]}, {steps} analyses: {taken[0]:.0f} s, {peak:.2f} GB, chi2 {chi2:.2f}")
 
 

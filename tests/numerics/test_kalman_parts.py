@@ -12,7 +12,9 @@ from xr_objmap.numerics.kalman.lattice import Lattice
 from xr_objmap.numerics.kalman.spatial import Spatial
 
 
-@pytest.mark.parametrize("model", [om.Exponential(2, 6), om.Markov(2, 4), om.Gaussian(2, 4), om.Gaussian(2, 20)])
+@pytest.mark.parametrize(
+    "model", [om.Exponential(2, 6), om.Markov(2, 4), om.Gaussian(2, 4), om.Gaussian(2, 20)]
+)
 def test_the_factor_of_a_large_covariance_is_near_it(model):
     frame = Frame(Space(("x", "y")), {"x": None, "y": None}, frozenset(), "h", None)
     points = np.indices((72, 72), dtype=float).reshape(2, -1).T

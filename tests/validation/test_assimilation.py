@@ -47,6 +47,8 @@ def test_the_smoother_beats_the_filter_which_beats_daily_maps(data):
         misses[name] = float(np.sqrt(((mapped.adt - truth) ** 2).mean()))
         scores[name] = float(np.sqrt((((mapped.adt - truth) / mapped.adt_error) ** 2).mean()))
         print(f"{name}: rms {100 * misses[name]:.2f} cm, {scores[name]:.2f} of its error")
-    print(f"{obs.sizes['obs']} observations, {int(sea.sum())} cells, spread {100 * float(truth.std()):.2f} cm")
+    print(
+        f"{obs.sizes['obs']} observations, {int(sea.sum())} cells, spread {100 * float(truth.std()):.2f} cm"
+    )
     assert misses["smoother"] < 0.9 * misses["filter"] < 0.9**2 * misses["each day alone"]
     assert all(0.7 < scores[name] < 1.3 for name in ("filter", "smoother"))

@@ -52,7 +52,12 @@ def fingerprint(domain: Domain) -> tuple[float, ...]:
 def packed(state: State, carrier: Carrier, reference: Floats) -> Floats:
     """The numbers of a state, and last their checksum."""
     evidence = state.evidence
-    parts: tuple[Any, ...] = state.mean, reference, evidence.products, [evidence.log_determinant, evidence.count]
+    parts: tuple[Any, ...] = (
+        state.mean,
+        reference,
+        evidence.products,
+        [evidence.log_determinant, evidence.count],
+    )
     numbers = np.concatenate([*map(np.ravel, parts), carrier.save(state.spread), [0.0]])
     numbers[-1] = _checksum(numbers)
     return numbers

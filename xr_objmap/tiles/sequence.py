@@ -33,7 +33,9 @@ def _sweep(method: Callable[..., Any], worker: Sweeper | Representers, *argument
 def _task(method: Callable[..., Any], outputs: int | None = None) -> Any:
     """A method of a sweeper or of representers, delayed."""
     call = delayed(_sweep, nout=outputs)
-    return lambda *arguments: call(method, *arguments, dask_key_name=f"objmap_{method.__name__}-{uuid4().hex}")
+    return lambda *arguments: call(
+        method, *arguments, dask_key_name=f"objmap_{method.__name__}-{uuid4().hex}"
+    )
 
 
 @dataclass(frozen=True)

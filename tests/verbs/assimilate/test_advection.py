@@ -12,11 +12,19 @@ KM_PER_DEGREE = 111.19508
 
 def free(grid, dynamics, mean=0.0, covariance=None, model_error=None, **more):
     """A run whose one observation is too noisy to matter."""
-    obs = xr.Dataset({"h": ("obs", [0.0])}, {k: ("obs", v.values.ravel()[-1:], v.attrs) for k, v in grid.coords.items()})
+    obs = xr.Dataset(
+        {"h": ("obs", [0.0])}, {k: ("obs", v.values.ravel()[-1:], v.attrs) for k, v in grid.coords.items()}
+    )
     signal = covariance or om.Gaussian(0.0, "100 km" if "lon" in grid.coords else 1.0)
     more = more if covariance else {"method": "representer", "outputs": (), **more}
     return obs.objmap.assimilate(
-        grid, "h", covariance=signal + om.Noise(1e30), mean=mean, dynamics=dynamics, model_error=model_error, **more
+        grid,
+        "h",
+        covariance=signal + om.Noise(1e30),
+        mean=mean,
+        dynamics=dynamics,
+        model_error=model_error,
+        **more,
     ).compute()
 
 
@@ -106,7 +114,9 @@ def test_a_coloured_error_is_integrated_along_the_path():
     def variance(age):
         return 0.6 * integrate.quad(lambda s: (age - s) * np.exp(-s / 3 - (0.55 * s) ** 2), 0, age)[0]
 
-    np.testing.assert_allclose(out.h_error[-1] ** 2, [variance(min(x / 1.1, 5)) for x in grid.x.values], atol=0.03)
+    np.testing.assert_allclose(
+        out.h_error[-1] ** 2, [variance(min(x / 1.1, 5)) for x in grid.x.values], atol=0.03
+    )
 
 
 def twin(seed, count=600):
@@ -120,7 +130,9 @@ def twin(seed, count=600):
     carried = np.equal.outer(start < 0, start < 0)
     values, vectors = np.linalg.eigh(alike * (carried + 0.05 * shared))
     truth = vectors @ (np.sqrt(values.clip(min=0)) * rng.normal(size=len(x)))
-    truth[np.abs(start) < 2] = np.nan  # the first inflow meets the initial state in a jump, which no grid holds
+    truth[np.abs(start) < 2] = (
+        np.nan
+    )  # the first inflow meets the initial state in a jump, which no grid holds
     columns = {"x": x[:count], "time": time[:count], "h": truth[:count] + rng.normal(0, 0.3, count)}
     return xr.Dataset({k: ("obs", v) for k, v in columns.items()}), grid, truth[count:].reshape(16, 11)
 
@@ -161,7 +173,9 @@ def test_representers_equal_the_smoother_with_every_kind_of_error():
             obs.objmap.assimilate(
                 grid,
                 covariance=om.Markov(1.0, 2.0) + om.Noise(0.1),
-                dynamics=om.Advection((np.cos(grid.time), 0.4), diffusivity=0.1, forcing=0.1, boundary_error=0.5),
+                dynamics=om.Advection(
+                    (np.cos(grid.time), 0.4), diffusivity=0.1, forcing=0.1, boundary_error=0.5
+                ),
                 model_error=om.ModelError(om.Gaussian(0.1, 2.0), 1, timescale),
                 mask=(grid.x != 4) | (grid.y != 3),
                 method=method,

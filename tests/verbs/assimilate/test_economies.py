@@ -19,15 +19,19 @@ def survey():
 
 
 def run(economy, method="filter", timescale=None, dynamics=None, **more):
-    return survey().objmap.assimilate(
-        GRID,
-        covariance=om.Gaussian(1.0, 6.0) + om.Noise(std=0.3),
-        dynamics=dynamics or om.Advection((0.8, 0.3), diffusivity=0.05, boundary_error=1.0),
-        model_error=om.ModelError(om.Gaussian(0.05, 6.0), per=1, timescale=timescale),
-        economy=economy,
-        method=method,
-        **more,
-    ).compute()
+    return (
+        survey()
+        .objmap.assimilate(
+            GRID,
+            covariance=om.Gaussian(1.0, 6.0) + om.Noise(std=0.3),
+            dynamics=dynamics or om.Advection((0.8, 0.3), diffusivity=0.05, boundary_error=1.0),
+            model_error=om.ModelError(om.Gaussian(0.05, 6.0), per=1, timescale=timescale),
+            economy=economy,
+            method=method,
+            **more,
+        )
+        .compute()
+    )
 
 
 def loss(out, full):
@@ -140,7 +144,10 @@ def test_a_full_covariance_past_the_limit_is_refused_with_the_ways_out():
 
 def test_representers_draw_their_error_if_no_covariance_fits():
     exact = run(None, "smoother")
-    with dask.config.set({"objmap.memory-limit": "8 MB"}), pytest.warns(om.ObjmapWarning, match="random draws"):
+    with (
+        dask.config.set({"objmap.memory-limit": "8 MB"}),
+        pytest.warns(om.ObjmapWarning, match="random draws"),
+    ):
         drawn = run(None, "representer")
     np.testing.assert_allclose(drawn.h, exact.h, atol=1e-8)
     assert loss(drawn, exact)[1] < 0.13

@@ -97,7 +97,10 @@ def test_equals_filterpy():
     peer.x, peer.P, peer.F, peer.Q = np.sin(X), INITIAL, MATRIX, GAINED
     peer.H, peer.R = np.eye(12)[sites], 0.25 * np.eye(3)
     filtered = peer.batch_filter(values)[:2]
-    for method, (mean, covariance) in {"filter": filtered, "smoother": peer.rts_smoother(*filtered)[:2]}.items():
+    for method, (mean, covariance) in {
+        "filter": filtered,
+        "smoother": peer.rts_smoother(*filtered)[:2],
+    }.items():
         out = run(obs, method)
         np.testing.assert_allclose(out.h[1:], mean, atol=1e-9)
         np.testing.assert_allclose(out.h_error[1:] ** 2, np.einsum("tii->ti", covariance), atol=1e-9)
@@ -105,7 +108,9 @@ def test_equals_filterpy():
 
 def test_the_smoother_equals_the_filter_from_the_last_datum_on_and_is_surer_before():
     filtered, smoothed = (run(scattered(3), method) for method in ("filter", "smoother"))
-    xr.testing.assert_allclose(filtered.sel(time=slice(6, None)), smoothed.sel(time=slice(6, None)), rtol=1e-11)
+    xr.testing.assert_allclose(
+        filtered.sel(time=slice(6, None)), smoothed.sel(time=slice(6, None)), rtol=1e-11
+    )
     assert (smoothed.h_error[:6] < filtered.h_error[:6]).all()
 
 
@@ -150,7 +155,9 @@ def test_one_analysis_equals_interpolate_off_the_grid(method, mean):
         "mean": np.sin(grid.lat) + 0 * grid.lon if mean == "background" else mean,
         "include_noise": True,
     }
-    out = obs.objmap.assimilate(grid, "h", dynamics=om.Persistence(), model_error=None, method=method, **shared)
+    out = obs.objmap.assimilate(
+        grid, "h", dynamics=om.Persistence(), model_error=None, method=method, **shared
+    )
     expected = obs.objmap.interpolate(grid, "h", **shared)
     xr.testing.assert_allclose(out[["h", "h_error"]], expected, rtol=0, atol=1e-9)
 
@@ -168,7 +175,9 @@ def test_damped_persistence_equals_interpolate_in_space_and_time(method):
         model_error=om.ModelError(signal, per=2),
         method=method,
     )
-    expected = obs.objmap.interpolate(grid, covariance=signal * om.Exponential(1, {"time": 4}) + om.Noise(0.2))
+    expected = obs.objmap.interpolate(
+        grid, covariance=signal * om.Exponential(1, {"time": 4}) + om.Noise(0.2)
+    )
     xr.testing.assert_allclose(out[["h", "h_error"]], expected, rtol=0, atol=1e-9)
 
 

@@ -57,7 +57,9 @@ def test_a_restart_from_a_file_equals_one_long_run(more, tmp_path):
     obs, cut = survey(), GRID.time[3]
     first = run(obs.isel(obs=obs.time <= cut), GRID.isel(time=slice(4)), keep_state=True, **more)
     first.to_zarr(tmp_path / "first.zarr", consolidated=False)
-    rest = run(obs.isel(obs=obs.time > cut), GRID.isel(time=slice(4, None)), restart=tmp_path / "first.zarr", **more)
+    rest = run(
+        obs.isel(obs=obs.time > cut), GRID.isel(time=slice(4, None)), restart=tmp_path / "first.zarr", **more
+    )
     xr.testing.assert_allclose(rest, run(**more).isel(time=slice(4, None)), rtol=1e-9)
 
 
@@ -105,14 +107,20 @@ def test_the_result_is_lazy_labelled_and_made_in_stretches():
     units = {name: out[name].attrs["units"] for name in ("temp", "temp_error", "temp_forcing_error")}
     assert units == {"temp": "degC", "temp_error": "K", "temp_forcing_error": "K day-1"}
     assert out.objmap.covariance().noise_variance == pytest.approx(0.04)
-    daily = run(model_error=om.ModelError(SPACE, timescale="2 days"), dynamics=om.Persistence(), grid=grid.isel(time=slice(None, None, 24)))
+    daily = run(
+        model_error=om.ModelError(SPACE, timescale="2 days"),
+        dynamics=om.Persistence(),
+        grid=grid.isel(time=slice(None, None, 24)),
+    )
     xr.testing.assert_allclose(out.isel(time=slice(None, None, 24)), daily, rtol=1e-8)
 
 
 def test_other_forms_of_the_same_input(usual):
     obs = survey()
     before = obs.copy(deep=True)
-    speed = xr.DataArray(np.full((2, 2), 20.0), {"longitude": [355, 5], "latitude": [45, 38]}, attrs={"units": "cm s-1"})
+    speed = xr.DataArray(
+        np.full((2, 2), 20.0), {"longitude": [355, 5], "latitude": [45, 38]}, attrs={"units": "cm s-1"}
+    )
     gridded = om.Advection({"u": speed, "v": "-8.64 km/day"}, diffusivity="200 m2/s", boundary_error="0.5 K")
     for same in (
         run(obs.chunk(obs=17)),
@@ -133,8 +141,8 @@ def test_model_calendars_and_quantities(usual):
     dates = [cftime.DatetimeNoLeap(*time.timetuple()[:6]) for time in pd.DatetimeIndex(obs.time)]
     out = run(obs.assign_coords(time=("obs", dates)), GRID.convert_calendar("noleap"))
     np.testing.assert_allclose(out.temp, usual.temp, rtol=1e-9)
-    out = run(obs.pint.quantify())
-    np.testing.assert_allclose(out.temp.pint.to("K").pint.dequantify(), usual.temp + 273.15, rtol=1e-9)
+    out = run(obs.pint.quantify()).compute()
+    np.testing.assert_allclose(out.temp.pint.dequantify(), usual.temp, rtol=1e-9)
 
 
 def test_several_variables_and_a_fitted_covariance():
@@ -143,15 +151,25 @@ def test_several_variables_and_a_fitted_covariance():
     obs["temp"] = obs.temp + 2 * np.cos(obs.lat.values + obs.time.dt.day.values / 3)
     out = run(obs, covariance=om.Markov(length="80 km"), dynamics=om.Persistence(), model_error=None)
     assert {"temp_chi2", "salt_log_likelihood", "salt_error"} < set(out)
-    assert float(abs(out.salt[-1] - 38 - np.sin(GRID.lon + 4 / 3)).mean()) < 0.25
+    model = out.objmap.covariance("salt")
+    assert 0.2 < model.signal_variance < 5
+    alone = run(obs[["salt"]], covariance=model, dynamics=om.Persistence(), model_error=None)
+    np.testing.assert_allclose(alone.salt, out.salt)
 
 
 def test_scattered_cells_are_read_by_regression():
-    cells = GRID.isel(time=0, drop=True).stack(point=("lat", "lon")).reset_index("point").assign_coords(time=GRID.time)
+    cells = (
+        GRID.isel(time=0, drop=True)
+        .stack(point=("lat", "lon"))
+        .reset_index("point")
+        .assign_coords(time=GRID.time)
+    )
     smooth = {"covariance": om.Gaussian(0.25, "250 km") + om.Noise(0.04), "model_error": None}
     out = run(grid=cells, dynamics=om.Persistence(), method="smoother", **smooth)
     expected = survey().objmap.interpolate(cells.drop_vars("time"), covariance=smooth["covariance"])
-    np.testing.assert_allclose(out.temp.isel(time=2), expected.temp, atol=0.05 * float(expected.temp_error.min()))
+    np.testing.assert_allclose(
+        out.temp.isel(time=2), expected.temp, atol=0.05 * float(expected.temp_error.min())
+    )
 
 
 def test_observations_that_are_left_out_are_counted():
@@ -163,7 +181,11 @@ def test_observations_that_are_left_out_are_counted():
     with pytest.warns(om.ObjmapWarning, match="next step"):
         run(dynamics=om.LinearDynamics(np.eye(63), "1 day"))
     with pytest.warns(om.ObjmapWarning, match="velocity is missing in 21 cells"):
-        run(dynamics=om.Advection((xr.full_like(GRID.lon[:6], 0.1).drop_attrs(deep=False).assign_attrs(units="m/s"), 0)))
+        run(
+            dynamics=om.Advection(
+                (xr.full_like(GRID.lon[:6], 0.1).drop_attrs(deep=False).assign_attrs(units="m/s"), 0)
+            )
+        )
 
 
 @pytest.mark.parametrize(

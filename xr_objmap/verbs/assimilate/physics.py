@@ -113,7 +113,9 @@ def _current(dynamics: Advection, domain: Domain, start: float) -> Current:
         raise ObjmapError(
             "In two dimensions the velocity has two components. Give (u, v) or {'x': u, 'y': v}."
         )
-    if across := [a for a, part in given.items() if a not in axes and not (isinstance(part, Amount) and not part.value)]:
+    if across := [
+        a for a, part in given.items() if a not in axes and not (isinstance(part, Amount) and not part.value)
+    ]:
         raise ObjmapError(
             f"The velocity has a component {listed(across)}, but the target lies along {listed(axes)}."
         )
