@@ -89,19 +89,20 @@ def peer(steps=10, count=100):
 
 
 def economies(steps=60):
-    """Each economy beside the full filter, over the second half of a run."""
+    """Each economy beside the full filter, over the second half of a run. Times are the call and the rest."""
     obs, grid, settings = problem(41, 33, steps, 40, 8.0, fixed=True)
     full = None
     choices = om.Steady(), om.Coarse(2), om.Coarse(4), om.Modes(50), om.Modes(200)
     for economy in (None, *choices, om.Ensemble(50, seed=0), om.Ensemble(200, seed=0)):
+        with stopwatch() as called:
+            out = obs.objmap.assimilate(grid, "h", economy=economy, **settings)
         with stopwatch() as taken:
-            out = obs.objmap.assimilate(grid, "h", economy=economy, **settings).compute()
-        out = out.isel(time=slice(steps // 2, None))
+            out = out.compute().isel(time=slice(steps // 2, None))
         full = out if full is None else full
         departure = float(np.sqrt((((out.h - full.h) / full.h_error) ** 2).mean()))
         ratio = float(np.sqrt((out.h_error**2).mean() / (full.h_error**2).mean()))
         print(
-            f"{economy}: {taken[0]:.1f} s; departs by {departure:.3f} errors; error {ratio:.2f} of the full "
+            f"{economy}: {called[0]:.1f} + {taken[0]:.2f} s; departs by {departure:.3f} errors; error {ratio:.2f} of the full "
             "one"
         )
 

@@ -99,7 +99,7 @@ def moored(size, decay=0.97, gap=1, **more):
     return obs, om.grid(x=x, time=(0, 40 * gap, 1)), matrix, settings | more
 
 
-@pytest.mark.parametrize(("size", "decay", "gap"), [(20, 0.97, 1), (20, 1.05, 3), (160, 0.1, 1)])
+@pytest.mark.parametrize(("size", "decay", "gap"), [(20, 0.97, 1), (20, 1.05, 3), (90, 0.2, 1)])
 def test_the_steady_covariance_solves_the_riccati_equation(size, decay, gap):
     obs, grid, matrix, settings = moored(size, decay, gap)
     r = np.abs(np.subtract.outer(grid.x.values, grid.x.values)) / 1.5

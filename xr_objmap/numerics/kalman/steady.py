@@ -13,7 +13,7 @@ from .full import Full, Gain
 from .schedule import Batch
 from .step import Step
 
-_SETTLED = 1e-12
+_SETTLED = 1e-11
 
 
 def same_network(a: Batch, b: Batch) -> bool:
@@ -60,7 +60,7 @@ class Equilibrium(Full):
     def _cycled(self, cycle: Sequence[Step]) -> Floats:
         """Repeat the cycle while that is cheaper than doubling, which takes dense products."""
         forecast = gained = self._through(np.zeros((self.size, self.size)), cycle)
-        for _ in range(self.size // (20 * len(cycle))):
+        for _ in range(self.size // (8 * len(cycle))):
             gain = Gain.of(forecast, self.network.operator, self.network.noise)
             forecast, last = self._through(gain.reduce(forecast), cycle), forecast
             if _settled(forecast, last):
