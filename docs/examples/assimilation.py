@@ -4,7 +4,6 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 import xr_objmap as om
 

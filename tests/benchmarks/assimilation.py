@@ -102,8 +102,8 @@ def economies(steps=60):
         departure = float(np.sqrt((((out.h - full.h) / full.h_error) ** 2).mean()))
         ratio = float(np.sqrt((out.h_error**2).mean() / (full.h_error**2).mean()))
         print(
-            f"{economy}: {called[0]:.1f} + {taken[0]:.2f} s; departs by {departure:.3f} errors; error {ratio:.2f} of the full "
-            "one"
+            f"{economy}: {called[0]:.1f} + {taken[0]:.2f} s; departs by {departure:.3f} errors; error "
+            f"{ratio:.2f} of the full one"
         )
 
 

@@ -65,7 +65,8 @@ class AssimilationVerbs:
             The initial state: known, or estimated as the observations come.
         mask : DataArray, array or name in the target
             True where there is water.
-        outputs : some of "error", "innovation"
+        outputs : some of "error", "skill", "background", "innovation"
+            The background is the run without observations, and the skill is measured against its error.
             The innovations are whitened: if the model holds they are independent, with a variance of one.
 
         Examples

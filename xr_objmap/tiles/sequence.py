@@ -60,10 +60,10 @@ def _joined(run: Run, error: bool, parts: Sequence[Any], spans: Sequence[range])
     return da.concatenate([da.from_delayed(p, s, float) for p, s in zip(parts, shapes, strict=True)], axis=1)
 
 
-def build_filter(sweeper: Sweeper, reports: int) -> Course:
-    """Each task makes so many `reports`."""
+def build_filter(sweeper: Sweeper, reports: int, informed: Course | None = None) -> Course:
+    """Each task makes so many `reports`. The terms of the mean may be taken from an `informed` run."""
     shared, spans, parts = _held(sweeper), sweeper.run.spans(reports), []
-    state = _task(Sweeper.start)(shared)
+    state = _task(Sweeper.start_knowing)(shared, informed.last) if informed else _task(Sweeper.start)(shared)
     for span in spans:
         part, state = _task(Sweeper.filter, 2)(shared, state, span)
         parts.append(part)

@@ -78,7 +78,10 @@ def test_equals_a_dense_solve_in_space_and_time(method, timescale):
     for step in range(STEPS + 1) if method == "filter" else ():
         so_far = solved(obs.isel(obs=obs.time.values <= step), *prior)
         estimate[step], error[step] = so_far[0][step], so_far[1][step]
-    out = run(obs, method, timescale)
+    out = run(obs, method, timescale, outputs=("error", "skill", "background"))
+    free, variance = (a.reshape(STEPS + 1, -1)[:, :12] for a in (prior[0], np.diag(prior[1])))
+    np.testing.assert_allclose(out.h_background, free, atol=1e-10)
+    np.testing.assert_allclose(out.h_skill, 1 - error[:, :12] ** 2 / variance, atol=1e-10)
     np.testing.assert_allclose(out.h, estimate[:, :12], atol=1e-10)
     np.testing.assert_allclose(out.h_error, error[:, :12], atol=1e-10)
     if timescale:
@@ -154,12 +157,13 @@ def test_one_analysis_equals_interpolate_off_the_grid(method, mean):
         "covariance": om.Markov(1.0, "60 km") + om.Noise(ratio=0.1),
         "mean": np.sin(grid.lat) + 0 * grid.lon if mean == "background" else mean,
         "include_noise": True,
+        "outputs": ("error", "background"),
     }
     out = obs.objmap.assimilate(
         grid, "h", dynamics=om.Persistence(), model_error=None, method=method, **shared
     )
     expected = obs.objmap.interpolate(grid, "h", **shared)
-    xr.testing.assert_allclose(out[["h", "h_error"]], expected, rtol=0, atol=1e-9)
+    xr.testing.assert_allclose(out[list(expected)], expected, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["smoother", "representer"])

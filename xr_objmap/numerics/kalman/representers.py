@@ -143,7 +143,7 @@ class Representers:
 
     def _exact_variance(self) -> Floats:
         """The prior variance, less the squares of the whitened representers."""
-        idle = Run(self.run.evolution, tuple(replace(node, batches=()) for node in self.run.nodes))
+        idle = self.run.without_data()
         first = self.first and replace(self.first, evidence=Evidence(0 * self.first.evidence.products))
         sweeper = Sweeper(idle, Full(idle.evolution), first, error=True)
         variance: Floats = sweeper.filter(sweeper.start(), range(len(idle.nodes)))[0][1] ** 2

@@ -1,7 +1,7 @@
 """When a run steps, analyses and reports."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -52,6 +52,9 @@ class Run:
     @property
     def reports(self) -> int:
         return sum(node.reported for node in self.nodes)
+
+    def without_data(self) -> "Run":
+        return Run(self.evolution, tuple(replace(node, batches=()) for node in self.nodes))
 
     def step(self, index: int) -> Step:
         """The step that leads to a node."""

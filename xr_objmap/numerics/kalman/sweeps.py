@@ -37,6 +37,10 @@ class Sweeper:
         mean = self.run.evolution.initial_mean()
         return State(mean, self.carrier.start(), Evidence(np.zeros((mean.shape[1],) * 2)))
 
+    def start_knowing(self, last: State) -> State:
+        """The first state, with the mean as another run came to know it."""
+        return replace(self.start(), evidence=last.evidence)
+
     def _visit(self, state: State, span: range) -> Iterator[tuple[int, State, list[Analysis]]]:
         """The state after each node's analyses."""
         for index in span:

@@ -37,10 +37,11 @@ _CHUNK_BYTES = 2**24
 class Plan:
     run: Run
     course: sequence.Course
+    free: sequence.Course | None  #: the run without observations, if it is wanted
     carrier: Carrier
     economy: str  #: its name, as a restart must repeat it
     seed: int
-    has_likelihood: bool = True
+    has_likelihood: bool
 
 
 def _matrices(size: int, count: float = FILTER_MATRICES) -> float:
@@ -78,13 +79,29 @@ def plan(run: Run, domain: Domain, request: Request, saved: Saved | None) -> Pla
     )
     first = None if saved is None else saved.state(carrier, run.evolution.size, name)
     sweeper = Sweeper(run, carrier, first, request.error, "innovation" in request.outputs)
+    has_likelihood = True
     if request.method == "representer":
         course, has_likelihood = _representers(sweeper, request)
-        return Plan(run, course, carrier, name, seed, has_likelihood)
-    if request.method == "smoother":
-        return Plan(run, _smoother(sweeper, request), carrier, name, seed)
-    reports = int(np.clip(_CHUNK_BYTES // (16 * run.evolution.shown), 1, 256))
-    return Plan(run, sequence.build_filter(sweeper, reports), carrier, name, seed)
+    elif request.method == "smoother":
+        course = _smoother(sweeper, request)
+    else:
+        course = sequence.build_filter(sweeper, _stretch(run))
+    free = _free_run(sweeper, course, domain) if {"skill", "background"} & set(request.outputs) else None
+    return Plan(run, course, free, carrier, name, seed, has_likelihood)
+
+
+def _stretch(run: Run) -> int:
+    return int(np.clip(_CHUNK_BYTES // (16 * run.evolution.shown), 1, 256))
+
+
+def _free_run(sweeper: Sweeper, course: sequence.Course, domain: Domain) -> sequence.Course:
+    """The same run with no observations. Representers may have left no room for a covariance."""
+    run, carrier = sweeper.run.without_data(), sweeper.carrier
+    if isinstance(carrier, Equilibrium):
+        carrier = Full(run.evolution)
+    elif type(carrier) is Full and sweeper.first is None and _matrices(carrier.size) > memory_limit():
+        carrier = Members(run.evolution, DRAWS, 0, domain.frame.space, np.array(np.inf))
+    return sequence.build_filter(Sweeper(run, carrier, sweeper.first, sweeper.error), _stretch(run), course)
 
 
 def _check_adjoint(request: Request) -> None:

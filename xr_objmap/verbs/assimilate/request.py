@@ -9,7 +9,7 @@ from ...problems import ObjmapError, listed
 from ..interpolate import MapOptions
 
 METHODS = ("filter", "smoother", "representer")
-OUTPUTS = ("error", "innovation")
+OUTPUTS = ("error", "skill", "background", "innovation")
 ECONOMIES = "om.Coarse(4), om.Modes(100) or om.Ensemble(50)"
 
 
@@ -59,4 +59,4 @@ class Request:
 
     @property
     def error(self) -> bool:
-        return "error" in self.outputs
+        return bool({"error", "skill"} & set(self.outputs))

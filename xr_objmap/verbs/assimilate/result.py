@@ -1,6 +1,6 @@
 """A run's reports, diagnostics and last state, labelled."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...labelled.variables import Variables
 from ...model import units
 from ...numerics.arrays import Floats
 from ...numerics.kalman.sweeps import State, innovations
+from ...tiles.table import Array
 from .errors import noise_variance
 from .methods import Plan
 from .network import Network
@@ -42,27 +43,44 @@ def labelled(
 
 
 def _fields(plan: Plan, given: Given, request: Request) -> Variables:
-    domain, observed, evolution = given.domain, given.domain.observed, plan.run.evolution
-    name, attrs, reports = observed.name, observed.attrs, plan.course.reports
-    described: list[tuple[Hashable, Any]] = [(name, attrs)]
-    if evolution.shown > evolution.cells:
-        label = f"correction to the forcing of {output.title(name, attrs)}"
-        described.append((f"{name}_forcing", output.difference_attributes(label, _rate_units(domain))))
+    domain, observed, cells = given.domain, given.domain.observed, plan.run.evolution.cells
+    name, reports, wanted = observed.name, plan.course.reports, request.outputs
+    title, noise = (
+        output.title(name, observed.attrs),
+        _typical_noise(given) if request.how.include_noise else 0.0,
+    )
+    fields = _with_error(name, observed.attrs, reports[..., :cells], "error" in wanted, noise)
+    if plan.run.evolution.shown > cells:
+        attrs = output.difference_attributes(f"correction to the forcing of {title}", _rate_units(domain))
+        fields |= _with_error(f"{name}_forcing", attrs, reports[..., cells:], "error" in wanted, 0.0)
+    if plan.free is not None and "skill" in wanted:
+        prior = plan.free.reports[1, :, :cells]
+        skill = (prior > 0) * (1 - (reports[1, :, :cells] / np.where(prior > 0, prior, 1.0)) ** 2)
+        label = f"fraction of the free run's error variance of {title} that the observations remove"
+        fields[f"{name}_skill"] = skill, {"long_name": label, "units": "1"}
+    if plan.free is not None and "background" in wanted:
+        attrs = output.value_attributes(name, observed.attrs) | {"long_name": f"free run of {title}"}
+        fields[f"{name}_background"] = plan.free.reports[0, :, :cells], attrs
     variables: Variables = {}
-    for index, (key, source) in enumerate(described):
-        layers = reports[:, :, index * evolution.cells : (index + 1) * evolution.cells]
-        fields = {key: (layers[0], output.value_attributes(key, source))}
-        if request.error:
-            noisy = request.how.include_noise and not index
-            error = np.sqrt(layers[1] ** 2 + _typical_noise(given)) if noisy else layers[1]
-            fields[key][1]["ancillary_variables"] = f"{key}_error"
-            fields[f"{key}_error"] = error, output.error_attributes(key, source)
-        for label_, (layer, own) in fields.items():
-            variable = domain.arrange(layer)
-            variables[label_] = output.quantified(
-                xr.Variable(variable.dims, variable.data, own), observed.pint_unit
-            )
+    for key, (layer, attrs) in fields.items():
+        variable = domain.arrange(layer)
+        variables[key] = output.quantified(
+            xr.Variable(variable.dims, variable.data, attrs), observed.pint_unit
+        )
     return variables
+
+
+def _with_error(
+    name: Hashable, source: Mapping[Hashable, Any], layers: Array, error: bool, noise: float
+) -> dict[Hashable, tuple[Array, output.Attributes]]:
+    attrs = output.value_attributes(name, source)
+    if not error:
+        return {name: (layers[0], attrs)}
+    size = np.sqrt(layers[1] ** 2 + noise) if noise else layers[1]
+    return {
+        name: (layers[0], attrs | {"ancillary_variables": f"{name}_error"}),
+        f"{name}_error": (size, output.error_attributes(name, source)),
+    }
 
 
 def _rate_units(domain: Domain) -> str | None:
