@@ -2,16 +2,26 @@
 
 import json
 import pickle
+from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import xr_objmap as om
 from tests.labelled.cases import (
+    DAYS,
+    GRID_LAT,
+    GRID_LON,
+    LAT,
+    LON,
     TEMP,
+    N,
     assert_map,
     expected,
     grid,
+    markov,
+    places,
     refused,
     table,
     warned,
@@ -106,3 +116,35 @@ def test_a_fit_that_lost_its_attributes(fitted):
 def test_a_newer_fit(fitted):
     with refused("version 99, newer.*Upgrade"):
         edited(fitted, format_version=99).objmap.covariance()
+
+
+@pytest.fixture
+def format_1():
+    """Written by the first release. Never write it again: every later one must read it as it is."""
+    return xr.load_dataset(Path(__file__).with_name("fit_format_1.nc"))
+
+
+def test_format_1_with_a_trend(format_1):
+    assert format_1[NAME].format_version == 1
+    lon, lat = (nodes.ravel() for nodes in np.meshgrid(GRID_LON, GRID_LAT))
+    terms = np.c_[np.ones(N), LON + 40, LAT - 30], np.c_[np.ones(12), lon + 40, lat - 30]
+    result = format_1.objmap.interpolate(grid(time="2010-06-15"), "temp")
+    assert_map(result, expected(along=[(DAYS / 5, 2)], terms=terms))
+
+
+def test_format_1_with_a_background(format_1):
+    estimate, error = expected(TEMP - 15, known_mean=True)
+    assert_map(format_1.objmap.interpolate(grid(), "about"), (estimate + 15, error), "about")
+
+
+def test_format_1_with_a_variance_for_each_slice(format_1):
+    result = format_1.objmap.interpolate(grid(), "legs")
+    for leg in (1, 2):
+        own = format_1.legs.where(format_1.leg == leg).values
+        points, values = places(LON, LAT)[np.isfinite(own)], own[np.isfinite(own)]
+        # The restricted likelihood's variance, about the generalised least-squares mean.
+        inverse = np.linalg.inv(markov(points, points) + 0.1 * np.eye(len(points)))
+        left = values - (inverse @ values).sum() / inverse.sum()
+        variance = left @ inverse @ left / (len(values) - 1)
+        estimate, error = expected(own)
+        assert_map(result.sel(leg=leg), (estimate, error * variance**0.5), "legs", atol=1e-4)
