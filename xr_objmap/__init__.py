@@ -3,11 +3,14 @@
 from . import accessor, tutorial  # noqa: F401
 from .labelled.grids import grid, track
 from .model.covariance import Covariance
+from .model.cross import Cross
 from .model.dynamics import Advection, LinearDynamics, ModelError, Persistence
 from .model.economies import Coarse, Ensemble, Modes, Steady
 from .model.families import Exponential, Gaussian, Markov, Matern, Spherical
 from .model.noise import Noise
+from .model.operators import Average, Derivative, Divergence, Vorticity
 from .model.physics import rossby_radius
+from .model.subjects import Currents, Field
 from .model.tabulated import Tabulated
 from .model.trend import Trend
 from .problems import ObjmapError, ObjmapWarning
@@ -17,10 +20,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Advection",
+    "Average",
     "Coarse",
     "Covariance",
+    "Cross",
+    "Currents",
+    "Derivative",
+    "Divergence",
     "Ensemble",
     "Exponential",
+    "Field",
     "Gaussian",
     "LinearDynamics",
     "Markov",
@@ -36,6 +45,7 @@ __all__ = [
     "Steady",
     "Tabulated",
     "Trend",
+    "Vorticity",
     "grid",
     "rossby_radius",
     "track",

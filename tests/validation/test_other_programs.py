@@ -60,3 +60,33 @@ def test_maps_equal_kt3d(table, case, mean):
         expected, "value", covariance=om.Exponential(500, 1000), mean=mean, tolerance=0
     )
     np.testing.assert_allclose(mapped.value, expected.pred, rtol=0, atol=1e-5)
+
+
+def test_cokriging_equals_gstat(table, meuse):
+    expected, names = table("ref_gstat_meuse_cokriging"), ["zinc", "copper"]
+    logs = np.log(meuse[names]).assign(x=meuse.x, y=meuse.y)
+    model = om.Spherical(om.Cross(names, [[0.59, 0.35], [0.35, 0.24]]), 900)
+    model += om.Noise(om.Cross(names, [[0.05, 0.04], [0.04, 0.06]]))
+    mapped = logs.assign(zinc=logs.zinc.where(logs.index % 2 == 0)).objmap.interpolate(
+        expected, names, covariance=model, tolerance=0, include_noise=True
+    )
+    for name in names:
+        np.testing.assert_allclose(mapped[name], expected[f"{name}_pred"], rtol=0, atol=1e-8)
+        np.testing.assert_allclose(mapped[f"{name}_error"] ** 2, expected[f"{name}_var"], rtol=0, atol=1e-8)
+
+
+def test_block_means_agree_with_gstat_as_well_as_its_two_rules_do(table, meuse):
+    expected, derive = table("ref_gstat_meuse_block"), {"block": om.Average(x=400, y=400)}
+    mapped = meuse.objmap.interpolate(
+        expected, "log_zinc", covariance=GSTAT["ok_sph"][1], derive=derive
+    ).compute()
+    for ours, name in ((mapped.block, "pred"), (mapped.block_error**2, "var")):
+        assert abs(ours - expected[name]).max() < abs(expected[f"regular_{name}"] - expected[name]).max()
+    offsets, weights = np.polynomial.legendre.leggauss(4)
+    nodes = om.grid(x=expected.x[0].item() + 200 * offsets, y=expected.y[0].item() + 200 * offsets)
+    block = meuse.objmap.average(
+        nodes, "log_zinc", covariance=GSTAT["ok_sph"][1], weights=np.outer(weights, weights)
+    )
+    np.testing.assert_allclose(
+        [block.log_zinc, block.log_zinc_error**2], [expected.pred[0], expected["var"][0]], atol=1e-7
+    )

@@ -1,12 +1,13 @@
 """Fitting a covariance and mapping with it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
 from ..model.covariance import Covariance
-from ..verbs import binned, fit, interpolate
+from ..model.operators import Operator
+from ..verbs import average, binned, fit, interpolate
 from ..verbs.interpolate import MapOptions
 from ..verbs.problem import Options
 from .arguments import Coords, Model, Names, Target
@@ -22,6 +23,7 @@ class MappingVerbs:
         *,
         grid: Target | None = None,
         method: str = "likelihood",
+        local: Any = None,
         mean: Any = None,
         axes: Names = None,
         batch: Names = None,
@@ -40,6 +42,8 @@ class MappingVerbs:
             The target to come, which settles the axes.
         method : "likelihood" or "binned"
             Restricted maximum likelihood, or least squares on the binned covariance.
+        local : length
+            Lets the fitted variance and horizontal lengths vary smoothly, over windows about this wide.
         progress : bool
             Whether to print each stage as it starts.
 
@@ -51,9 +55,9 @@ class MappingVerbs:
         True
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance)
-        return fit.fit_covariance(self._ds, var, options, grid, method, progress)
+        return fit.fit_covariance(self._ds, var, options, grid, method, local, progress)
 
-    def covariance(self, var: Hashable | None = None) -> Covariance:
+    def covariance(self, var: Any = None) -> Covariance:
         """The model that is stored for a variable: its fit or, in a result, the model that made it."""
         return fit.covariance(self._ds, var)
 
@@ -90,6 +94,7 @@ class MappingVerbs:
         grid: Target,
         var: Any = None,
         *,
+        derive: Mapping[str, Operator] | None = None,
         covariance: Model = None,
         mean: Any = None,
         axes: Names = None,
@@ -109,6 +114,8 @@ class MappingVerbs:
         ----------
         grid : Dataset or DataArray
             Rectilinear, curvilinear or scattered. Only its coordinates count.
+        derive : mapping from names to operators
+            More to map from the same solve, each with its error: ``{"dTdx": om.Derivative("x")}``.
         mask : DataArray, array or name in the target
             True where the map is wanted. The rest is NaN, at no cost.
         chunks : int or mapping
@@ -129,6 +136,42 @@ class MappingVerbs:
         array([0.5  , 0.184])
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance)
-        return interpolate.interpolate(
-            self._ds, grid, var, options, MapOptions(mask, chunks, include_noise, outputs)
-        )
+        how = MapOptions(mask, chunks, include_noise, outputs)
+        return interpolate.interpolate(self._ds, grid, var, options, how, derive)
+
+    def average(
+        self,
+        grid: Target,
+        var: Any = None,
+        *,
+        weights: Any = None,
+        derive: Mapping[str, Operator] | None = None,
+        covariance: Model = None,
+        mean: Any = None,
+        axes: Names = None,
+        batch: Names = None,
+        coords: Coords = None,
+        tolerance: float = 0.02,
+        mask: Any = None,
+    ) -> xr.Dataset:
+        """The mean of the map over a target, with an error that counts the correlation between its cells.
+
+        The mean is over all the mapped axes, and there is one for each slice of a batch.
+
+        Parameters
+        ----------
+        weights : DataArray, array or name in the target
+            By default, the cells' areas (or volumes, or durations), and equal weights for scattered points.
+        mask : DataArray, array or name in the target
+            True where cells count.
+
+        Examples
+        --------
+        >>> import xr_objmap as om
+        >>> survey = om.tutorial.survey()
+        >>> mean = survey.objmap.average(survey.truth, covariance=om.Markov(1.44, "70 km") + om.Noise(0.04))
+        >>> bool(abs(mean.temp - survey.truth.mean()) < 0.05 and mean.temp_error < 0.02)
+        True
+        """
+        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        return average.average(self._ds, grid, var, options, weights, mask, derive)

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from ..model.covariance import Covariance, parts
 from ..model.frame import Frame, length_keys, white_noise
+from ..model.joint import JointFrame
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.basis import Basis
 from ..numerics.geometry import EARTH_RADIUS_KM, HORIZONTAL, Space, wrap
@@ -16,7 +17,7 @@ from ..numerics.scoring import Minimum
 from ..problems import ObjmapError
 from ..tiles.table import Series
 from .evidence import Evidence, residuals
-from .outcome import Outcome, report
+from .outcome import Outcome
 from .unknowns import Unknowns
 
 BINS = 15
@@ -115,6 +116,11 @@ def cells_of(lag: Floats, edges: Floats) -> Ints:
 def fit_binned(evidence: Evidence, models: Sequence[Covariance]) -> Outcome:
     """Fit the signal to the bins, weighted by count. The noise is what is left of the data's variance."""
     frame = evidence.frame
+    if isinstance(frame, JointFrame) or any(part._varying for part in parts(models[0])):
+        raise ObjmapError(
+            "Bins of lag describe one variable with independent noise and a covariance that is the same "
+            "everywhere. Use method='likelihood'."
+        )
     if any(key.startswith(("angle", "velocity")) for part in parts(models[0]) for key in part._amounts):
         raise ObjmapError(
             "Bins of lag have no direction, so they cannot serve an angle or a velocity. Use "
@@ -141,10 +147,11 @@ def fit_binned(evidence: Evidence, models: Sequence[Covariance]) -> Outcome:
     bins = _Bins(
         plane, points, covariance[filled], np.sqrt(count[filled] / count.sum()), found.variance, errors
     )
-    misfit, unknowns, x = min((bins.fit(evidence, model) for model in models), key=lambda fitted: fitted[0])
+    fits = [bins.fit(evidence, model) for model in models]
+    choice = int(np.argmin([misfit for misfit, _, _ in fits]))
+    misfit, unknowns, x = fits[choice]
     silent = misfit > 0.8 * float(np.sum(np.square(bins.weights * bins.covariance / bins.variance)))
-    report(evidence, unknowns, Minimum(x, misfit, np.zeros_like(x)), silent)
-    return Outcome(unknowns, x)
+    return Outcome(unknowns, Minimum(x, misfit, np.zeros_like(x)), silent, choice)
 
 
 @dataclass(frozen=True)

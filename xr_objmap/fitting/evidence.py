@@ -36,7 +36,7 @@ class Evidence:
             residual = np.square(residuals(basis, one)).sum(axis=0)
             varied = (residual > 1e-24 * np.square(one.values).sum(axis=0)) & (np.ptp(one.values, axis=0) > 0)
             if varied.any():
-                series.append(Series(one.slices[varied], one.points, one.values[:, varied], one.errors))
+                series.append(one.take(varied))
                 squares += residual[varied].sum()
                 freedom += (len(one.points) - basis.size) * int(varied.sum())
         advice = "Give the covariance in full, as in covariance=om.Markov(1.0, '50 km') + om.Noise(0.1)."
@@ -64,6 +64,12 @@ class Evidence:
                 "covariance across their line. Trust the map only along it."
             )
         return cls(frame, basis, table, series, found, float(squares / freedom))
+
+    def of_table(self, frame: Frame, basis: Basis, table: Table) -> "Evidence":
+        """The same slices of a table that has more columns."""
+        chosen = np.isin(np.arange(table.counts.size), np.concatenate([one.slices for one in self.series]))
+        series = list(table.series(chosen.reshape(table.counts.shape)))
+        return Evidence(frame, basis, table, series, self.extents, self.variance)
 
 
 def residuals(basis: Basis, series: Series) -> Floats:

@@ -1,19 +1,19 @@
 """Fitting by restricted maximum likelihood."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 from dask.system import CPU_COUNT
 
-from ..model.covariance import Covariance, parts
+from ..model.covariance import Covariance, parts, total
 from ..numerics.arrays import Floats
 from ..numerics.scoring import Minimum, minimise
 from ..tiles.threads import one_blas_thread
 from .evidence import Evidence
 from .objective import Objective
-from .outcome import Outcome, report
+from .outcome import Outcome
 from .unknowns import Unknowns
 
 #: Blocks of the likelihood for the first search, for choosing the family, and for the last search.
@@ -43,12 +43,40 @@ def fit_likelihood(evidence: Evidence, models: Sequence[Covariance], say: Callab
                 (u, m.x) for u, m in zip(options, minima, strict=True) if m.deviance <= best + _MARGIN
             )
         say("refining")
-        objective = Objective.of(evidence, unknowns, x, _FINE, pool)
-        size = sum(design.size for design in objective.designs)
-        minimum = _search(objective, unknowns, x, 0.002 if size < 2000 else 0.1)
-        silent = objective.white_deviance() - minimum.deviance < 2.0 + 2.0 * len(x)
-    report(evidence, unknowns, minimum, silent)
-    return Outcome(unknowns, minimum.x)
+        return _finish(evidence, unknowns, x, next(i for i, u in enumerate(options) if u is unknowns), pool)
+
+
+def is_needed(evidence: Evidence, models: Sequence[Covariance]) -> bool:
+    """Whether the last term of some bound models explains clearly more than the others do alone."""
+    model = models[len(models) // 3]
+    frame, minima = evidence.frame, []
+    options = [
+        Unknowns.of(frame, m, evidence.extents, evidence.variance)
+        for m in (model, total(list(model.terms[:-1])))
+    ]
+    with one_blas_thread(), ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+        objective = Objective.of(evidence, options[0], options[0].vector("start"), _ROUGH, pool)
+        for unknowns in options:
+            minima.append(
+                _search(objective, unknowns, _scan(objective, unknowns, unknowns.vector("start")), 1.0)
+            )
+    return minima[0].deviance < minima[1].deviance - 3 * _MARGIN
+
+
+def refine(evidence: Evidence, model: Covariance, earlier: Outcome) -> Outcome:
+    """Fit a bound model that has the same unknowns as an earlier one, starting where that ended."""
+    unknowns = Unknowns.of(evidence.frame, model, evidence.extents, evidence.variance)
+    with one_blas_thread(), ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+        return _finish(evidence, unknowns, earlier.x, earlier.choice, pool)
+
+
+def _finish(evidence: Evidence, unknowns: Unknowns, x: Floats, choice: int, pool: Executor) -> Outcome:
+    objective = Objective.of(evidence, unknowns, x, _FINE, pool)
+    size = sum(len(design.rows) for design in objective.designs)
+    minimum = _search(objective, unknowns, x, 0.002 if size < 2000 else 0.1)
+    return Outcome(
+        unknowns, minimum, objective.white_deviance() - minimum.deviance < 2.0 + 2.0 * len(x), choice
+    )
 
 
 def _search(objective: Objective, unknowns: Unknowns, x: Floats, enough: float) -> Minimum:
@@ -88,7 +116,11 @@ def _translated(evidence: Evidence, source: Unknowns, other: Unknowns, x: Floats
         shape = evidence.frame.kernel(unknowns.at(x)).correlations[0].shape
         return float(r[np.argmax(shape(r * r) < 0.6)])
 
-    lengths = np.array([unknown.key.startswith("length") for unknown in source.free])
-    noise = np.array([unknown.key == "variance" for unknown in source.free])
+    lengths = np.array(
+        [u.key.startswith("length") and not list(parts(source.model))[u.part].is_noise for u in source.free]
+    )
+    noise = np.array(
+        [list(parts(source.model))[u.part].is_noise and u.key == "variance" for u in source.free]
+    )
     # From next to no noise there is no slope by which a smoother family could find that it needs some.
     return np.where(noise, np.maximum(x, np.log(3e-3)), x + lengths * np.log(knee(source) / knee(other)))

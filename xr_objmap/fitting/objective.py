@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.covariance import Covariance, parts
-from ..model.frame import number, white_noise
+from ..model.covariance import Covariance
+from ..model.frame import Frame
 from ..numerics.arrays import Floats
 from ..numerics.kernel import Kernel
 from ..numerics.likelihood import Design, about_mean, innovations
@@ -32,11 +32,7 @@ class Objective:
         model, series = unknowns.at(x), evidence.series
         scales = [1.0] * len(series)
         if not unknowns.profiled and signal_is_free(unknowns) and evidence.table.counts.size > 1:
-            singles = [
-                Series(s.slices[[i]], s.points, s.values[:, [i]], s.errors)
-                for s in series
-                for i in range(len(s.slices))
-            ]
+            singles = [one.take([i]) for one in series for i in range(len(one.slices))]
             series = singles[:: len(singles) // 32 + 1]
             scales = [
                 float(np.square(residuals(evidence.basis, one)).mean()) / evidence.variance for one in series
@@ -53,7 +49,7 @@ class Objective:
         deviance, z, log_std = 0.0, [], []
         for one, scale in zip(self.designs, self.scales, strict=True):
             signal = kernel.variance * scale
-            noise = slice_noise(model, unknowns.scaled, kernel.variance, scale) + one.errors / signal
+            noise = relative_noise(self.evidence.frame, model, unknowns.scaled, one, kernel.variance, scale)
             found = innovations(kernel.normalised(), one, noise)
             variances = found.variances if unknowns.profiled else np.full(found.z.shape[1], signal)
             deviance += found.deviance(variances)
@@ -65,17 +61,15 @@ class Objective:
         """That of noise alone."""
         total = 0.0
         for one in self.designs:
-            rows = np.concatenate([rows[given:] for rows, given in one.blocks])
-            found = about_mean(one.columns[rows], np.zeros(len(rows)), one.terms)
+            found = about_mean(one.columns[one.rows], np.zeros(len(one.rows)), one.terms)
             total += found.deviance(found.variances)
         return total
 
 
 def design(evidence: Evidence, kernel: Kernel, series: Series, blocks: int) -> Design:
     points = series.points
-    return Design.of(
-        kernel.places(points), points, evidence.basis(points), series.values, series.errors, blocks
-    )
+    noise = np.column_stack(np.broadcast_arrays(series.errors, series.shares))
+    return Design.of(kernel.places(points), points, evidence.basis(points), series.values, noise, blocks)
 
 
 def signal_is_free(unknowns: Unknowns) -> bool:
@@ -85,12 +79,10 @@ def signal_is_free(unknowns: Unknowns) -> bool:
     return all(term.is_noise or unknowns.scaled & set(range(a, b)) for term, a, b in spans)
 
 
-def fitted_noise(model: Covariance, scaled: frozenset[int]) -> float:
-    """The variance of the noise that was fitted, and so grows with the variance of a slice."""
-    return sum(number(p, "variance") for i, p in enumerate(parts(model)) if p.is_noise and i in scaled)
-
-
-def slice_noise(model: Covariance, scaled: frozenset[int], signal: float, scale: float) -> float:
-    """The uniform noise over the signal, in a slice with `scale` times the model's variance."""
-    ratio, variance = white_noise(model, signal)
-    return ratio + (variance - fitted_noise(model, scaled)) / signal * (1 / scale - 1)
+def relative_noise(
+    frame: Frame, model: Covariance, grows: frozenset[int], one: Design, signal: float, scale: float
+) -> Floats:
+    """Each observation's white noise over the signal, in a slice with `scale` times the model's variance."""
+    growing, held = frame.noise(model, one.points, grows)
+    errors, shares = one.noise.T
+    return (shares * (growing + held / scale) + errors / scale) / signal  # type: ignore[no-any-return]

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..model.covariance import Covariance, parts
 from ..model.frame import number
+from ..model.noise import is_white
 from ..numerics.arrays import Bools, Floats
 from ..numerics.likelihood import innovations
 from ..numerics.scoring import Minimum
 from ..problems import warn
-from ..tiles.table import Series
 from ..tiles.threads import one_blas_thread
 from .evidence import Evidence
-from .objective import design, slice_noise
+from .objective import design, relative_noise
 from .unknowns import Unknowns
 
 #: A slice with fewer degrees of freedom than this takes the variance of the others.
@@ -23,7 +23,16 @@ _FEWEST = 4
 @dataclass(frozen=True)
 class Outcome:
     unknowns: Unknowns
-    x: Floats
+    minimum: Minimum
+    silent: bool  #: whether noise alone explains the data as well
+    choice: int  #: among the models that were offered
+
+    @property
+    def x(self) -> Floats:
+        return self.minimum.x
+
+    def report(self, evidence: Evidence) -> None:
+        _report(evidence, self.unknowns, self.minimum, self.silent)
 
 
 def slice_variances(
@@ -33,22 +42,17 @@ def slice_variances(
     kernel, counts = evidence.frame.kernel(model), evidence.table.counts
     result = np.full(counts.size, np.nan)
     blocks = max(160 // counts.size, 6)
-    held = slice_noise(model, scaled, kernel.variance, 1.0) != slice_noise(
-        model, scaled, kernel.variance, 2.0
-    )
     with one_blas_thread():
         for series in evidence.table.series(wanted):
             # Noise of a given size is another share of each slice's variance, so those go one by one.
-            apart = held or series.errors.any()
+            apart = evidence.frame.noise(model, series.points, scaled)[1].any() or series.errors.any()
             for chosen in np.arange(len(series.slices)).reshape((-1, 1) if apart else (1, -1)):
-                one = Series(series.slices[chosen], series.points, series.values[:, chosen], series.errors)
+                one = series.take(chosen)
                 arranged = design(evidence, kernel, one, blocks)
                 scale: Floats = np.ones(len(chosen))
                 for _ in range(6 if apart else 1):
-                    noise = slice_noise(model, scaled, kernel.variance, scale[0])
-                    found = innovations(
-                        kernel.normalised(), arranged, noise + arranged.errors / (kernel.variance * scale[0])
-                    )
+                    noise = relative_noise(evidence.frame, model, scaled, arranged, kernel.variance, scale[0])
+                    found = innovations(kernel.normalised(), arranged, noise)
                     scale = found.variances / kernel.variance
                 varied = np.ptp(one.values, axis=0) > 0
                 if found.freedom >= _FEWEST or counts.size == 1:
@@ -56,7 +60,7 @@ def slice_variances(
     return result.reshape(counts.shape)
 
 
-def report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: bool) -> None:
+def _report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: bool) -> None:
     """Warn of a fit that found no signal, or of parameters that the data left open."""
     frame, name = evidence.frame, repr(evidence.frame.variable)
     if silent:
@@ -87,7 +91,7 @@ def report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: boo
                 )
             elif std > 3:
                 warn(f"{start} is hardly determined by the data. Give it if you know it.")
-        elif low and every[unknown.part].is_noise:
+        elif low and is_white(every[unknown.part]):
             warn(
                 f"The noise of {name} ended on its lower bound: the data look free of noise. If they are "
                 "not, give om.Noise(std=...)."

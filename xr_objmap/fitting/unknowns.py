@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -37,10 +38,12 @@ class Unknown:
 class Unknowns:
     """If `profiled`, every variance is free, so each is relative to the first, and scaled afterwards."""
 
+    frame: Frame
     model: Covariance  #: bound
     free: tuple[Unknown, ...]
     profiled: bool
     scaled: frozenset[int]  #: the parts whose variance is fitted
+    variance: float  #: of the data
 
     @classmethod
     def of(
@@ -57,38 +60,54 @@ class Unknowns:
         sized, held, first = [], False, 0
         for term in model.terms:
             own = range(first, first := first + len(term.factors))
-            open_ = [i for i in own if every[i]._amounts.get("variance", 0) is None]
+            open_ = sorted(
+                (i for i in own if None in _sizes(every[i]).values()), key=lambda i: not every[i].coupled
+            )
             fixed |= {(i, "variance"): 1.0 for i in open_[1:]}  # a product has one size
-            rest = float(np.prod([number(every[i], "variance") for i in own if i not in open_]))
+            rest = prod(number(every[i], next(iter(_sizes(every[i])), "")) for i in own if i not in open_)
             sized += [(i, rest or 1.0) for i in open_[:1]]
             held |= not open_ and (bool(rest) or "error" in every[own[0]]._options)
         signals = [i for i, _ in sized if not every[i].is_noise]
-        profiled = profile and not held and bool(signals)
+        profiled = profile and not held and bool(signals) and not any(part.coupled for part in every)
         free = []
         for i, rest in sized:
-            if profiled and i == signals[0]:
-                fixed[i, "variance"] = variance / rest
-            else:
-                start, limits = (0.1, _NOISE) if every[i].is_noise else (1.0, _SIGNAL)
-                free.append(Unknown(i, "variance", variance / rest, np.log(start), *np.log(limits)))
+            start, limits = (0.1, _NOISE) if every[i].is_noise else (1.0, _SIGNAL)
+            for key in _sizes(every[i]):
+                if profiled and i == signals[0]:
+                    fixed[i, key] = 1 / rest
+                elif key == "variance" or len(set(key.split("."))) == 2:
+                    free.append(Unknown(i, key, 1 / rest, np.log(start), *np.log(limits)))
+                else:
+                    free.append(Unknown(i, key, 1.0, 0.0, -30.0, 30.0, linear=True))
         for i, part in enumerate(every):
-            keys = [key for key, amount in part._amounts.items() if amount is None and key != "variance"]
-            free += [_unknown(frame, extents, i, key, sum(u.key == key for u in free)) for key in keys]
-        return cls(_filled(model, fixed), tuple(free), profiled, frozenset(i for i, _ in sized))
+            keys = [
+                key for key, amount in part._amounts.items() if amount is None and key not in _sizes(part)
+            ]
+            free += [
+                _unknown(frame, extents, i, key, sum(u.key == key for u in free) * (not part.is_noise))
+                for key in keys
+            ]
+        return cls(
+            frame, _filled(model, fixed), tuple(free), profiled, frozenset(i for i, _ in sized), variance
+        )
 
     def vector(self, field: str) -> Floats:
         return np.array([getattr(unknown, field) for unknown in self.free], dtype=float)
 
     def at(self, x: Floats) -> Covariance:
-        return _filled(
-            self.model, {(u.part, u.key): u.value(value) for u, value in zip(self.free, x, strict=True)}
-        )
+        """The model for a vector, whose variances are relative to what the frame finds typical."""
+        model = _filled(self.model, {(u.part, u.key): u.value(v) for u, v in zip(self.free, x, strict=True)})
+        owners = [(term, part) for term in model.terms for part in term.factors]
+        sizes = {
+            i: _sized(owners[i][1], self.frame.typical(owners[i][0], self.variance)) for i in self.scaled
+        }
+        return _filled(model, {(i, key): value for i, own in sizes.items() for key, value in own.items()})
 
     def finished(self, x: Floats, scale: float = 1.0) -> Covariance:
         """The model at `x` with its fitted variances scaled, to the digits that a fit can claim."""
         every = list(parts(self.at(x)))
         values = {(u.part, u.key): number(every[u.part], u.key) for u in self.free}
-        values |= {(i, "variance"): scale * number(every[i], "variance") for i in self.scaled}
+        values |= {(i, key): scale * number(every[i], key) for i in self.scaled for key in _sizes(every[i])}
         for i, key in list(values):
             if key == "angle":
                 values[i, key] = (values[i, key] + 90) % 180 - 90
@@ -100,12 +119,36 @@ class Unknowns:
         return _filled(self.model, {key: float(f"{value:.6g}") for key, value in values.items()})
 
 
+def _sizes(part: Part) -> dict[str, Amount | None]:
+    return {key: amount for key, amount in part._amounts.items() if key.startswith(("variance", "cross."))}
+
+
+def _sized(part: Part, typical: Floats) -> dict[str, float]:
+    """A part's variances, from relative ones. Off the diagonal they come as a triangular root's entries."""
+    if not part.coupled:
+        return {"variance": number(part, "variance") * float(typical[0])}
+    size = range(len(part.coupled))
+    root = np.array(
+        [[number(part, f"cross.{j}.{i}") if j < i else float(i == j) for j in size] for i in size]
+    )
+    root *= (
+        np.sqrt([number(part, f"cross.{i}.{i}") for i in size] * typical) / np.linalg.norm(root, axis=1)
+    )[:, None]
+    return {f"cross.{i}.{j}": float(root[i] @ root[j]) for i in size for j in size if i <= j}
+
+
 def _unknown(frame: Frame, extents: Mapping[str, Extent], part: int, key: str, earlier: int) -> Unknown:
     name, _, axis = key.partition(".")
     if name == "angle":
         return Unknown(part, key, 45.0, 0.0, -np.inf, np.inf, linear=True)
     if name == "nu":
-        return Unknown(part, key, 1.0, 0.0, np.log(0.1), np.log(10.0))
+        return Unknown(
+            part,
+            key,
+            frame.order + 1.0,
+            0.0,
+            *np.log(np.array([frame.order + 0.1, 10.0]) / (frame.order + 1)),
+        )
     for along in (axis, "time") if name == "velocity" else (axis,):
         if not extents[along].span:
             raise ObjmapError(

@@ -4,7 +4,7 @@ import json
 import re
 import zlib
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 from ..model import storage
 from ..model.amount import Amount
 from ..model.covariance import Covariance
+from ..model.subjects import Coupled, Description
 from ..model.trend import Trend, axis_names
 from ..problems import ObjmapError
 from .fields import field_from_data, field_to_data
@@ -29,7 +30,7 @@ class SliceScales:
 
     names: tuple[str, ...]  #: the coordinates that label the slices
     scales: Mapping[str, float]  #: by the labels, joined with "|"
-    noise_ratio: float  #: of the noise that grows with a slice's variance
+    noise: tuple[int, ...]  #: the parts of the model whose noise grows with a slice's variance
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ class Fit:
     batch: tuple[str, ...] = ()
     coords: Mapping[str, Hashable | None] = field(default_factory=dict)
     slices: SliceScales | None = None
+    subject: Description | None = None  #: what was fitted, if the variable's name does not say it all
+    local: Amount | None = None  #: the scale over which the parameters were let vary
 
 
 def coordinate_name(variable: Hashable) -> str:
@@ -59,10 +62,12 @@ def store(fit: Fit) -> xr.Variable:
     """The coordinate that holds a fit. Its value is always zero, so that fitted Datasets can be combined."""
     data = {
         **vars(fit),
-        "covariance": storage.covariance_to_data(fit.covariance),
-        "held": fit.held and storage.covariance_to_data(fit.held),
+        "covariance": storage.covariance_to_data(fit.covariance, field_to_data),
+        "held": fit.held and storage.covariance_to_data(fit.held, field_to_data),
         "mean": _mean_to_data(fit.mean),
         "slices": fit.slices and vars(fit.slices),
+        "subject": fit.subject and storage.description_to_data(fit.subject, field_to_data),
+        "local": storage.amount_to_data(fit.local),
     }
     attrs = {
         "long_name": f"covariance model of {fit.variable}",
@@ -72,6 +77,12 @@ def store(fit: Fit) -> xr.Variable:
         "fit": json.dumps(data),
     }
     return xr.Variable((), np.int8(0), attrs)
+
+
+def coordinates(fit: Fit) -> dict[Hashable, xr.Variable]:
+    """A fit by the name of its coordinate. One of coupled variables is stored for each of them."""
+    names = fit.subject.names if isinstance(fit.subject, Coupled) else [fit.variable]
+    return {coordinate_name(name): store(replace(fit, variable=str(name))) for name in names}
 
 
 def fitted_names(source: xr.Dataset) -> list[str]:
@@ -114,13 +125,13 @@ def _from_data(data: Any) -> Fit:
         scales = {str(label): float(scale) for label, scale in slices["scales"].items()}
         if not all(0 < scale < np.inf for scale in scales.values()):
             raise ValueError("a slice's variance is not positive")
-        slices = SliceScales(tuple(map(str, slices["names"])), scales, float(slices["noise_ratio"]))
+        slices = SliceScales(tuple(map(str, slices["names"])), scales, tuple(map(int, slices["noise"])))
     return Fit(
         variable=str(data["variable"]),
-        covariance=storage.covariance_from_data(data["covariance"]),
+        covariance=storage.covariance_from_data(data["covariance"], field_from_data),
         axes=axis_names(data["axes"]),
         sphere=bool(data["sphere"]),
-        held=data["held"] and storage.covariance_from_data(data["held"]),
+        held=data["held"] and storage.covariance_from_data(data["held"], field_from_data),
         mean=_mean_from_data(data["mean"]),
         units=data["units"] and str(data["units"]),
         count=int(data["count"]),
@@ -130,6 +141,8 @@ def _from_data(data: Any) -> Fit:
         batch=tuple(map(str, data["batch"])),
         coords=dict(data["coords"]),
         slices=slices,
+        subject=data["subject"] and storage.description_from_data(data["subject"], field_from_data),
+        local=storage.amount_from_data(data["local"]),
     )
 
 

@@ -61,10 +61,16 @@ class Covariance:
         raise ObjmapError("A sum has no single variance. Use signal_variance, noise_variance or `terms`.")
 
     def _total(self, noise: bool) -> float:
-        amounts = [term._variance() for term in self.terms]
+        def about(term: Covariance) -> str | None:
+            return next((p.coupled[0] for p in term.factors if p.coupled), term.factors[0]._options.get("on"))
+
+        # A model of several variables answers for the first.
+        first = next((about(term) for term in self.terms if term.is_noise == noise), None)
+        terms = [term for term in self.terms if about(term) == first]
+        amounts = [term._variance() for term in terms]
         unit = next((amount.units for amount in amounts if amount and amount.units), None)
         result = 0.0
-        for term, amount in zip(self.terms, amounts, strict=True):
+        for term, amount in zip(terms, amounts, strict=True):
             if term.is_noise != noise or term.factors[0]._options.get("error"):
                 continue
             if ratio := term.factors[0]._amounts.get("ratio"):

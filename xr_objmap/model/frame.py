@@ -1,19 +1,24 @@
 """Tying a covariance to data: its parameters as bare numbers on the mapped axes, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
+from ..numerics.arrays import Floats
 from ..numerics.geometry import HORIZONTAL, Space
 from ..numerics.kernel import Correlation, Kernel, Term
 from ..numerics.metrics import Metric
+from ..numerics.surfaces import Surface
 from ..problems import ObjmapError, listed
 from . import units
 from .amount import Amount
 from .covariance import Covariance, Part, parts, transform
+from .families import Exponential, Gaussian, Markov
 from .family import Family
+from .noise import Noise, is_white
+from .varying import Varying
 
 #: In sea water, for vertical lengths.
 _DBAR_PER_METRE = 1.01
@@ -32,6 +37,13 @@ class Frame:
     strict: frozenset[str]
     variable: str
     units: str | None
+    #: Turns a parameter that varies, to a power, into a function of the points.
+    surfaces: Callable[[Varying, int], Surface] | None = None
+
+    @property
+    def order(self) -> int:
+        """The highest derivative that is observed or mapped."""
+        return 0
 
     def length_units(self, axis: str) -> str | None:
         return self.axis_units[self.space.horizontal[0] if axis == "horizontal" else axis]
@@ -59,6 +71,31 @@ class Frame:
             return None
         return units.spell(units.parse(length) / units.parse(time))
 
+    def with_noise(self, model: Covariance) -> Covariance:
+        """The model as a fit takes it: with white noise, as an instrument's is rarely all."""
+        return model if any(map(is_white, parts(model))) else model + Noise()
+
+    def typical(self, term: Covariance, variance: float) -> Floats:
+        """The order of a bound term's variances, for data with this one."""
+        return np.array([variance])
+
+    def noise(self, bound: Covariance, points: Floats, grows: frozenset[int]) -> tuple[Floats, Floats]:
+        """The white noise's variance at some points: what grows with a slice's signal, and what does not.
+
+        `grows` has the parts, beside ratios, that do.
+        """
+        white = [(i, part) for i, part in enumerate(parts(bound)) if is_white(part)]
+        growing, held = (
+            sum(number(p, "variance") for i, p in white if (i in grows) == g) for g in (True, False)
+        )
+        if ratio := sum(number(part, "ratio") for _, part in white):
+            growing += ratio * self.kernel(bound).variance
+        return np.array(growing), np.array(held)
+
+    def _size_units(self, part: Part, key: str) -> tuple[str | None, str, int]:
+        """The units, to a power, of one of a part's variances, and whose they are."""
+        return self.units, repr(self.variable), 2
+
     def bind(self, covariance: Covariance) -> Covariance:
         """The model with bare numbers in the solver's units, and its lengths named by axis."""
         bound = transform(covariance, self._bind_part)
@@ -70,7 +107,13 @@ class Frame:
                 raise ObjmapError(
                     f"In {original!r} only one factor may have units. Give the others a variance of 1."
                 )
-        covered = {axis for part in parts(bound) for key in length_keys(part) for axis in self.spanned(key)}
+        covered = {
+            axis
+            for term in signal
+            for p in term.factors
+            for key in length_keys(p)
+            for axis in self.spanned(key)
+        }
         if missing := [axis for axis in self.space.axes if axis not in covered]:
             others = tuple(axis for axis in self.space.axes if axis in covered)
             raise ObjmapError(
@@ -84,14 +127,22 @@ class Frame:
         bound: dict[str, float | None] = {}
         for key, amount in self._named_lengths(part).items():
             name, _, axis = key.partition(".")
-            if (axis and not self.spanned(axis)) or (name == "velocity" and "time" not in self.space.axes):
+            unmapped = axis and name != "cross" and not self.spanned(axis)
+            if unmapped and part.is_noise:
+                raise ObjmapError(
+                    f"{part!r} decays along {axis!r}, but only {listed(self.space.axes)} are mapped."
+                )
+            if unmapped or (name == "velocity" and "time" not in self.space.axes):
                 continue
             if amount is None:
                 bound[key] = None
             elif name == "std":
-                bound["variance"] = amount.to(self.units, "std", repr(self.variable)) ** 2
-            elif name == "variance":
-                bound[key] = amount.to(self.units, "variance", repr(self.variable), power=2)
+                bound["variance"] = (
+                    amount.to(*self._size_units(part, "variance")[:1], "std", repr(self.variable)) ** 2
+                )
+            elif name in ("variance", "cross"):
+                unit, owner, power = self._size_units(part, key)
+                bound[key] = amount.to(unit, "variance", owner, power)
             elif name == "length":
                 bound[key] = self.length(amount, axis)
             elif name == "velocity":
@@ -104,7 +155,15 @@ class Frame:
                 bound[key] = amount.to("degree" if name == "angle" else "1", name, "the covariance")
         if not {"length.x", "length.y"} & bound.keys() or len(self.space.horizontal) < 2:
             bound.pop("angle", None)
-        return part._with({key: None if value is None else Amount(value) for key, value in bound.items()})
+        options = {k: v for k, v in part._options.items() if k != "varying.length"}
+        if "length" in part._varying:
+            options[f"varying.{next(key for key in bound if key.startswith('length.'))}"] = part._varying[
+                "length"
+            ]
+        options = {k: v for k, v in options.items() if not k.startswith("varying.length") or k[8:] in bound}
+        return part._with(
+            {key: None if value is None else Amount(value) for key, value in bound.items()}, options
+        )
 
     def _named_lengths(self, part: Part) -> dict[str, Amount | None]:
         """The part's table, with a lone `length` spelled out by axis."""
@@ -116,6 +175,8 @@ class Frame:
                 raise ObjmapError(
                     f"One length cannot serve {listed(axes)}. Give a mapping, with one for each."
                 )
+            if part.is_noise and length is not None and units.measures(length.units, "s"):
+                keys = ["time"]
             amounts |= {f"length.{key}": length for key in (keys if length is None else keys[:1])}
         if amounts.get("angle", 0) is None and amounts.get("length.horizontal", 0) is None:
             # An angle means nothing with equal lengths, so asking for it asks for two.
@@ -125,23 +186,30 @@ class Frame:
 
     def label(self, bound: Covariance) -> Covariance:
         """A bound model with its units put back, as a user would write it."""
-        known = units.parse(self.units or "") is not None
 
         def change(part: Part) -> Part:
-            carries_units = any(part is term.factors[0] for term in bound.terms)
+            factors = next(
+                term.factors for term in bound.terms if any(part is factor for factor in term.factors)
+            )
+            carries_units = part is next((factor for factor in factors if factor.coupled), factors[0])
             amounts: dict[str, Amount | None] = {}
+            options = {key: value for key, value in part._options.items() if not key.startswith("varying.")}
             for key, amount in part._amounts.items():
                 name, _, axis = key.partition(".")
                 unit = None
-                if name == "variance" and known and carries_units:
-                    unit = units.for_difference(self.units, 2)
+                if name in ("variance", "cross"):
+                    own, _, power = self._size_units(part, key)
+                    unit = (
+                        units.for_difference(own, power) if carries_units and units.parse(own or "") else None
+                    )
                 elif axis:
                     unit = self.length_units(axis) if name == "length" else self._speed_units(axis)
                 lone = length_keys(part) == [axis] and (axis == "horizontal" or len(self.space.axes) == 1)
-                amounts["length" if name == "length" and lone else key] = amount and Amount(
-                    amount.value, unit
-                )
-            return part._with(amounts)
+                shown = "length" if name == "length" and lone else key
+                amounts[shown] = amount and Amount(amount.value, unit)
+                if amount and (found := _varying(part, key)):
+                    options[f"varying.{shown}"] = found[0].rescaled(Amount(amount.value, unit), found[1])
+            return part._with(amounts, options)
 
         return transform(bound, change)
 
@@ -161,7 +229,7 @@ class Frame:
         return Kernel(self.space, tuple(term for term in terms if term.variance > 0))
 
     def _correlation(self, part: Part) -> Correlation:
-        assert isinstance(part, Family)
+        family = part if isinstance(part, Family) else Exponential()
         axes = self.space.axes
         given = {
             axis: number(part, f"length.{key}") for key in length_keys(part) for axis in self.spanned(key)
@@ -181,10 +249,42 @@ class Frame:
                 "On the sphere, features that travel need a time length in the same part, however long: "
                 "length={'horizontal': ..., 'time': ...}."
             )
-        metric = Metric(self.space, lengths, np.radians(number(part, "angle")), velocity)
+        varied = {
+            a: self._surface(part, f"length.{key}") for key in length_keys(part) for a in self.spanned(key)
+        }
+        scales = tuple(varied.get(axis) for axis in axes) if any(varied.values()) else ()
+        if scales and any(velocity):
+            raise ObjmapError(
+                "Features that travel cannot have lengths that vary in space. Give one or the other."
+            )
+        angle = np.radians(number(part, "angle"))
+        metric = Metric(self.space, lengths, angle, velocity, scales, self._surface(part, "variance"))
         dimensions = len(given) + (3 - len(horizontal) if self.space.sphere and any(horizontal) else 0)
-        # The construction for east and north lengths needs a correlation that is valid in every dimension.
-        return Correlation(part._shape(99 if metric.curved else dimensions), metric)
+        # The construction for lengths that vary needs a correlation that is valid in every dimension.
+        return Correlation(
+            family._shape(99 if metric.curved or scales else dimensions), metric, smoothness(family)
+        )
+
+    def _surface(self, part: Part, key: str) -> Surface | None:
+        if (found := _varying(part, key)) is None:
+            return None
+        if self.surfaces is None:
+            raise ObjmapError("A covariance that varies in space cannot be used here. Give single values.")
+        return self.surfaces(*found)
+
+
+def _varying(part: Part, key: str) -> tuple[Varying, int] | None:
+    """The field, if any, by which a bound parameter varies, and the power to take it to."""
+    if key in ("variance", "cross.0.0"):
+        return next(
+            ((part._varying[k], n) for k, n in (("variance", 1), ("std", 2)) if k in part._varying), None
+        )
+    return (part._varying[key], 1) if key in part._varying else None
+
+
+def smoothness(part: Part) -> float:
+    """A family's fields have derivatives of every order below this."""
+    return {Gaussian: np.inf, Markov: 1.5}.get(type(part), number(part, "nu") or 0.5)  # type: ignore[arg-type]
 
 
 def length_keys(part: Part) -> list[str]:
@@ -205,10 +305,11 @@ def axes_with_length(covariance: Covariance) -> dict[str, bool]:
 
 def white_noise(bound: Covariance, signal: float) -> tuple[float, float]:
     """A bound model's uniform noise over its `signal` variance, and the part given as a variance."""
-    variance = sum(number(part, "variance") for part in parts(bound) if part.is_noise)
-    return sum(number(part, "ratio") for part in parts(bound)) + variance / signal, variance
+    variance = sum(number(part, "variance") for part in parts(bound) if is_white(part))
+    return sum(number(part, "ratio") for part in parts(bound) if is_white(part)) + variance / signal, variance
 
 
-def error_names(covariance: Covariance) -> list[str]:
-    """The variables that hold errors for each observation."""
-    return [part._options["error"] for part in parts(covariance) if "error" in part._options]
+def error_names(covariance: Covariance, observed: str | None = None) -> list[str]:
+    """The variables that hold errors for each observation, of any variable or of one."""
+    options = (part._options for part in parts(covariance) if "error" in part._options)
+    return [own["error"] for own in options if observed is None or own.get("on", observed) == observed]

@@ -1,10 +1,16 @@
 """Models as plain data that JSON can hold. Reading one back runs no code of the file's."""
 
+from collections.abc import Callable
 from typing import Any
 
 from .amount import Amount
 from .covariance import Covariance, Part, Product, total
+from .operators import Combination, Operator
+from .subjects import Coupled, Currents, Description, Field
 from .trend import Trend
+from .varying import Varying
+
+Convert = Callable[[Any], Any]
 
 
 def amount_to_data(amount: Amount | None) -> Any:
@@ -18,33 +24,90 @@ def amount_from_data(data: Any) -> Amount | None:
     return Amount(Amount.of(float(value), "A stored number").value, None if units is None else str(units))
 
 
-def covariance_to_data(covariance: Covariance) -> Any:
-    """A list of terms, each a list of factors."""
-    return [[_part_to_data(part) for part in term.factors] for term in covariance.terms]
+def covariance_to_data(covariance: Covariance, field: Convert) -> Any:
+    """A list of terms, each a list of factors. `field` turns a DataArray into data."""
+    return [[_part_to_data(part, field) for part in term.factors] for term in covariance.terms]
 
 
-def covariance_from_data(data: Any) -> Covariance:
-    terms = [tuple(map(_part_from_data, factors)) for factors in data]
+def covariance_from_data(data: Any, field: Convert) -> Covariance:
+    terms = [tuple(_part_from_data(part, field) for part in factors) for factors in data]
     if not terms or not all(terms):
         raise ValueError("the covariance is empty")
     return total([factors[0] if len(factors) == 1 else Product(factors) for factors in terms])
 
 
-def _part_to_data(part: Part) -> Any:
+def _part_to_data(part: Part, field: Convert) -> Any:
     numbers = {key: amount_to_data(amount) for key, amount in part._amounts.items()}
-    return {"kind": type(part).__name__, "numbers": numbers, "options": dict(part._options)}
+    options = {key: field(v.field) if isinstance(v, Varying) else v for key, v in part._options.items()}
+    return {"kind": type(part).__name__, "numbers": numbers, "options": options}
 
 
-def _part_from_data(data: Any) -> Part:
+def _part_from_data(data: Any, field: Convert) -> Part:
     part = object.__new__(Part.kinds[data["kind"]])
     numbers = {key: amount_from_data(value) for key, value in data["numbers"].items()}
-    part._set(numbers, {key: _frozen(value) for key, value in data["options"].items()})
+    options = {
+        k: Varying.of(field(v), k) if k.startswith("varying.") else _frozen(v)
+        for k, v in data["options"].items()
+    }
+    part._set(numbers, options)
     type(part)(**part._arguments())  # the constructor refuses what no model could hold
     return part
 
 
 def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def description_to_data(description: Description, field: Convert) -> Any:
+    data = dict(vars(description))
+    if isinstance(description, Field):
+        data |= {
+            "name": str(description.name),
+            "observe": {k: _operator_to_data(v) for k, v in description.observe.items()},
+        }
+    elif isinstance(description, Currents) and isinstance(description.divergent, Covariance):
+        data["divergent"] = covariance_to_data(description.divergent, field)
+    return {"kind": type(description).__name__, **data}
+
+
+def description_from_data(data: Any, field: Convert) -> Description:
+    if data["kind"] == "Field":
+        observe = {name: _operator_from_data(terms) for name, terms in data["observe"].items()}
+        return Field(data["name"], transform=data["transform"], observe=observe)
+    if data["kind"] == "Coupled":
+        return Coupled(tuple(data["names"]), tuple(data["wanted"]))
+    divergent = (
+        data["divergent"]
+        if isinstance(data["divergent"], bool)
+        else covariance_from_data(data["divergent"], field)
+    )
+    return Currents(
+        **{**{key: value for key, value in data.items() if key != "kind"}, "divergent": divergent}
+    )
+
+
+def _operator_to_data(operator: Operator) -> Any:
+    """A list of terms: a factor, a kind, and the constructor's arguments."""
+    terms = []
+    for factor, part in operator._terms:
+        plain, named = part._arguments()
+        terms.append(
+            [
+                amount_to_data(factor),
+                type(part).__name__,
+                plain,
+                {k: amount_to_data(v) for k, v in named.items()},
+            ]
+        )
+    return terms
+
+
+def _operator_from_data(data: Any) -> Operator:
+    terms = []
+    for factor, kind, plain, named in data:
+        part = Operator.kinds[kind](*plain, **{key: amount_from_data(value) for key, value in named.items()})
+        terms.append((Amount.of(amount_from_data(factor), "A stored factor"), part))
+    return terms[0][1] if len(terms) == 1 and terms[0][0] == Amount(1.0) else Combination(tuple(terms))
 
 
 def trend_to_data(trend: Trend) -> Any:

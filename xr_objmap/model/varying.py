@@ -39,6 +39,13 @@ class Varying:
             float(np.nanmean(self.field.values**power) ** (1 / power)), self.field.attrs.get("units")
         )
 
+    def rescaled(self, typical: Amount, power: int = 1) -> "Varying":
+        """The field to a power, scaled to another typical value."""
+        values = self.field.values**power
+        field = self.field.copy(data=values * (typical.value / np.nanmean(values)))
+        field.attrs = {"units": typical.units} if typical.units else {}
+        return Varying(field)
+
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Varying)

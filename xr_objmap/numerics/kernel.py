@@ -21,6 +21,7 @@ _CACHE = 1 << 17
 class Correlation:
     shape: Shape
     metric: Metric
+    smoothness: float = 0.5  #: the field has derivatives of every order below this
 
     def reach(self, tolerance: float) -> float:
         """The separation, in lengths, beyond which an observation cannot move a map by `tolerance`."""
@@ -65,7 +66,7 @@ class Kernel:
 
     def __call__(self, a: Floats, b: Floats) -> Floats:
         """The covariance matrix of two sets of embedded points."""
-        curved = any(part.metric.curved for part in self.correlations)
+        curved = not all(part.metric.linear for part in self.correlations)
         rows = max(1, (_CACHE // 16 if curved else _CACHE) // max(len(b), 1))
         if len(a) <= 1.5 * rows:
             return self._evaluate(a, b)
@@ -85,11 +86,21 @@ class Kernel:
 
     def prior(self, targets: Floats) -> Floats:
         """The variance of the outputs at some embedded targets, in the order of `toward`."""
-        return np.full(len(targets), self.variance)
+        return self.diagonal(targets)
 
     def diagonal(self, a: Floats) -> Floats:
         """The variance of some embedded observations, but for their white noise."""
-        return np.full(len(a), self.variance)
+        result, start = np.zeros(len(a)), 0
+        for term in self.terms:
+            own: Floats | float = term.variance
+            for part in term.correlations:
+                own = own * part.metric.variance(a[:, start : (start := start + part.metric.width)])
+            result += own
+        return result
+
+    def among(self, a: Floats, b: Floats, output: int) -> Floats:
+        """The covariance of one output between two sets of embedded targets."""
+        return self(a, b)
 
     def _evaluate(self, a: Floats, b: Floats) -> Floats:
         products, start = [], 0
@@ -111,7 +122,7 @@ class Kernel:
     @property
     def simple(self) -> bool:
         """Whether the covariance is a function of the distance between `places` alone."""
-        return len(self.correlations) == 1 and not self.correlations[0].metric.curved
+        return len(self.correlations) == 1 and self.correlations[0].metric.linear
 
     def places(self, points: Floats) -> Floats:
         """Coordinates, in lengths, in which near points are well correlated. They guide every search."""

@@ -18,7 +18,7 @@ from .partition import box_distance, canonical_order, cells
 EXACT = 600
 BLOCK = 128
 _FIRST = 256
-#: Added to the noise, over the signal variance, so that every trial model can be factorised.
+#: Added to the noise, over each variance, so that every trial model can be factorised.
 _FLOOR = 1e-9
 
 
@@ -29,12 +29,12 @@ class Design:
     points: Floats
     columns: Floats  #: the terms of the mean, and then the values of one or more slices
     terms: int
-    errors: Floats  #: given variances
+    noise: Floats  #: whatever the caller keeps of each observation's noise
     blocks: tuple[tuple[Ints, int], ...]
 
     @classmethod
     def of(
-        cls, places: Floats, points: Floats, basis: Floats, values: Floats, errors: Floats, most: int
+        cls, places: Floats, points: Floats, basis: Floats, values: Floats, noise: Floats, most: int
     ) -> "Design":
         """At most about `most` blocks, spread over the levels, with nearness judged by `places`."""
         order = canonical_order(places, *values.T[:2])[shuffled(len(places))]
@@ -44,12 +44,13 @@ class Design:
         rows = order[used]
         renumbered = tuple((part, given) for part, (_, given) in zip(split, blocks, strict=True))
         return cls(
-            points[rows], np.hstack([basis[rows], values[rows]]), basis.shape[1], errors[rows], renumbered
+            points[rows], np.hstack([basis[rows], values[rows]]), basis.shape[1], noise[rows], renumbered
         )
 
     @property
-    def size(self) -> int:
-        return sum(len(rows) - given for rows, given in self.blocks)
+    def rows(self) -> Ints:
+        """The observation to which each innovation belongs."""
+        return np.concatenate([rows[given:] for rows, given in self.blocks])
 
 
 def _blocks(places: Floats, most: int) -> list[tuple[Ints, int]]:
@@ -108,7 +109,8 @@ def innovations(kernel: Kernel, design: Design, noise: Floats) -> Innovations:
     for rows, given in design.blocks:
         own = features[rows]
         matrix = kernel(own, own)
-        np.einsum("ii->i", matrix)[:] += noise[rows] + _FLOOR
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += noise[rows] + _FLOOR * diagonal
         factor = Cholesky()
         factor.extend(matrix)
         white.append(factor.forward(design.columns[rows])[given:])
@@ -118,9 +120,15 @@ def innovations(kernel: Kernel, design: Design, noise: Floats) -> Innovations:
 
 def about_mean(white: Floats, log_std: Floats, terms: int) -> Innovations:
     """The innovations from whitened terms of the mean and, beside them, values."""
-    directions, sizes, _ = np.linalg.svd(white[:, :terms], full_matrices=False)
+    norms = np.linalg.norm(white[:, :terms], axis=0)
+    directions, sizes, _ = np.linalg.svd(
+        white[:, :terms][:, norms > 0] / norms[norms > 0], full_matrices=False
+    )
     seen = sizes > 1e-9 * sizes.max(initial=0.0)
     z = white[:, terms:] - directions[:, seen] @ (directions[:, seen].T @ white[:, terms:])
     return Innovations(
-        z, log_std, 2 * float(log_std.sum() + np.log(sizes[seen]).sum()), len(z) - int(seen.sum())
+        z,
+        log_std,
+        2 * float(log_std.sum() + np.log(sizes[seen]).sum() + np.log(norms[norms > 0]).sum()),
+        len(z) - int(seen.sum()),
     )

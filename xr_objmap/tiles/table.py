@@ -1,7 +1,7 @@
 """Observations as plain columns, in memory or lazy."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ class Table:
     counts: Ints  #: (group, column): the number of observations
     gaps: Floats  #: (group, column): equal for slices of a group that have the same gaps
     lazy_points: Array | None = None  #: `points` as read from storage, to keep them out of the graph
+    shares: Array | None = (
+        None  #: of the uniform noise, shaped like `errors`; the solver wants them folded in
+    )
 
     def read(self, array: Array, rows: Ints, columns: Ints) -> Floats:
         """Some of the values or errors, in memory."""
@@ -43,17 +46,16 @@ class Table:
             for start in range(0, len(columns), step):
                 part = columns[start : start + step]
                 values = self.read(self.values, rows, part)
-                errors = np.zeros((1, 1)) if self.errors is None else self.read(self.errors, rows, part)
-                errors = np.where(np.isnan(values), -1.0, errors)
-                for alike in group_columns(errors):
-                    present = errors[:, alike[0]] >= 0
-                    slices = group * self.counts.shape[1] + part[alike]
-                    yield Series(
-                        slices,
-                        self.points[rows[present]],
-                        values[present][:, alike],
-                        errors[present, alike[0]],
+                errors, shares = (
+                    np.where(
+                        np.isnan(values), -1.0, default if given is None else self.read(given, rows, part)
                     )
+                    for given, default in ((self.errors, 0.0), (self.shares, 1.0))
+                )
+                for alike in group_columns(errors if self.shares is None else np.vstack([errors, shares])):
+                    present, slices = errors[:, alike[0]] >= 0, group * self.counts.shape[1] + part[alike]
+                    noise = errors[present, alike[0]], shares[present, alike[0]]
+                    yield Series(slices, self.points[rows[present]], values[present][:, alike], *noise)
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,11 @@ class Series:
     points: Floats
     values: Floats  #: (row, slice)
     errors: Floats  #: variances
+    shares: Floats | float = 1.0  #: of the uniform noise
+
+    def take(self, chosen: Any) -> "Series":
+        """Some of the slices."""
+        return replace(self, slices=self.slices[chosen], values=self.values[:, chosen])
 
 
 @dataclass(frozen=True)

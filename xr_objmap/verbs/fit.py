@@ -1,8 +1,8 @@
 """`fit_covariance` and `covariance`."""
 
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from itertools import product
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,17 +10,24 @@ import xarray as xr
 
 from ..fitting.binned import fit_binned
 from ..fitting.evidence import Evidence
-from ..fitting.likelihood import fit_likelihood
-from ..fitting.objective import fitted_noise, signal_is_free
-from ..fitting.outcome import slice_variances
+from ..fitting.likelihood import fit_likelihood, is_needed, refine
+from ..fitting.objective import signal_is_free
+from ..fitting.outcome import Outcome, slice_variances
 from ..labelled import stored
-from ..labelled.observations import Observations
+from ..labelled.joint import with_casts
+from ..model.amount import Amount
 from ..model.covariance import Covariance, has_unknowns, parts
 from ..model.families import Exponential, Gaussian, Markov, Matern
-from ..model.noise import Noise, is_white
+from ..model.frame import smoothness
+from ..model.joint import POSITION
+from ..model.noise import Noise
+from ..model.subjects import Field
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError, listed, warn
-from .problem import Options, Problem, batch_keys, chosen_names, read_problem
+from .local import with_local_fields
+from .options import Options, batch_keys, chosen_names
+from .problem import Problem, read_problem
+from .slices import labelled_scales, spread
 
 #: What a fit chooses among, from rough to smooth.
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
@@ -29,23 +36,28 @@ _Result = TypeVar("_Result")
 
 
 def fit_covariance(
-    ds: xr.Dataset, var: Any, options: Options, grid: Any, method: str, progress: bool
+    ds: xr.Dataset, var: Any, options: Options, grid: Any, method: str, local: Any, progress: bool
 ) -> xr.Dataset:
     if method not in ("likelihood", "binned"):
         raise ObjmapError(f"method must be 'likelihood' or 'binned', not {method!r}.")
+    if local is not None and method == "binned":
+        raise ObjmapError("local= needs method='likelihood'.")
+    window = None if local is None else Amount.of(local, "local")
 
-    def one(name: Hashable) -> stored.Fit:
+    def one(name: Any) -> stored.Fit:
         problem = read_problem(ds, name, options, grid, fresh=True)
-        return fit_model(problem, problem.model, method, progress)
+        return fit_model(problem, problem.model, method, progress, window)
 
     fits = each_variable(chosen_names(ds, var, options, fresh=True), one, lenient=var is None)
-    return ds.assign_coords({stored.coordinate_name(fit.variable): stored.store(fit) for fit in fits})
+    return ds.assign_coords(
+        {name: coordinate for fit in fits for name, coordinate in stored.coordinates(fit).items()}
+    )
 
 
-def covariance(ds: xr.Dataset, var: Hashable | None) -> Covariance:
-    names = stored.fitted_names(ds)
+def covariance(ds: xr.Dataset, var: Any) -> Covariance:
+    names, var = stored.fitted_names(ds), getattr(var, "name", var)
     present = [name for name in names if name in ds.variables] or names
-    if var is None and len(present) > 1:
+    if var is None and len({fit.covariance for name in present if (fit := stored.load(ds, name))}) > 1:
         raise ObjmapError(
             f"There are fits for {listed(present)}. Name one, as in covariance({present[0]!r})."
         )
@@ -58,7 +70,7 @@ def covariance(ds: xr.Dataset, var: Hashable | None) -> Covariance:
     return fit.covariance
 
 
-def each_variable(names: list[Hashable], work: Callable[[Hashable], _Result], lenient: bool) -> list[_Result]:
+def each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:
     """Work on each variable. If `lenient`, as none was named, any that fail are reported and skipped."""
     results, failures = [], []
     for name in names:
@@ -76,13 +88,17 @@ def each_variable(names: list[Hashable], work: Callable[[Hashable], _Result], le
 
 
 def fit_model(
-    problem: Problem, held: Covariance | None, method: str = "likelihood", progress: bool = False
+    problem: Problem,
+    held: Covariance | None,
+    method: str = "likelihood",
+    progress: bool = False,
+    local: Amount | None = None,
 ) -> stored.Fit:
     """Fit what `held` leaves open, and the family too if it is None."""
     observed = problem.observed
     frame = observed.frame
-    models = [frame.bind(model) for model in _candidates(held)]
-    if not has_unknowns(models[0]):
+    models = [frame.bind(frame.with_noise(model)) for model in _candidates(held, frame.order)]
+    if not has_unknowns(models[0]) and local is None:
         return record(problem, models[0], held, method)
 
     def say(stage: str) -> None:
@@ -95,34 +111,50 @@ def fit_model(
 
     open_ = sum(amount is None for part in parts(models[0]) for amount in part._amounts.values())
     evidence = Evidence.of(frame, observed.basis, observed.table, open_)
+    if method == "likelihood" and len(models) > 1 and (casts := with_casts(observed)) is not None:
+        say("testing for an error that is common to each position")
+        common = Noise(by=POSITION, length={"z": None} if "z" in frame.space.axes else None)
+        richer = [
+            casts.frame.bind(frame.with_noise(model) + common) for model in _candidates(held, frame.order)
+        ]
+        others = evidence.of_table(casts.frame, casts.basis, casts.table)
+        if is_needed(others, richer):
+            problem, observed, evidence, models = replace(problem, observed=casts), casts, others, richer
     outcome = (
         fit_likelihood(evidence, models, say) if method == "likelihood" else fit_binned(evidence, models)
     )
-    unknowns, scale, scales = outcome.unknowns, 1.0, None
-    if unknowns.profiled or (signal_is_free(unknowns) and observed.table.counts.size > 1):
-        found = slice_variances(evidence, unknowns.at(outcome.x), unknowns.scaled)
-        if not np.isfinite(found).any():
-            found = np.full(found.shape, evidence.variance / frame.kernel(unknowns.at(outcome.x)).variance)
-        scale = float(np.nanmean(found)) if method == "likelihood" else 1.0
-        scales = np.nan_to_num(found / np.nanmean(found), nan=1.0) if found.size > 1 else None
-    bound = unknowns.finished(outcome.x, scale)
+    bound, scales = _sized(evidence, outcome, method)
+    if local is not None:
+        say("letting the variance and the lengths vary")
+        template = with_local_fields(observed, evidence, models[outcome.choice], bound, local)
+        outcome = refine(evidence, template, outcome)
+        bound, scales = _sized(evidence, outcome, method)
+    outcome.report(evidence)
     say("done")
-    if scales is None:
-        return record(problem, bound, held, method)
-    names, labels = slice_labels(observed)
-    by_label = {label: float(f"{value:.6g}") for label, value in zip(labels, scales.ravel(), strict=False)}
-    ratio = fitted_noise(bound, unknowns.scaled) / frame.kernel(bound).variance
-    return record(problem, bound, held, method, stored.SliceScales(names, by_label, ratio), scales)
+    noise = tuple(i for i, part in enumerate(parts(bound)) if part.is_noise and i in outcome.unknowns.scaled)
+    slices = None if scales is None else labelled_scales(observed, scales, noise)
+    return replace(
+        record(problem, bound, held, method, slices, 1.0 if scales is None else scales), local=local
+    )
 
 
-def _candidates(held: Covariance | None) -> Iterator[Covariance]:
-    """The models to choose among. A fit adds white noise unless there is a plain term of it."""
+def _sized(evidence: Evidence, outcome: Outcome, method: str) -> tuple[Covariance, Floats | None]:
+    """The fitted model and, in a batch whose variances are free, that of each slice over the model's."""
+    unknowns, model = outcome.unknowns, outcome.unknowns.at(outcome.x)
+    if not unknowns.profiled and not (signal_is_free(unknowns) and evidence.table.counts.size > 1):
+        return unknowns.finished(outcome.x), None
+    found = slice_variances(evidence, model, unknowns.scaled)
+    if not np.isfinite(found).any():
+        found = np.full(found.shape, evidence.variance / evidence.frame.kernel(model).variance)
+    bound = unknowns.finished(outcome.x, float(np.nanmean(found)) if method == "likelihood" else 1.0)
+    return bound, np.nan_to_num(found / np.nanmean(found), nan=1.0) if found.size > 1 else None
+
+
+def _candidates(held: Covariance | None, order: int) -> list[Covariance]:
+    """The models to choose among, for a field that must have derivatives of this order."""
     if held is not None and not all(term.is_noise for term in held.terms):
-        signals: Iterable[Covariance] = [held]
-    else:
-        signals = FAMILIES if held is None else (family + held for family in FAMILIES)
-    for signal in signals:
-        yield (signal if any(map(is_white, parts(signal))) else signal + Noise())
+        return [held]
+    return [family if held is None else family + held for family in FAMILIES if smoothness(family) > order]
 
 
 def record(
@@ -151,37 +183,5 @@ def record(
         batch=tuple(map(str, batch_keys(options.batch))),
         coords=dict(options.coords or {}),
         slices=slices,
+        subject=None if problem.description == Field(problem.name) else problem.description,
     )
-
-
-def spread(observed: Observations, scales: Floats | float) -> float:
-    """The standard deviation of the values within their slices, each taken at a scale of one."""
-    weights = np.maximum(observed.table.counts - 1, 0)
-    return float(f"{np.sqrt(np.sum(weights * observed.spreads / scales) / max(weights.sum(), 1)):.6g}")
-
-
-def slice_labels(
-    observed: Observations, names: tuple[str, ...] | None = None
-) -> tuple[tuple[str, ...], list[str]]:
-    """The coordinates that label the slices, and each slice's label; none if a dimension has no coordinate.
-
-    With `names`, those are used, and may include coordinates of which one value has been selected.
-    """
-    batches = [b for b in observed.roles.batches if b.size > 1 or not b.required]
-    own = [str(next(iter(batch.coords), "")) for batch in batches]
-    names = tuple(own) if names is None else names
-    columns = {name: _texts(batch.labels) if name else [] for name, batch in zip(own, batches, strict=True)}
-    rest = {str(k): v for k, v in observed.side.variables.items() if str(k) in names and v.size == 1}
-    columns |= {name: _texts(v.values.ravel()) for name, v in rest.items() if name not in columns}
-    if set(columns) != set(names) or any(len(set(texts)) < len(texts) for texts in columns.values()):
-        return names, []
-    order = [list(columns).index(name) for name in names]
-    return names, ["|".join(label[i] for i in order) for label in product(*columns.values())]
-
-
-def _texts(labels: Any) -> list[str]:
-    if labels.dtype.kind == "M":
-        return list(map(str, labels.astype("datetime64[ms]")))
-    if labels.dtype.kind == "f":
-        return [f"{value:.7g}" if value % 1 else str(int(value)) for value in np.nan_to_num(labels)]
-    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in labels]

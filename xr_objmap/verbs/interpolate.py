@@ -1,26 +1,25 @@
 """`interpolate`."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ..labelled import output, stored
 from ..labelled.positions import Positions
-from ..labelled.side import Side
-from ..labelled.targets import Targets, read_targets
-from ..labelled.variables import Variables
+from ..labelled.targets import read_targets
+from ..labelled.variables import Variables, dequantified
 from ..model.covariance import parts
-from ..numerics.arrays import Floats
+from ..model.subjects import checked_operators
 from ..problems import ObjmapError, listed
 from ..tiles.graph import build_map
 from .checks import check_reach, report_slices, unmappable_slices
 from .fit import each_variable
+from .labeller import Labeller, warn_of_equator
 from .problem import Options, Problem, chosen_names, read_problem
 from .robust import reweighted
-from .settled import settle
+from .settled import Settled, settle
 
 OUTPUTS = ("error", "skill", "background")
 
@@ -42,14 +41,19 @@ class MapOptions:
         return names
 
 
-def interpolate(ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions) -> xr.Dataset:
+def interpolate(
+    ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, derive: Any = None
+) -> xr.Dataset:
     if grid is None:
         raise ObjmapError("interpolate needs a target. Build one with om.grid.")
-    names = chosen_names(ds, var, options)
-    lenient = var is None and not stored.fitted_names(ds)
-    results = each_variable(
-        names, lambda name: map_variable(read_problem(ds, name, options, grid), how), lenient
-    )
+    names, operators = chosen_names(ds, var, options), checked_operators(derive, "derive")
+    if operators and len(names) > 1:
+        raise ObjmapError(f"derive= acts on one variable. Name one of {listed(names)}.")
+
+    def one(name: Any) -> tuple[Variables, Variables]:
+        return map_variable(read_problem(ds, name, options, grid, derive=operators), how)
+
+    results = each_variable(names, one, lenient=var is None and not stored.fitted_names(ds))
     return rechunked(output.assemble(results, ds, "interpolate", grid), how.chunks)
 
 
@@ -61,84 +65,55 @@ def rechunked(result: xr.Dataset, chunks: Any) -> xr.Dataset:
         )
     changed: Variables = {}
     for name in result.data_vars:
-        variable = result.variables[name]
+        variable, unit = dequantified(result.variables[name])
         even = {d: max(sizes) for d, sizes in variable.chunksizes.items()}
         asked = (
             chunks if isinstance(chunks, dict) else dict.fromkeys(even if chunks is not None else (), chunks)
         )
-        changed[name] = variable.chunk(even | {d: size for d, size in asked.items() if d in even})
+        changed[name] = output.quantified(
+            variable.chunk(even | {d: size for d, size in asked.items() if d in even}), unit
+        )
     return result.assign(changed)
 
 
-def map_variable(problem: Problem, how: MapOptions) -> tuple[Variables, Variables]:
-    """The data variables and the coordinates of one variable's map."""
-    observed, wanted = problem.observed, how.wanted
-    assert problem.target is not None
-    targets = read_targets(problem.target, observed, how.mask)
+def solvable(problem: Problem) -> Settled:
+    """The problem settled, with normal noise that gives the same map as any heavy-tailed noise."""
     settled = settle(problem)
     if any("distribution" in part._options for part in parts(settled.bound)):
-        problem, settled = reweighted(problem, settled)
-        observed = problem.observed
+        problem, settled = reweighted(settled.problem, settled)
+        return replace(settled, problem=problem)
+    return settled
+
+
+def map_variable(problem: Problem, how: MapOptions) -> tuple[Variables, Variables]:
+    """The data variables and the coordinates of one problem's map."""
+    assert problem.target is not None
+    wanted, targets = how.wanted, read_targets(problem.target, problem.observed, how.mask)
+    settled = solvable(problem)
+    observed = settled.problem.observed
     lost = unmappable_slices(observed)
     report_slices(observed, lost, targets.slices.values)
     check_reach(observed, settled.kernel, targets.plain)
-    job = settled.job(problem, error=bool({"error", "skill"} & set(wanted)))
-    (layers,) = build_map(job, observed.table, settled.noise, targets.plain, str(observed.name))
-
-    def by_slice(values: Floats) -> Floats:
-        return values.reshape((-1,) + (1,) * len(targets.plain.shape))
-
-    name, attrs = observed.name, observed.attrs
-    estimate = targets.arrange(layers.estimate, lost)
-    known = _known_mean(problem, targets, estimate)
-    fields = {"": (estimate + known, output.value_attributes(name, attrs))}
-    if "error" in wanted:
-        variance = layers.variance * by_slice(settled.noise.signal)
-        if how.include_noise:
-            variance = variance + by_slice(
-                settled.noise.white * settled.noise.signal + _typical_error(problem)
-            )
-        fields["_error"] = targets.arrange(np.sqrt(variance), lost), output.error_attributes(name, attrs)
-    if "skill" in wanted:
-        label = f"fraction of the variance of {output.title(name, attrs)} that the map explains"
-        fields["_skill"] = targets.arrange(1.0 - layers.variance, lost), {"long_name": label, "units": "1"}
-    if "background" in wanted:
-        label = f"background of {output.title(name, attrs)}"
-        fields["_background"] = (
-            targets.arrange(layers.background, lost) + known,
-            {**fields[""][1], "long_name": label},
-        )
-
+    job = settled.job(settled.problem, error=bool({"error", "skill"} & set(wanted)))
+    layers = build_map(job, observed.table, settled.noise, targets.plain, str(observed.name))
     variables: Variables = {}
-    for suffix, (variable, own) in fields.items():
-        if isinstance(known, xr.Variable) and suffix in ("_error", "_skill"):
-            variable = variable.where(known.notnull())
-        variable = xr.Variable(variable.dims, variable.data, own)
-        if not suffix and (ancillary := [f"{name}{s}" for s in fields if s in ("_error", "_skill")]):
-            variable.attrs["ancillary_variables"] = " ".join(ancillary)
-        key: Hashable = f"{name}{suffix}" if suffix else name
-        variables[key] = output.quantified(variable, observed.pint_unit)
-    coords = output.labelled_coordinates(targets.coords, targets.side)
-    record = Positions.sample(observed).attach(stored.store(settled.result_record))
-    return variables, {**coords, stored.coordinate_name(name): record}
+    for index, own in enumerate(layers):
+        if problem.outputs[index].shown:
+            found = Labeller(problem, settled, targets, lost, index).variables(own, wanted, how.include_noise)
+            if taken := [name for name in found if name in variables]:
+                raise ObjmapError(
+                    f"The name {listed(taken)} is already taken in the result. Rename one of the two."
+                )
+            variables |= found
+    warn_of_equator(problem, targets)
+    return variables, {**output.labelled_coordinates(targets.coords, targets.side), **records(settled)}
 
 
-def _known_mean(problem: Problem, targets: Targets, like: xr.Variable) -> xr.Variable | float:
-    """What was taken from the observations before they were mapped, at the target."""
-    observed = problem.observed
-    if not isinstance(observed.mean.given, xr.DataArray):
-        return observed.offset
-    side = Side(xr.Dataset(coords=targets.coords), problem.options.coords)
-    if observed.roles.sphere:
-        side.take_as_degrees()
-    background = observed.mean.background(side, observed.frame.units, like.chunksizes)
-    assert background is not None
-    return background
-
-
-def _typical_error(problem: Problem) -> float:
-    """The median of the error variances given for each observation."""
-    table = problem.observed.table
-    if table.errors is None:
-        return 0.0
-    return float(np.median(np.concatenate([np.sqrt(series.errors) for series in table.series()])) ** 2)
+def records(settled: Settled) -> Variables:
+    """The coordinates that say which model made a result, and remember where its observations were."""
+    observed = settled.problem.observed
+    table = replace(observed.table, points=observed.table.points[:, : len(observed.columns)])
+    positions = Positions.sample(replace(observed, table=table))
+    return {
+        name: positions.attach(record) for name, record in stored.coordinates(settled.result_record).items()
+    }

@@ -1,120 +1,148 @@
-"""What every verb does first: read a variable, settle its axes and find its model."""
+"""What every verb does first: read what is to be mapped, settle its axes and find its model."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import xarray as xr
 
 from ..labelled import stored
+from ..labelled.counts import with_counts
+from ..labelled.joint import Source, label_names, read_joint
 from ..labelled.means import MeanModel
 from ..labelled.observations import Observations, read_observations
 from ..labelled.roles import assign_roles
+from ..labelled.schemes import Output, observed_names
 from ..labelled.side import Overrides, Side
-from ..labelled.variables import is_measurement, lookup, require, variables_of
-from ..model.covariance import Covariance
+from ..labelled.surfaces import read_surface
+from ..labelled.transforms import Transform
+from ..labelled.variables import lookup, require
+from ..model.covariance import Covariance, parts
 from ..model.frame import axes_with_length, error_names
+from ..model.noise import is_shared
+from ..model.operators import Operator
+from ..model.subjects import Currents, Description, Field
 from ..model.trend import axis_names
 from ..problems import ObjmapError, listed
+from .options import Options, batch_keys, chosen_names
 
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords that the verbs share."""
-
-    covariance: Covariance | xr.Dataset | None = None
-    mean: Any = None
-    axes: str | Sequence[str] | None = None
-    batch: Hashable | Sequence[Hashable] | None = None
-    coords: Overrides | None = None
-    tolerance: float = 0.02
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.covariance, Covariance | xr.Dataset | None):
-            raise ObjmapError(
-                "covariance= takes a model, such as om.Markov(length='80 km') + om.Noise(), or a fitted "
-                f"Dataset, not {self.covariance!r}."
-            )
-        if not isinstance(self.coords, Mapping | None):
-            raise ObjmapError(f"coords= takes a mapping such as {{'x': 'distance'}}, not {self.coords!r}.")
-        if not isinstance(self.tolerance, int | float) or not 0 <= self.tolerance < 1:
-            raise ObjmapError(f"tolerance must be at least 0 and below 1, but is {self.tolerance!r}.")
+__all__ = ["Options", "Problem", "batch_keys", "chosen_names", "read_problem"]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One variable, read. `model` is the given covariance, or that of `fit`, or None to choose one."""
+    """`model` is the given covariance, or that of `fit`, or None to choose one."""
 
-    observed: Observations
+    observed: Observations  #: the rows of all the `members`, in their order
     target: Side | None
     model: Covariance | None
     fit: stored.Fit | None
     options: Options  #: with what a stored fit supplies
     may_pool: bool
+    description: Description
+    members: tuple[Observations, ...]  #: one for each observed variable
+    outputs: tuple[Output, ...]
+    transform: Transform | None = None
 
-
-def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False) -> list[Hashable]:
-    """The variables that `var` stands for. If `fresh`, a stored fit does not narrow the choice."""
-    if isinstance(var, Covariance | xr.Dataset | xr.DataArray):
-        raise ObjmapError(f"var takes the name of a variable, or a list of them, not a {type(var).__name__}.")
-    if var is not None:
-        asked = var if isinstance(var, list | tuple) else [var]
-        if not asked:
-            raise ObjmapError("var is an empty list. Name a variable.")
-        return list(dict.fromkeys(require(ds.variables, name, "to map") for name in asked))
-    source = options.covariance if isinstance(options.covariance, xr.Dataset) else ds
-    if not fresh and (fitted := [name for name in ds.variables if str(name) in stored.fitted_names(source)]):
-        return fitted
-    axes = Side(ds, options.coords).names() | {name for name in (options.coords or {}).values() if name}
-    taken = {*axes, *Side(ds).names(), *MeanModel.of(options.mean).covariates, *batch_keys(options.batch)}
-    taken |= set(error_names(options.covariance)) if isinstance(options.covariance, Covariance) else set()
-    taken |= {
-        name for v in ds.variables.values() for name in str(v.attrs.get("ancillary_variables", "")).split()
-    }
-    taken |= {v.attrs.get("bounds") for v in ds.variables.values()}
-    variables = variables_of(ds)
-    names = [name for name in ds.data_vars if name not in taken and is_measurement(name, variables[name])]
-    if not names:
-        raise ObjmapError(
-            f"Found no floating-point measurement among {listed(ds.data_vars, 20)}. Name the variable to "
-            "map. A column of numbers is text if any row of it is, such as a line of units."
-        )
-    return names
-
-
-def batch_keys(batch: Any) -> tuple[Hashable, ...]:
-    return () if batch is None else tuple(batch) if isinstance(batch, list | tuple) else (batch,)
+    @property
+    def name(self) -> Hashable:
+        return self.description.name
 
 
 def read_problem(
-    ds: xr.Dataset, name: Hashable, options: Options, grid: Any = None, fresh: bool = False
+    ds: xr.Dataset,
+    name: Any,
+    options: Options,
+    grid: Any = None,
+    fresh: bool = False,
+    derive: Mapping[str, Operator] | None = None,
 ) -> Problem:
-    """Read a variable for a map onto `grid`, if there is one. If `fresh`, its stored fit is ignored."""
-    fit = _fit_for(ds, name, options.covariance, fresh)
+    """Read a name or a description, for a map onto any `grid`. If `fresh`, its stored fit is ignored."""
+    described = isinstance(name, Description)
+    fit = _fit_for(ds, name.name if described else name, options.covariance, fresh)
+    description = name if described else fit.subject.about(name) if fit and fit.subject else Field(name)
     model = fit.covariance if fit else options.covariance
     assert not isinstance(model, xr.Dataset)
     may_pool = options.axes is not None or bool(fit and fit.may_pool)
     if fit is not None:
         options = _completed(options, fit, ds, grid is not None)
-    data = Side(ds, options.coords, name)
     target = None if grid is None else _target(grid, options.coords)
+    mean = MeanModel.of(options.mean, options.coords)
+    names = [require(ds.variables, key, "to map") for key in observed_names(description, ds.variables)]
+    sources = [_source(ds, key, description, target, options, model, fit) for key in names]
+
+    transform, raw, first = None, None, sources[0]
+    if isinstance(description, Field) and description.transform:
+        if derive:
+            raise ObjmapError(
+                "derive= cannot act on a transformed field, as the map is not linear in the data."
+            )
+        raw = read_observations(
+            first.side, first.name, first.roles, MeanModel.of(0.0), first.errors, target, True
+        )
+        transform = Transform.of(description.transform, raw)
+        transform.apply(raw, first.errors)
+        mean = transform.mean(mean, raw)
+    if (
+        derive
+        or description != Field(first.name, transform=getattr(description, "transform", None))
+        or _is_joint(model)
+    ):
+        observed, members, outputs = read_joint(
+            description, sources, mean, model, derive or {}, target, may_pool
+        )
+    else:
+        observed = with_counts(
+            read_observations(first.side, first.name, first.roles, mean, first.errors, target, may_pool)
+        )
+        members, outputs = (
+            (observed,),
+            (Output(first.name, observed.attrs, like=first.name, mean=mean, offset=observed.offset),),
+        )
+    if raw is not None:
+        observed, outputs = (
+            replace(observed, pint_unit=raw.pint_unit),
+            (replace(outputs[0], attrs=raw.attrs),),
+        )
+    if not described:
+        outputs = tuple(replace(output, shown=output.name in (name, *(derive or ()))) for output in outputs)
+    surfaces = partial(read_surface, observed.columns, observed.frame.space)
+    observed = replace(observed, frame=replace(observed.frame, surfaces=cache(surfaces)))
+    return Problem(observed, target, model, fit, options, may_pool, description, members, outputs, transform)
+
+
+def _is_joint(model: Covariance | None) -> bool:
+    return model is not None and any(is_shared(p) or p.coupled or "on" in p._options for p in parts(model))
+
+
+def _source(
+    ds: xr.Dataset,
+    name: Hashable,
+    description: Description,
+    target: Side | None,
+    options: Options,
+    model: Covariance | None,
+    fit: stored.Fit | None,
+) -> Source:
+    data = Side(ds, options.coords, name)
     for key in filter(None, (options.coords or {}).values()):
-        if not (fit and key in fit.coords.values()) and all(
+        known = fit is not None and key in fit.coords.values()
+        if not known and all(
             lookup(side.variables, key) is None for side in (data, target) if side is not None
         ):
             require(data.variables, key, "for coords=")
-    mean = MeanModel.of(options.mean, options.coords)
+    mean = MeanModel.of(options.mean)
     axes = None if options.axes is None else axis_names(options.axes)
     if axes is not None and target is None and fit is not None and not data.has_all(axes):
         axes = None
+    # What the model reads beside each value keeps its dimensions from being batched.
+    beside = [*mean.axes, *mean.covariates, *(key for keys in label_names(model) for key in keys)]
+    if isinstance(description, Currents) and name == description.radial:
+        beside.append(str(description.direction))
     lengths = axes_with_length(model) if model else {}
-    roles = assign_roles(
-        data, name, target, axes, batch_keys(options.batch), lengths, (*mean.axes, *mean.covariates)
-    )
-    observed = read_observations(
-        data, name, roles, mean, error_names(model) if model else (), target, may_pool
-    )
-    return Problem(observed, target, model, fit, options, may_pool)
+    roles = assign_roles(data, name, target, axes, batch_keys(options.batch), lengths, beside)
+    return Source(name, data, roles, tuple(error_names(model, str(name))) if model else ())
 
 
 def _target(grid: Any, coords: Overrides | None) -> Side:

@@ -4,32 +4,51 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.evidence import Evidence
-from ..fitting.outcome import slice_variances
 from ..labelled import stored
+from ..labelled.joint import label_names, with_casts
 from ..labelled.observations import Observations
 from ..model import units
 from ..model.covariance import Covariance, has_unknowns, parts
-from ..model.frame import white_noise
+from ..model.frame import smoothness
+from ..model.joint import POSITION
+from ..model.subjects import essence
 from ..numerics.arrays import Floats
+from ..numerics.joint import JointBasis, JointKernel
 from ..numerics.kernel import Kernel
 from ..problems import listed, warn
 from ..tiles.job import Job
 from ..tiles.table import NoiseLevels
 from .checks import needed_jitter
-from .fit import fit_model, record, slice_labels, spread
+from .fit import fit_model, record
 from .problem import Problem
+from .slices import scales_for, spread
+
+#: Noise, over the signal variance, that keeps different quantities at one place from passing for repeats.
+_APART = 1e-13
+#: With an error that whole groups share, one global solve is the cheaper way up to this many observations.
+_SHARED_WHOLE = 4000
 
 
 @dataclass(frozen=True)
 class Settled:
+    """The solver takes `problem`, in which a gain gives each channel a variance of one."""
+
     fit: stored.Fit
     bound: Covariance
     kernel: Kernel  #: with a variance of one
     noise: NoiseLevels
+    problem: Problem
+    channel_gains: Floats
+    output_gains: Floats  #: by which the kernel's outputs are multiplied
+    uniform: (
+        Floats  #: (channel, group, column): the noise variance of a new observation, but for given errors
+    )
 
     def job(self, problem: Problem, error: bool) -> Job:
         tolerance = problem.options.tolerance
+        shared = isinstance(self.kernel, JointKernel) and any(error.reaches for error in self.kernel.shared)
+        if shared and problem.observed.table.counts.max() <= _SHARED_WHOLE:
+            tolerance = 0.0
         return Job(
             self.kernel, problem.observed.basis, tolerance, self.kernel.reach(tolerance or 0.02), error
         )
@@ -41,54 +60,103 @@ class Settled:
 
 
 def settle(problem: Problem) -> Settled:
-    observed, fit, model = problem.observed, problem.fit, problem.model
+    observed, fit = problem.observed, _final_fit(problem)
+    if POSITION in label_names(fit.covariance):
+        observed = with_casts(observed) or observed
     frame = observed.frame
-    if fit is not None and (fit.axes, fit.sphere) != (frame.space.axes, frame.space.sphere):
-        if fit.held is None or has_unknowns(fit.held) or fit.method != "given":
-            warn(
-                f"The stored fit of {frame.variable!r} is for the axes {listed(fit.axes)}, but "
-                f"{listed(frame.space.axes)} are mapped here, so it is fitted again. To fit once, pass the "
-                "target as fit_covariance(grid=...)."
-            )
-            fit = fit_model(problem, fit.held, fit.method)
-        else:
-            model, fit = fit.held, None
-    if fit is None:
-        if model is None or all(term.is_noise for term in model.terms) or has_unknowns(frame.bind(model)):
-            fit = fit_model(problem, model)
-        else:
-            fit = record(problem, frame.bind(model), model)
     bound = replace(frame, units=frame.units or fit.units).bind(fit.covariance)
-    kernel = frame.kernel(bound)
-    scales = _scales(observed, fit, bound)
+    kernel, scales = frame.kernel(bound), scales_for(observed, fit.slices, bound)
     if fit is problem.fit:
         _check_spread(observed, fit, scales)
-    ratio, variance = white_noise(bound, kernel.variance)
-    held = variance / kernel.variance - (fit.slices.noise_ratio if fit.slices else 0.0)
-    white = ratio + (held if held > 1e-5 * ratio else 0.0) * (1 / scales - 1)
-    noise = NoiseLevels(white, kernel.variance * scales)
-    noise = replace(noise, white=white + needed_jitter(observed, kernel.normalised(), noise))
-    return Settled(
-        replace(fit, variable=frame.variable, mean=observed.mean.given), bound, kernel.normalised(), noise
-    )
+    grows, signal = frozenset(fit.slices.noise if fit.slices else ()), kernel.variance * scales
+    examples = np.concatenate([points[:1] for points in getattr(frame, "examples", [observed.table.points])])
+    growing, held = (np.reshape(level, (-1, 1, 1)) for level in frame.noise(bound, examples, grows))
+    uniform = white = growing * scales + held
+    gains: Floats = np.ones(1)
+    outputs = gains
+    if isinstance(kernel, JointKernel):
+        uniform = white + sum(np.diag(error.covariance)[:, None, None] * scales for error in kernel.shared)
+        gains, outputs = _gains(kernel, frame.examples)  # type: ignore[attr-defined]
+        kernel, observed = kernel.scaled(gains, outputs), _amplified(observed, kernel, gains, outputs)
+    noise = NoiseLevels((growing[0] + held[0] / scales) * gains[0] ** 2 / kernel.variance, signal)
+    if len(gains) > 1 or observed.table.shares is not None:
+        observed = _with_row_noise(observed, kernel, white * gains[:, None, None] ** 2)
+        noise = NoiseLevels(np.zeros_like(signal), signal)
+    if isinstance(kernel, JointKernel) and (
+        len(gains) > 1 or kernel.shared or kernel.channels.observed[0].order
+    ):
+        noise = replace(noise, white=noise.white + _APART)
+    kernel = kernel.normalised()
+    noise = replace(noise, white=noise.white + needed_jitter(observed, kernel, noise))
+    fit = replace(fit, variable=frame.variable, mean=observed.mean.given)
+    return Settled(fit, bound, kernel, noise, replace(problem, observed=observed), gains, outputs, uniform)
 
 
-def _scales(observed: Observations, fit: stored.Fit, bound: Covariance) -> Floats:
-    """The variance of each slice over the model's: stored by label, or found with the rest held."""
-    table = observed.table
-    if fit.slices is None:
-        return np.ones(table.counts.shape)
-    labels = slice_labels(observed, fit.slices.names)[1] or [""] * table.counts.size
-    scales = np.array([fit.slices.scales.get(label, np.nan) for label in labels]).reshape(table.counts.shape)
-    if np.isnan(scales).any():
-        every = list(parts(bound))
-        fitted = frozenset([i for i, part in enumerate(every) if part.is_noise and not part._options][-1:])
-        evidence = Evidence(observed.frame, observed.basis, table, [], {}, 1.0)
-        found = slice_variances(
-            evidence, bound, fitted if fit.slices.noise_ratio else frozenset(), np.isnan(scales)
+def _final_fit(problem: Problem) -> stored.Fit:
+    """The stored fit if it serves, and else the given model, with any unknowns fitted."""
+    frame, fit, model = problem.observed.frame, problem.fit, problem.model
+    if fit is not None:
+        if not (reason := _mismatch(problem, fit)):
+            return fit
+        if fit.method != "given":
+            warn(f"The stored fit of {frame.variable!r} {reason}")
+            return fit_model(problem, fit.held, fit.method, local=fit.local)
+        model = fit.held
+    if model is None or all(term.is_noise for term in model.terms) or has_unknowns(frame.bind(model)):
+        return fit_model(problem, model)
+    return record(problem, frame.bind(model), model)
+
+
+def _mismatch(problem: Problem, fit: stored.Fit) -> str:
+    """Why a stored fit must be fitted again, if it must."""
+    frame = problem.observed.frame
+    if (fit.axes, fit.sphere) != (frame.space.axes, frame.space.sphere):
+        return (
+            f"is for the axes {listed(fit.axes)}, but {listed(frame.space.axes)} are mapped here, so it is "
+            "fitted again. To fit once, pass the target as fit_covariance(grid=...)."
         )
-        scales = np.where(np.isnan(scales), np.nan_to_num(found, nan=1.0), scales)
-    return scales
+    if essence(fit.subject) != essence(problem.description):
+        return f"is not of {problem.description}, so it is fitted again."
+    chosen = fit.held is None or all(term.is_noise for term in fit.held.terms)
+    if chosen and any(smoothness(part) <= frame.order for part in parts(fit.covariance) if not part.is_noise):
+        return (
+            "is too rough to have the derivatives asked for, so a smoother family is fitted again. To fit "
+            "once, name one, as in fit_covariance(covariance=om.Matern(nu=2.5))."
+        )
+    return ""
+
+
+def _gains(kernel: JointKernel, examples: tuple[Floats, ...]) -> tuple[Floats, Floats]:
+    channels = np.array([np.median(kernel.signal(points)) for points in examples])
+    outputs = np.median(kernel.prior(examples[0]).reshape(kernel.outputs, -1), axis=1)
+    first, second = (
+        np.sqrt(kernel.variance / np.where(v > 1e-99, v, kernel.variance)) for v in (channels, outputs)
+    )
+    return first, second
+
+
+def _amplified(observed: Observations, kernel: JointKernel, gains: Floats, outputs: Floats) -> Observations:
+    table, basis = observed.table, observed.basis
+    assert isinstance(basis, JointBasis)
+    gain = gains[kernel.channels.index(table.points)][:, None] if len(gains) > 1 else gains[0]
+    errors = None if table.errors is None else table.errors * gain**2
+    basis = replace(basis, channels=basis.channels.scaled(gains, outputs))
+    return replace(observed, basis=basis, table=replace(table, values=table.values * gain, errors=errors))
+
+
+def _with_row_noise(observed: Observations, kernel: Kernel, white: Floats) -> Observations:
+    """Fold uniform noise, as (channel, group, column), into the errors, where it differs from row to row."""
+    table = observed.table
+    group = np.zeros(len(table.points), dtype=np.intp)
+    for index, rows in enumerate(table.groups):
+        group[rows] = index
+    channel = kernel.channels.index(table.points) if isinstance(kernel, JointKernel) else 0 * group
+    noise = (white[:, :, :1] if (white == white[:, :, :1]).all() else white)[channel, group]
+    noise = noise if table.shares is None else table.shares * noise
+    return replace(
+        observed,
+        table=replace(table, errors=noise if table.errors is None else table.errors + noise, shares=None),
+    )
 
 
 def _check_spread(observed: Observations, fit: stored.Fit, scales: Floats) -> None:

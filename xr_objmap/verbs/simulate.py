@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from ..labelled import output, stored
-from ..labelled.positions import Positions
 from ..labelled.targets import read_targets
 from ..labelled.variables import Variables
 from ..numerics.waves import check_drawable
@@ -16,10 +15,9 @@ from ..problems import ObjmapError
 from ..tiles.draws import build_draws
 from .checks import check_reach, report_slices, unmappable_slices
 from .fit import each_variable
-from .interpolate import MapOptions, _known_mean, _typical_error, map_variable, rechunked
+from .interpolate import MapOptions, map_variable, rechunked, records, solvable
+from .labeller import Labeller
 from .problem import Options, Problem, chosen_names, read_problem
-from .robust import reweighted
-from .settled import settle
 
 DIMENSION = "realization"
 
@@ -52,13 +50,15 @@ def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables
         raise ObjmapError(
             f"The draws go on {DIMENSION!r}, which the data or the target already use. Rename it."
         )
-    problem, settled = reweighted(given, settle(given))
+    settled = solvable(given)
+    problem = settled.problem
     observed, noise = problem.observed, settled.noise
     check_drawable(settled.kernel)
     lost = unmappable_slices(observed)
     report_slices(observed, lost, targets.slices.values)
     check_reach(observed, settled.kernel, targets.plain)
-    new_noise = (noise.white * noise.signal + _typical_error(given)) * how.include_noise
+    labeller = Labeller(given, settled, targets, lost, 0)
+    new_noise = np.broadcast_to(labeller.new_noise() * how.include_noise, noise.signal.shape)
     job, name = settled.job(problem, error=False), observed.name
     draws = build_draws(job, observed.table, noise, targets.plain, str(name), n, seed, new_noise)
 
@@ -69,12 +69,11 @@ def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables
     fields = replace(targets, sizes={DIMENSION: n, **targets.sizes}, slices=slices).arrange(
         draws, np.repeat(lost, n)
     )
-    fields = fields + _known_mean(problem, targets, fields[0])
+    fields = fields + labeller.known_mean(fields[0].chunksizes)
     drawn = xr.Variable(fields.dims, fields.data, output.value_attributes(name, observed.attrs))
     beside = map_variable(replace(given, fit=settled.fit), how)[0] if how.wanted else {}
-    record = Positions.sample(observed).attach(stored.store(settled.result_record))
     coords = output.labelled_coordinates({DIMENSION: numbers, **targets.coords}, targets.side)
     return {**beside, name: output.quantified(drawn, observed.pint_unit)}, {
         **coords,
-        stored.coordinate_name(name): record,
+        **records(settled),
     }

@@ -1,0 +1,243 @@
+"""Linear operators, for what is mapped and for what is observed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+from ..numerics.forms import Form
+from ..numerics.geometry import AXES
+from ..problems import ObjmapError, listed
+from . import units
+from .amount import Amount, Parameter
+from .frame import Frame
+
+
+@dataclass(frozen=True)
+class Measure:
+    """An operator tied to data, with the units of its result."""
+
+    form: Form
+    units: str | None
+    difference: bool = True  #: whether it is blind to a constant, so that Celsius becomes kelvin
+
+    def times(self, factor: float, unit: str | None = None) -> "Measure":
+        if unit is None and factor == 1:
+            return self
+        own, other = units.parse(self.units or ""), units.parse(unit or "1")
+        if own is None or other is None:
+            return Measure(self.form.times(factor), self.units and " ".join(filter(None, (self.units, unit))))
+        text = units.spell(units.of_difference(own) * other) if unit else units.for_difference(self.units)
+        return Measure(self.form.times(factor), text)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What operators act on."""
+
+    frame: Frame
+    field: Measure
+    upwards: bool = False  #: whether z is counted upwards
+    flow: tuple[Form, Form] | None = None  #: east and north, in m s-1
+
+    def derivative(self, of: Measure, axis: str) -> Measure:
+        """Per metre or per second, if the axis has units of length or time."""
+        self.require(axis)
+        own = self.frame.length_units(axis)
+        unit = next((u for u in ("m", "s") if own and units.factor(u, own)), own)
+        scale = (units.factor(unit, own) or 1.0) if unit and own else 1.0
+        slope = Measure(of.form.derivative(self.frame.space, axis), of.units)
+        sign = -1.0 if axis == "z" and self.upwards else 1.0
+        return slope.times(sign * scale, f"{unit}-1" if unit else "1")
+
+    def require(self, axis: str) -> None:
+        if axis not in self.frame.space.axes:
+            raise ObjmapError(
+                f"An operator acts along {axis!r}, but only {listed(self.frame.space.axes)} are mapped. "
+                "Give the observations and the target that axis."
+            )
+
+
+class Operator:
+    """A linear operator on a field. Operators combine with ``+``, ``-`` and a factor."""
+
+    kinds: ClassVar[dict[str, type["Operator"]]] = {}
+    __array_ufunc__ = None
+
+    def __init_subclass__(cls) -> None:
+        Operator.kinds[cls.__name__] = cls
+
+    def _measure(self, subject: Subject) -> Measure:
+        raise NotImplementedError
+
+    def _arguments(self) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        """What the constructor would be called with."""
+        return tuple(getattr(self, field.name) for field in fields(self)), {}  # type: ignore[arg-type]
+
+    @property
+    def _terms(self) -> tuple[tuple[Amount, "Operator"], ...]:
+        return ((Amount(1.0), self),)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Combination(self._terms + other._terms) if isinstance(other, Operator) else NotImplemented
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other if isinstance(other, Operator) else NotImplemented
+
+    def __mul__(self, factor: Parameter) -> "Operator":
+        if isinstance(factor, Operator):
+            raise ObjmapError(
+                "Operators cannot be multiplied. For a second derivative, write om.Derivative('x', 'y')."
+            )
+        by = Amount.of(factor, "An operator's factor")
+        return Combination(
+            tuple(
+                (Amount(a.value * by.value, " ".join(filter(None, (a.units, by.units))) or None), o)
+                for a, o in self._terms
+            )
+        )
+
+    def __truediv__(self, divisor: float) -> "Operator":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        plain, named = self._arguments()
+        shown = [*map(repr, plain), *(f"{key}={value!r}" for key, value in named.items())]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Derivative(Operator):
+    """A first or second derivative along ``"x"``, ``"y"``, ``"z"`` or ``"time"``, per metre or per second.
+
+    On the sphere x is the distance to the east and y that to the north.
+
+    Examples
+    --------
+    >>> Derivative("x", "x") + Derivative("y", "y")
+    Derivative('x', 'x') + Derivative('y', 'y')
+    """
+
+    axes: tuple[str, ...]
+
+    def __init__(self, *axes: str) -> None:
+        if not 1 <= len(axes) <= 2 or set(axes) - set(AXES):
+            raise ObjmapError(f"om.Derivative takes one or two of {listed(AXES)}, not {listed(axes)}.")
+        self.__dict__.update(axes=tuple(sorted(axes, key=AXES.index)))
+
+    def _arguments(self) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        return self.axes, {}
+
+    def _measure(self, subject: Subject) -> Measure:
+        measure = subject.field
+        for axis in reversed(self.axes):
+            measure = subject.derivative(measure, axis)
+        return measure
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Average(Operator):
+    """The mean over a box round each point, with these full widths: ``Average(x="50 km", y="50 km")``.
+
+    ``horizontal=`` gives both at once.
+    """
+
+    widths: tuple[tuple[str, Amount], ...]
+
+    def __init__(self, **widths: Parameter) -> None:
+        if (
+            not widths
+            or set(widths) - {*AXES, "horizontal"}
+            or ("horizontal" in widths and widths.keys() & {"x", "y"})
+        ):
+            raise ObjmapError(
+                f"om.Average takes widths along {listed(AXES)}, or 'horizontal', not {listed(widths)}."
+            )
+        amounts = {axis: Amount.of(width, "width") for axis, width in sorted(widths.items())}
+        if min(amount.value for amount in amounts.values()) <= 0:
+            raise ObjmapError(f"The widths of om.Average must be positive, but are {amounts}.")
+        self.__dict__.update(widths=tuple(amounts.items()))
+
+    def _arguments(self) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        return (), dict(self.widths)
+
+    def _measure(self, subject: Subject) -> Measure:
+        frame, form = subject.frame, subject.field.form
+        spans = [(a, width) for key, width in self.widths for a in (frame.spanned(key) or (key,))]
+        for axis, width in spans:
+            subject.require(axis)
+            form = form.averaged(
+                frame.space, axis, frame.length(width, axis, "width"), (48, 10, 5, 4)[len(spans) - 1]
+            )
+        return Measure(form, subject.field.units, subject.field.difference)
+
+
+@dataclass(frozen=True, repr=False)
+class Vorticity(Operator):
+    """The relative vorticity of `Currents`, ``dv/dx - du/dy``, in s-1."""
+
+    def _measure(self, subject: Subject) -> Measure:
+        u, v = _flow(self, subject)
+        return _spread(subject, v, u.times(-1.0))
+
+
+@dataclass(frozen=True, repr=False)
+class Divergence(Operator):
+    """The divergence of `Currents`, ``du/dx + dv/dy``, in s-1."""
+
+    def _measure(self, subject: Subject) -> Measure:
+        return _spread(subject, *_flow(self, subject))
+
+
+def _flow(operator: Operator, subject: Subject) -> tuple[Form, Form]:
+    if subject.flow is None:
+        raise ObjmapError(
+            f"{operator!r} derives from a flow. Map om.Currents(...) instead of a variable's name."
+        )
+    return subject.flow
+
+
+def _spread(subject: Subject, east: Form, north: Form) -> Measure:
+    """The divergence of a horizontal vector. On the sphere it counts the convergence of the meridians."""
+    power = int(subject.frame.space.sphere)
+    along = subject.derivative(Measure(east, None), "x").form
+    across = subject.derivative(Measure(north.times(cosine=power), None), "y").form
+    return Measure(along + across.times(cosine=-power), "s-1")
+
+
+@dataclass(frozen=True, repr=False)
+class Combination(Operator):
+    terms: tuple[tuple[Amount, Operator], ...]
+
+    @property
+    def _terms(self) -> tuple[tuple[Amount, Operator], ...]:
+        return self.terms
+
+    def _measure(self, subject: Subject) -> Measure:
+        measures = [
+            operator._measure(subject).times(factor.value, factor.units) for factor, operator in self.terms
+        ]
+        form, unit = Form(), measures[0].units
+        for measure in measures:
+            scale = units.factor(measure.units, unit) if measure.units and unit else 1.0
+            if scale is None:
+                raise ObjmapError(
+                    f"The terms of {self!r} are in {unit!r} and {measure.units!r}, which cannot be added. "
+                    "Give a factor with units, as in om.Derivative('x') * '0.1 m/s'."
+                )
+            form += measure.form.times(scale)
+        on_scale = abs(form.gain(0) - 1) < 1e-9 and units.factor(unit or "1", subject.field.units or "1") == 1
+        return (
+            Measure(form, subject.field.units, False)
+            if on_scale
+            else Measure(form, units.for_difference(unit))
+        )
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            repr(o) if factor == Amount(1.0) else f"{factor!r} * {o!r}" for factor, o in self.terms
+        )

@@ -1,0 +1,146 @@
+"""What is mapped, where the name of a variable does not say it all."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+
+from ..problems import ObjmapError, listed
+from .covariance import Covariance
+from .operators import Operator
+
+TRANSFORMS = ("log", "normal_score")
+STREAMFUNCTION, POTENTIAL = "streamfunction", "velocity_potential"
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable that is transformed before it is mapped, or that other variables observe too.
+
+    Parameters
+    ----------
+    name : str
+    transform : "log" or "normal_score"
+        For a skewed or two-peaked variable. The covariance describes the transformed values. The map is the
+        median, and ``<name>_lower`` and ``<name>_upper`` bound the central 68%.
+    observe : mapping from names to operators
+        Each of these variables measures that operator of the field, such as a slope or a box's mean.
+    """
+
+    name: Hashable
+    transform: str | None = field(default=None, kw_only=True)
+    observe: Mapping[str, Operator] = field(default_factory=dict, kw_only=True, hash=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "observe", checked_operators(self.observe, "observe"))
+        if self.transform not in (None, *TRANSFORMS):
+            raise ObjmapError(f"transform= must be one of {listed(TRANSFORMS)}, not {self.transform!r}.")
+        if self.transform and self.observe:
+            raise ObjmapError(
+                "A transformed field cannot be observed through operators, as they are not linear in it."
+            )
+        if self.name in self.observe:
+            raise ObjmapError(
+                f"{self.name!r} cannot be both the field and an operator of it. Name the field otherwise."
+            )
+
+    def about(self, name: Hashable) -> "Field":
+        """The description that a stored fit supplies when only a name is asked for."""
+        return replace(self, name=name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Currents:
+    """A horizontal flow, from any of sea surface height, velocities and radial velocities.
+
+    It gives ``u`` and ``v`` in m s-1, and the height or else the ``streamfunction``, which `covariance` and
+    `mean` describe: ``u = -(g/f) dh/dy`` and ``v = (g/f) dh/dx``, or ``u = -dpsi/dy`` and ``v = dpsi/dx``.
+
+    Parameters
+    ----------
+    height : str
+        The variable of sea surface height. If the Dataset has none, the height is found from the velocities.
+    u, v : str
+        The variables of eastward and northward velocity.
+    radial, direction : str
+        A component of the velocity, and where it points when positive, in degrees clockwise from north.
+    divergent : bool or covariance
+        Whether to add the gradient of a velocity potential, or that potential's covariance.
+    latitude : float
+        For geostrophy on a plane, where the observations have no latitude.
+    """
+
+    height: str | None = None
+    u: str | None = None
+    v: str | None = None
+    radial: str | None = None
+    direction: str | None = None
+    divergent: bool | Covariance = False
+    latitude: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.height or self.u or self.v or self.radial):
+            raise ObjmapError(
+                "om.Currents needs observations: name a height=, u= and v=, or radial= and direction=."
+            )
+        if (self.radial is None) != (self.direction is None):
+            raise ObjmapError("om.Currents takes radial= and direction= together.")
+        if not isinstance(self.divergent, bool | Covariance):
+            raise ObjmapError(
+                f"divergent= takes True or the velocity potential's covariance, not {self.divergent!r}."
+            )
+        if isinstance(self.divergent, Covariance) and any(term.is_noise for term in self.divergent.terms):
+            raise ObjmapError(
+                "The covariance in divergent= cannot have noise. Put om.Noise(...) in covariance=."
+            )
+        if self.divergent is True and not (self.u or self.v or self.radial):
+            raise ObjmapError(
+                "Heights alone say nothing of a divergent flow. Add velocities, or leave divergent= out."
+            )
+
+    @property
+    def name(self) -> str:
+        """That of the field which the covariance describes."""
+        return self.height or STREAMFUNCTION
+
+    def about(self, name: Hashable) -> "Currents":
+        return self
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """Variables that an `om.Cross` couples, and those of them that are to be mapped."""
+
+    names: tuple[Hashable, ...]
+    wanted: tuple[Hashable, ...]
+
+    @property
+    def name(self) -> Hashable:
+        return self.names[0]
+
+    def about(self, name: Hashable) -> "Coupled":
+        return Coupled(self.names, (name,))
+
+
+Description = Field | Currents | Coupled
+
+
+def essence(description: Description | None) -> object:
+    """What is equal for two descriptions that one fit serves: those that observe the same in the same way."""
+    if isinstance(description, Coupled):
+        return description.names
+    if isinstance(description, Currents):
+        return (
+            None
+            if description == Currents(height=description.name, latitude=description.latitude)
+            else description
+        )
+    return description and (description.transform or description.observe or None)
+
+
+def checked_operators(given: Mapping[str, Operator] | None, argument: str) -> dict[str, Operator]:
+    if not isinstance(given, Mapping | None) or not all(
+        isinstance(v, Operator) for v in (given or {}).values()
+    ):
+        raise ObjmapError(
+            f"{argument}= takes a mapping such as {{'dTdx': om.Derivative('x')}}, not {given!r}."
+        )
+    return dict(given or {})

@@ -1,0 +1,131 @@
+"""The estimate of a weighted mean of a field and its error, with no matrix of cell by cell."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .arrays import Floats, Ints
+from .cholesky import Cholesky
+from .kernel import Kernel
+from .likelihood import Design
+from .partition import cells, halve
+from .sample import Sample
+from .solver import Mean, System
+
+_CELL = 128
+#: With no more observations than this, the covariance matrix is factorised.
+DIRECT = 6000
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """A weighted sum of one output at some points. `rest` is the variance of what thinning them left out."""
+
+    points: Floats
+    weights: Floats
+    rest: float = 0.0
+
+    def thinned(self, kernel: Kernel, output: int, loss: float) -> "Quadrature":
+        """The same sum from fewer points, wherever a few fix a cell's mean to within `loss`."""
+        own = self
+        if len(self.points) > _CELL:
+            sides = halve(kernel.places(self.points))
+            a, b = (Quadrature(self.points[s], self.weights[s]).thinned(kernel, output, loss) for s in sides)
+            own = Quadrature(
+                np.vstack([a.points, b.points]), np.append(a.weights, b.weights), a.rest + b.rest
+            )
+        if not 1 < len(own.points) <= _CELL:
+            return own
+        features = kernel.embed(own.points)
+        factor, order, rank, _ = dpstrf(kernel.among(features, features, output), lower=1)
+        factor, order = np.tril(factor[:, :rank]), order - 1
+        parts = own.weights[order] @ factor
+        left = np.append(np.cumsum(np.square(parts)[::-1])[::-1][1:], 0.0)
+        kept = 1 + int(np.argmax(left <= loss * np.square(parts).sum()))
+        if not rank or kept > 0.7 * len(own.points):
+            return own
+        weights = solve_triangular(factor[:kept, :kept], parts[:kept], lower=True, trans="T")
+        return Quadrature(own.points[order[:kept]], weights, own.rest + float(left[kept - 1]))
+
+
+def product(
+    matrix: Callable[[Ints, Ints], Floats], rows: Floats, columns: Floats, reach: Floats
+) -> Callable[[Floats], Floats]:
+    """Multiplication by a covariance matrix between two sets of places, a block within reach at a time."""
+    sides = [cells(places, 512) for places in (rows, columns)]
+    boxes = np.array([[columns[g].min(axis=0), columns[g].max(axis=0)] for g in sides[1]])
+
+    def multiply(vectors: Floats) -> Floats:
+        result = np.zeros((len(rows), *vectors.shape[1:]))
+        for group in sides[0]:
+            gap = np.maximum(boxes[:, 0] - rows[group].max(axis=0), rows[group].min(axis=0) - boxes[:, 1])
+            for near in np.flatnonzero((gap <= reach).all(axis=1)):
+                result[group] += matrix(group, sides[1][near]) @ vectors[sides[1][near]]
+        return result
+
+    return multiply
+
+
+def average(
+    kernel: Kernel, sample: Sample, over: Quadrature, terms: Floats, output: int, tolerance: float
+) -> tuple[Floats, float]:
+    """Each slice's estimate of a sum, and its error variance. `terms` is that sum of the mean's terms."""
+    targets, places = kernel.embed(over.points), kernel.places(over.points)
+    reach = kernel.reach(1e-5) if tolerance else np.full(places.shape[1], np.inf)
+
+    def toward(i: Ints, j: Ints) -> Floats:
+        return kernel.toward(sample.features[i], targets[j]).reshape(len(i), kernel.outputs, -1)[:, output]
+
+    among = product(lambda i, j: kernel.among(targets[i], targets[j], output), places, places, reach)
+    prior = float(over.weights @ among(over.weights)) + over.rest
+    cross = product(toward, sample.places, places, reach)(over.weights)
+    right = np.column_stack([sample.basis, cross])
+    solved, spread = _solve(kernel, sample, right, reach, tolerance)
+    count = len(terms)
+    mean = Mean.solve((right[:, :count].T @ solved)[None])
+    gain = solved @ np.append(mean.covariance[0] @ terms - mean.coefficients[:, 0], 1.0)
+    # This is the error of the gain that was found, so an inexact solve changes it only to second order.
+    return gain @ sample.values, max(prior - 2 * float(gain @ cross) + spread(gain), 0.0)
+
+
+def _solve(
+    kernel: Kernel, sample: Sample, right: Floats, reach: Floats, tolerance: float
+) -> tuple[Floats, Callable[[Floats], float]]:
+    """``C^-1 right``, and the function ``a' C a``."""
+    count, features = len(sample), sample.features
+    signal = product(lambda i, j: kernel(features[i], features[j]), sample.places, sample.places, reach)
+
+    def multiply(vector: Floats) -> Floats:
+        return signal(vector) + sample.noise * vector
+
+    if count <= DIRECT or not tolerance:
+        factor = System(kernel, sample, np.arange(count)).factor
+        return factor.backward(factor.forward(right.copy())), lambda gain: float(gain @ multiply(gain))
+    operator, guide = (
+        LinearOperator((count, count), f, dtype=float) for f in (multiply, _rough_inverse(kernel, sample))
+    )
+    solved = [cg(operator, column, rtol=tolerance * 1e-4, maxiter=200, M=guide)[0] for column in right.T]
+    return np.column_stack(solved), lambda gain: float(gain @ multiply(gain))
+
+
+def _rough_inverse(kernel: Kernel, sample: Sample) -> Callable[[Floats], Floats]:
+    """The inverse that the blocks of the likelihood imply."""
+    index = np.arange(len(sample), dtype=float)[:, None]
+    arranged = Design.of(sample.places, index, index[:, :0], index, index, len(sample))
+    blocks = []
+    for local, given in arranged.blocks:
+        rows, factor = arranged.points[local, 0].astype(np.intp), Cholesky()
+        factor.extend(sample.covariance_rows(kernel, rows[:0], rows))
+        blocks.append((rows, factor.forward(np.eye(len(rows)))[given:].copy()))
+
+    def apply(vector: Floats) -> Floats:
+        result = np.zeros(len(vector))
+        for rows, white in blocks:
+            result[rows] += white.T @ (white @ vector[rows])
+        return result
+
+    return apply

@@ -1,0 +1,104 @@
+"""The keywords that the verbs share, and the variables that `var` stands for."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from ..labelled import stored
+from ..labelled.means import MeanModel
+from ..labelled.schemes import observed_names
+from ..labelled.side import Overrides, Side
+from ..labelled.variables import is_measurement, lookup, require, variables_of
+from ..model.covariance import Covariance, parts
+from ..model.frame import error_names
+from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Field
+from ..problems import ObjmapError, listed
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords that the verbs share."""
+
+    covariance: Covariance | xr.Dataset | None = None
+    mean: Any = None
+    axes: str | Sequence[str] | None = None
+    batch: Hashable | Sequence[Hashable] | None = None
+    coords: Overrides | None = None
+    tolerance: float = 0.02
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariance, Covariance | xr.Dataset | None):
+            raise ObjmapError(
+                "covariance= takes a model, such as om.Markov(length='80 km') + om.Noise(), or a fitted "
+                f"Dataset, not {self.covariance!r}."
+            )
+        if not isinstance(self.coords, Mapping | None):
+            raise ObjmapError(f"coords= takes a mapping such as {{'x': 'distance'}}, not {self.coords!r}.")
+        if not isinstance(self.tolerance, int | float) or not 0 <= self.tolerance < 1:
+            raise ObjmapError(f"tolerance must be at least 0 and below 1, but is {self.tolerance!r}.")
+
+
+def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False) -> list[Any]:
+    """The names or descriptions that `var` stands for. If `fresh`, stored fits do not narrow them."""
+    if isinstance(var, Covariance | xr.Dataset | xr.DataArray):
+        raise ObjmapError(f"var takes the name of a variable, or a list of them, not a {type(var).__name__}.")
+    source = options.covariance if isinstance(options.covariance, xr.Dataset) else ds
+    stored_fits = not fresh or source is not ds
+    coupled = _coupled_names(ds, options.covariance)
+    if var is None:
+        fits = [stored.load(source, name) for name in stored.fitted_names(source)] if stored_fits else []
+        chosen = [_fitted(ds, fit) for fit in fits if fit is not None]
+        chosen = list(dict.fromkeys(filter(None, chosen))) or coupled or _measurements(ds, options)
+    elif chosen := list(var) if isinstance(var, list | tuple) else [var]:
+        chosen = list(dict.fromkeys(_checked(ds, one) for one in chosen))
+    else:
+        raise ObjmapError("var is an empty list. Name a variable.")
+    for name in chosen if stored_fits and not isinstance(options.covariance, Covariance) else ():
+        fit = None if isinstance(name, Field | Currents | Coupled) else stored.load(source, name)
+        coupled = coupled or (list(fit.subject.names) if fit and isinstance(fit.subject, Coupled) else [])
+    # Variables that a model couples are one problem.
+    wanted = tuple(name for name in chosen if name in coupled)
+    return [Coupled(tuple(coupled), wanted)] * bool(wanted) + [name for name in chosen if name not in wanted]
+
+
+def _checked(ds: xr.Dataset, one: Any) -> Any:
+    if isinstance(one, Field):
+        return replace(one, name=lookup(ds.variables, one.name) or one.name)
+    return one if isinstance(one, Currents | Coupled) else require(ds.variables, one, "to map")
+
+
+def _fitted(ds: xr.Dataset, fit: stored.Fit) -> Any:
+    """What a stored fit is of, or None if the Dataset no longer has it."""
+    if isinstance(fit.subject, Currents) or (isinstance(fit.subject, Field) and fit.subject.observe):
+        return fit.subject if set(observed_names(fit.subject, ds.variables)) & ds.variables.keys() else None
+    return next((name for name in ds.variables if str(name) == fit.variable), None)
+
+
+def _coupled_names(ds: xr.Dataset, model: Any) -> list[Any]:
+    named = [name for part in parts(model) for name in part.coupled] if isinstance(model, Covariance) else []
+    names = [name for name in dict.fromkeys(named) if name not in (STREAMFUNCTION, POTENTIAL)]
+    return [require(ds.variables, name, "for om.Cross") for name in names] if len(names) > 1 else []
+
+
+def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
+    axes = Side(ds, options.coords).names() | {name for name in (options.coords or {}).values() if name}
+    taken = {*axes, *Side(ds).names(), *MeanModel.of(options.mean).covariates, *batch_keys(options.batch)}
+    taken |= set(error_names(options.covariance)) if isinstance(options.covariance, Covariance) else set()
+    taken |= {
+        name for v in ds.variables.values() for name in str(v.attrs.get("ancillary_variables", "")).split()
+    }
+    taken |= {v.attrs.get("bounds") for v in ds.variables.values()}
+    variables = variables_of(ds)
+    names = [name for name in ds.data_vars if name not in taken and is_measurement(name, variables[name])]
+    if not names:
+        raise ObjmapError(
+            f"Found no floating-point measurement among {listed(ds.data_vars, 20)}. Name the variable to "
+            "map. A column of numbers is text if any row of it is, such as a line of units."
+        )
+    return names
+
+
+def batch_keys(batch: Any) -> tuple[Hashable, ...]:
+    return () if batch is None else tuple(batch) if isinstance(batch, list | tuple) else (batch,)
