@@ -51,7 +51,7 @@ class FormMean(MeanModel):
             known[0] = super().offset(self.fields[0], name, 0.0)
         return self.shift + sum(self.form.gain(i) * value for i, value in known.items())
 
-    def basis(self, *_: Any) -> Basis:  # type: ignore[override]
+    def basis(self, *_: Any) -> Basis:
         return Basis()
 
     def background(self, side: Side, unit: str | None, chunks: Chunks) -> xr.Variable | None:

@@ -29,14 +29,14 @@ class Jet:
         return Jet(lambda partial: total([self[partial], second[partial]]))
 
     def __sub__(self, other: Any) -> "Jet":
-        return self + other * -1.0
+        return self + other * -1.0  # type: ignore[no-any-return]
 
     def __mul__(self, other: Any) -> "Jet":
         second = _lifted(other)
         return Jet(lambda partial: total([_times(self, a, second, b) for a, b in _splits(partial)]))
 
     def __truediv__(self, other: Any) -> "Jet":
-        return self * other**-1.0
+        return self * other**-1.0  # type: ignore[no-any-return]
 
     def __pow__(self, power: float) -> "Jet":
         return self.through(lambda k: np.prod(power - np.arange(k)) * self[()] ** (power - k))

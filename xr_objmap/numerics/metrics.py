@@ -189,7 +189,7 @@ class Metric:
         together = bool(varying) and varying[0] < flat and (space.sphere or len(set(self.scales[:flat])) == 1)
         shift = len(space.directions) - len(space.axes)
         alone = [((axis,), (axis + shift,)) for axis in varying if not together or axis >= flat]
-        return [(tuple(range(flat)), tuple(range(flat + shift)))] * together + alone  # type: ignore[operator]
+        return [(tuple(range(flat)), tuple(range(flat + shift)))] * together + alone
 
     def _scale(self, points: Floats, axes: Sequence[int]) -> Floats:
         """The geometric mean of these axes' lengths, each over its typical one."""

@@ -68,7 +68,7 @@ def correlation_jet(part: Correlation, a: Features, b: Features, group: int = 0)
 
 
 def _on(partial: Partial, side: int) -> tuple[int, ...]:
-    return tuple(column for own, column in partial if own == side)  # type: ignore[misc]
+    return tuple(column for own, column in partial if own == side)
 
 
 def _column(own: Features, side: int, index: int, shape: tuple[int, ...]) -> Jet:
@@ -134,7 +134,7 @@ class _Slopes:
         else:
             value = factor * special.k0(np.sqrt(r2.clip(1e-16)))
         # Those that are infinite at no separation only ever multiply a higher power of it.
-        return value if mu > 0 else np.where(r2 > 1e-16, value * r2.clip(1e-16) ** mu, 0.0)  # type: ignore[no-any-return]
+        return value if mu > 0 else np.where(r2 > 1e-16, value * r2.clip(1e-16) ** mu, 0.0)
 
     def _kept(self, name: str, work: Callable[[], Floats]) -> Floats:
         if name not in self.known:

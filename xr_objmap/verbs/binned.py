@@ -21,7 +21,7 @@ def one_name(ds: xr.Dataset, var: Any, options: Options) -> Hashable:
     names = chosen_names(ds, var, options)
     if len(names) > 1:
         raise ObjmapError(f"This takes one variable at a time. Name one of {listed(names)}.")
-    return names[0]
+    return names[0]  # type: ignore[no-any-return]
 
 
 def binned_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> xr.Dataset:

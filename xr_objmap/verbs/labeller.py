@@ -118,10 +118,10 @@ class Labeller:
         member, noise = self.problem.members[channel], self.settled.uniform[channel]
         if member.table.errors is not None:
             noise = noise + np.median(np.concatenate([np.sqrt(s.errors) for s in member.table.series()])) ** 2
-        return (
+        return (  # type: ignore[no-any-return]
             noise
             * (units.factor(member.frame.units or "", self.quantity.attrs.get("units") or "") or 1.0) ** 2
-        )  # type: ignore[no-any-return]
+        )
 
     def _transformed_back(
         self, fields: dict[str, tuple[xr.Variable, Any]]
