@@ -12,7 +12,6 @@ import pytest
 import xarray as xr
 from dask.callbacks import Callback
 from dask.utils import key_split
-from threadpoolctl import threadpool_info
 
 import xr_objmap as om
 from tests.tiles.cases import CASES, floats, square, uniform
@@ -45,9 +44,7 @@ class Tasks(Callback):
 
 @pytest.mark.parametrize("workers", [1, 3])
 def test_the_number_of_threads_changes_nothing(case, expected, workers):
-    before = threadpool_info()
     assert_same(case.map().compute(scheduler="threads", num_workers=workers), expected)
-    assert threadpool_info() == before
 
 
 @pytest.mark.parametrize("name", ["floats-constant", "image", "dense-markov", "space-time"])

@@ -76,7 +76,8 @@ class Estimator:
 
     The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it
     needs far less of both than the estimate does. If `single`, which takes a simple kernel and a system
-    with noise, the estimate is in single precision too.
+    with noise, the targets' covariances are in single precision. Their sums never are, so a map stays
+    linear in the data.
     """
 
     def __init__(
@@ -93,9 +94,6 @@ class Estimator:
         right = np.hstack([basis, sample.values[rows] - basis @ mean.coefficients])
         self.weights = system.factor.backward(system.factor.forward(right)).T.copy()
         self.error_dtype, self.single = error_dtype, single
-        # In units of its largest, a weight is within the range of single precision whatever the data's units.
-        self.scale = np.ldexp(1.0, np.frexp(np.abs(self.weights).max(axis=1, keepdims=True, initial=0.0))[1])
-        self.weights = (self.weights / self.scale).astype(np.float32 if single else np.float64)
         self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)
 
     def __call__(self, features: Floats, basis: Floats, error: bool) -> Floats:
@@ -111,7 +109,7 @@ class Estimator:
         for start in range(0, count, step):
             part = slice(start, start + step)
             cross = toward(part) if toward else self.kernel.toward(self.features, features[part])
-            mapped = (self.weights @ cross * self.scale).reshape(len(self.weights), outputs, -1)
+            mapped = (self.weights @ cross.astype(float, copy=False)).reshape(len(self.weights), outputs, -1)
             result[0, ..., part] = mapped[terms:]
             if error:
                 unexplained[..., part] -= mapped[:terms]

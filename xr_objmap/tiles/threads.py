@@ -22,16 +22,30 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _hand_over() -> None:
+    """Let another thread change the limit.
+
+    Recent versions of threadpoolctl ignore every thread but the first to set a limit, until that thread
+    leaves a ``with`` block. This one changes nothing else.
+    """
+    with _blas().limit(limits=None):
+        pass
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     with _Limit.lock:
         if not _Limit.holders:
             _Limit.restore = _blas().limit(limits=1).restore_original_limits
+            _hand_over()
         _Limit.holders += 1
     try:
-        yield
+        # Some builds of BLAS keep a limit for each thread instead.
+        with _blas().limit(limits=1):
+            yield
     finally:
         with _Limit.lock:
             _Limit.holders -= 1
             if not _Limit.holders:
                 _Limit.restore()
+                _hand_over()
