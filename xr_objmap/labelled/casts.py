@@ -11,7 +11,7 @@ from ..numerics.arrays import Floats, Ints
 from ..numerics.levels import Samples
 from ..problems import ObjmapError, listed, warn
 from . import stored
-from .coordinates import Coordinate
+from .coordinates import Coordinate, read_coordinate
 from .grouping import PLACES, at_samples, cast_numbers
 from .means import MeanModel
 from .observations import Observations, read_observations
@@ -36,6 +36,16 @@ class Casts:
         """The one at which depths and pressures are converted."""
         side = self.observed.side
         return float(np.mean(side["lat"].ends)) if side.has("lat") else 45.0
+
+    @property
+    def along(self) -> Floats:
+        """Each cast's place along the horizontal axis of widest spread, or else its number."""
+        side, places = self.observed.side, []
+        for kind in filter(side.has, PLACES):
+            name = max(side.scores[kind], key=side.scores[kind].__getitem__)
+            place = read_coordinate(kind, name, self.coords[name], screened=True).values
+            places.append(place.set_dims(self.sizes).values.ravel())
+        return max(map(np.nan_to_num, places), key=np.std, default=np.arange(float(self.samples.count)))
 
     def variable(self, values: Floats, *dims: Hashable) -> xr.Variable:
         """(cast, ...) values on the casts' dimensions."""

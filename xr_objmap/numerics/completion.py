@@ -6,6 +6,7 @@ information, which only those casts carry. For casts that are cut from below thi
 exactly, so nothing is iterated.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from .modes import Modes
 
 #: The most levels that a band is regressed on, and the fewest casts from which slopes are taken.
 _PREDICTORS, _FEWEST = 60, 5
-_RIDGES = np.append(np.inf, np.logspace(1, -10, 23))
+_RIDGES, _PARTS = np.append(np.inf, np.logspace(0, -10, 11)), 4
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Completion:
         return cls(np.where(missing, np.nanmean(profiles, axis=0), profiles), missing, ())
 
     @classmethod
-    def by_regression(cls, profiles: Floats, weights: Floats) -> "Completion":
-        """Every level must have two casts or more."""
+    def by_regression(cls, profiles: Floats, weights: Floats, along: Floats) -> "Completion":
+        """Every level must have two casts or more. `along` orders the casts across their region."""
         missing, filled = np.isnan(profiles), profiles.copy()
         known: Ints = np.empty(0, dtype=int)
         bands: list[Band] = []
@@ -46,7 +47,7 @@ class Completion:
             if not (casts := ~missing[:, levels[0]]).all():
                 sources = _sources(known, levels)
                 given, wanted = filled[:, sources], profiles[np.ix_(casts, levels)]
-                slopes, residuals, withheld = _regress(given[casts], wanted)
+                slopes, residuals, withheld = _regress(given[casts], wanted, along[casts])
                 guess = wanted.mean(axis=0) + (given[~casts] - given[casts].mean(axis=0)) @ slopes
                 filled[np.ix_(~casts, levels)] = guess
                 for earlier in bands:
@@ -80,33 +81,41 @@ def _sources(known: Ints, levels: Ints) -> Ints:
     return np.append(nearest, spaced(known[known != nearest], _PREDICTORS))
 
 
-def _regress(given: Floats, wanted: Floats) -> tuple[Floats, Floats, Floats]:
-    """The slopes, the residuals, and each cast's residuals when it is left out.
+def _regress(given: Floats, wanted: Floats, along: Floats) -> tuple[Floats, Floats, Floats]:
+    """The slopes, the residuals, and each cast's residuals when its part of the region is left out.
 
     The slope on the first source is free, which keeps a profile continuous. The others have the ridge that
-    does best on the casts left out.
+    does best on the parts left out. Single casts would be too easy a test, as neighbours repeat each other.
     """
-    count = len(given)
+    count, parts = len(given), np.array_split(np.argsort(along, kind="stable"), _PARTS)
     given, wanted = given - given.mean(axis=0), wanted - wanted.mean(axis=0)
-    slopes, leverage = np.zeros((given.shape[1], wanted.shape[1])), np.full(count, 1 / count)
-    best = slopes, wanted, wanted / np.sqrt(1 - leverage)[:, None]
+    best = np.zeros((given.shape[1], wanted.shape[1])), wanted, wanted * np.sqrt(count / (count - 1))
     if count < _FEWEST or not given[:, :1].any():
         return best
-    least = np.square(wanted / (1 - leverage)[:, None]).sum()
+    free = np.column_stack([np.full(count, count**-0.5), given[:, 0] / np.linalg.norm(given[:, 0])])
+    least = np.square(_withheld(free[:, :1], wanted, parts)).sum()
     first = given[:, 0] / (given[:, 0] @ given[:, 0])
     rest = Modes.of(given - np.outer(given[:, 0], first @ given), count - 2)
     rest = rest.leading(int(np.count_nonzero(rest.variances > 1e-20 * np.square(given).sum())))
     sizes = np.square(rest.scores).sum(axis=0)
     for ridge in _RIDGES * (sizes[0] if len(sizes) else 1.0):
-        gain = rest.scores / (sizes + ridge)
-        slopes = rest.vectors.T @ (gain.T @ wanted)
+        slopes = rest.vectors.T @ ((rest.scores / (sizes + ridge)).T @ wanted)
         slopes[0] += first @ (wanted - given @ slopes)
         residuals = wanted - given @ slopes
-        free = 1 - leverage - first * given[:, 0] - np.sum(gain * rest.scores, axis=1)
-        withheld = residuals / free.clip(min=1e-12)[:, None]
-        if free.min() > 1e-6 and (misfit := np.square(withheld).sum()) < 0.99 * least:
+        withheld = _withheld(np.hstack([free, rest.scores / np.sqrt(sizes + ridge)]), residuals, parts)
+        if (misfit := np.square(withheld).sum()) < (1 - 0.5 / count) * least:
             best, least = (slopes, residuals, withheld), misfit
     return best
+
+
+def _withheld(root: Floats, residuals: Floats, parts: Sequence[Ints]) -> Floats:
+    """``(I - H)^-1 r`` within each part, where the hat matrix `H` is ``root @ root.T``."""
+    result = residuals.copy()
+    for part in parts:
+        own = root[part]
+        others = (1 + 1e-13) * np.eye(own.shape[1]) - own.T @ own
+        result[part] += own @ np.linalg.solve(others, own.T @ residuals[part])
+    return result
 
 
 def _band(casts: Bools, levels: Ints, residuals: Floats, withheld: Floats, weights: Floats) -> Band:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..labelled import output, stored
 from ..model.amount import Amount
-from ..model.covariance import Covariance, has_unknowns, parts, transform
+from ..model.covariance import Covariance, Part, has_unknowns, parts, total, transform
 from ..model.families import Markov
 from ..model.frame import axes_with_length, error_names
 from ..model.noise import Noise
@@ -27,6 +27,8 @@ from .settled import settle
 
 #: Fewer casts than the first cannot fit a length, and fewer than the second fit it badly.
 _FEWEST, _FEW = 10, 20
+#: From this many casts on, what short casts lack has lengths of its own.
+_MANY = 100
 #: The most bands of depth for which the error of short casts is mapped.
 _BANDS = 6
 BAND = "objmap_band"
@@ -79,6 +81,14 @@ def _quietly(quiet: bool = True) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
+class Innovations:
+    """How the innovations of the bands that short casts lack are mapped."""
+
+    options: Options
+    variance: float  #: of the values that the covariance describes
+
+
+@dataclass(frozen=True)
 class CastMapper:
     profiles: Profiles
     target: xr.Dataset  #: with no vertical
@@ -123,7 +133,7 @@ class CastMapper:
             return model
         ratio = sum(amount.value for part in parts(model) if (amount := part._amounts.get("ratio")))
         variance = Amount(float(scores @ scores) / (len(scores) - 1) / (1 + ratio))
-        return transform(model, lambda p: p if p.is_noise else p._with({**p._amounts, "variance": variance}))
+        return transform(model, lambda p: p if p.is_noise else _with_variance(p, variance))
 
     def mode(self, index: int, scores: Floats, model: Covariance | None, how: MapOptions) -> xr.Dataset:
         """The map of one mode's coefficients.
@@ -135,7 +145,11 @@ class CastMapper:
         options = replace(self.options, covariance=self._sized(model, scores))
         with _quietly(index > 0):
             return interpolate(
-                self._dataset(name, scores), self.target, name, options, replace(how, mask=self.mask)
+                self._dataset(name, scores),
+                self.target,
+                name,
+                options,
+                replace(how, mask=self.mask, chunks=None),
             )
 
     def _problem(self, model: Covariance | None, scores: Floats | None = None) -> Problem:
@@ -144,23 +158,32 @@ class CastMapper:
         with _quietly():
             return read_problem(ds, name, replace(self.options, covariance=model), self.target)
 
-    def for_innovations(self, leading: Covariance | None, scores: Floats) -> Options:
-        """How to map what short casts lack: by its own covariance or, with few casts, the leading mode's."""
+    def for_innovations(self, leading: Covariance | None, scores: Floats) -> Innovations:
+        """How to map what short casts lack: by its own lengths or, with few casts, the leading mode's."""
         problem = self._problem(self._sized(leading, scores), scores)
-        options = replace(self.options, mean=0.0, axes=problem.observed.roles.mapped)
-        bands = [band for band in self.profiles.completion.bands if band.casts.sum() >= _FEW]
-        bands.sort(key=lambda band: -band.casts.sum() * np.square(band.loadings).sum())
-        with _quietly():
-            if bands:
-                ds = self._dataset(
-                    "innovation", np.column_stack([b.innovations[:, 0] for b in bands[:3]]), BAND
-                )
-                with suppress(ObjmapError):
-                    fit = fit_model(read_problem(ds, "innovation", options), Markov())
-                    return replace(options, covariance=fit.covariance + Noise(ratio=0.01))
-            return replace(options, covariance=settle(problem).fit.covariance + Noise(ratio=0.1))
+        options = replace(self.options, mean=None, axes=problem.observed.roles.mapped)
+        bands = sorted(
+            self.profiles.completion.bands, key=lambda b: -b.casts.sum() * np.square(b.loadings).sum()
+        )
+        values = np.column_stack([band.innovations[:, 0] for band in bands[:3]])
+        ds = self._dataset("innovation", values, BAND)
 
-    def informed(self, options: Options) -> Completion:
+        def fitted(held: Covariance) -> Innovations:
+            model = fit_model(read_problem(ds, "innovation", options), held).covariance + Noise(ratio=1e-4)
+            return Innovations(replace(options, covariance=model), float(np.nanvar(values)))
+
+        with _quietly():
+            if bands[0].casts.sum() >= _MANY:
+                with suppress(ObjmapError):
+                    return fitted(Markov())
+            model = settle(problem).fit.covariance
+            signal = total([term for term in model.terms if not term.is_noise])
+            noise = Noise(ratio=max(model.noise_variance / model.signal_variance, 0.003))
+            with suppress(ObjmapError):
+                return fitted(transform(signal, lambda part: _with_variance(part, None)) + noise)
+        return Innovations(replace(options, covariance=signal + noise), signal.signal_variance)
+
+    def informed(self, innovations: Innovations) -> Completion:
         """The short casts, with what their neighbours say of the levels that they lack."""
         completion, casts = self.profiles.completion, self.profiles.casts
         ds = self._dataset("innovation", np.hstack([band.innovations for band in completion.bands]), BAND)
@@ -169,31 +192,32 @@ class CastMapper:
         positions = xr.Dataset(coords={**indices, **casts.coords})
         with _quietly():
             how = MapOptions(mask=short, outputs=())
-            found = interpolate(ds, positions, "innovation", replace(options, tolerance=0.1), how)[
-                "innovation"
-            ]
+            found = interpolate(
+                ds, positions, "innovation", replace(innovations.options, tolerance=0.1), how
+            )["innovation"]
         values = found.variable.set_dims({**casts.sizes, BAND: ds.sizes[BAND]}).compute(scheduler="threads")
         return completion.informed(values.values.reshape(len(self.profiles.used), -1)[self.profiles.used])
 
-    def unseen(self, options: Options, include_noise: bool) -> tuple[xr.Variable, Floats]:
+    def unseen(self, innovations: Innovations, include_noise: bool) -> tuple[xr.Variable, Floats]:
         """The error that short casts add: the sum over `BAND` of a map times a (band, level) variance.
 
         A band's innovation is known only as well as the casts that have it can map it. The modes' own
         errors already hold the part that would remain if all the casts had it.
         """
         having, variances = self.profiles.completion.unseen(_BANDS)
-        model = options.covariance
-        assert isinstance(model, Covariance)
         marks = np.where(np.vstack([having, np.ones(self._count, dtype=bool)]).T, 0.0, np.nan)
-        options = replace(options, mean=self.options.mean if self.options.mean == 0 else None)
         with _quietly():
             how = MapOptions(mask=self.mask, include_noise=include_noise)
-            found = interpolate(self._dataset("band", marks, BAND), self.target, "band", options, how)
-        errors = (found["band_error"].variable ** 2 / (model.signal_variance + model.noise_variance)).fillna(
-            1.0
-        )
+            found = interpolate(
+                self._dataset("band", marks, BAND), self.target, "band", innovations.options, how
+            )
+        errors = (found["band_error"].variable ** 2 / innovations.variance).fillna(1.0)
         counted = errors.isel({BAND: -1}) * xr.Variable(BAND, having.mean(axis=1))
         return (errors.isel({BAND: slice(-1)}) - counted).clip(min=0.0), variances
+
+
+def _with_variance(part: Part, variance: Amount | None) -> Part:
+    return part._with({**part._amounts, "variance": variance})
 
 
 def _has_lengths(model: Covariance | None) -> bool:

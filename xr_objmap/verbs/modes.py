@@ -19,6 +19,7 @@ from ..numerics.completion import Completion
 from ..numerics.levels import thickness
 from ..numerics.modes import Modes
 from ..problems import ObjmapError, listed, warn
+from ..tiles.threads import one_blas_thread
 from .problem import Options, batch_keys, chosen_names
 
 
@@ -41,7 +42,10 @@ class Profiles:
         used = np.isfinite(values[:, reached]).sum(axis=1) > 0
         _report(casts, levels, reached, used)
         values, weights = values[np.ix_(used, reached)], thickness(levels[reached])
-        completion = Completion.by_mean(values) if fill else Completion.by_regression(values, weights)
+        if fill:
+            return cls(casts, used, reached, weights, Completion.by_mean(values))
+        with one_blas_thread():
+            completion = Completion.by_regression(values, weights, casts.along[used])
         return cls(casts, used, reached, weights, completion)
 
     def decomposed(self, asked: Any, centred: bool = True) -> tuple[Floats, Modes, int]:

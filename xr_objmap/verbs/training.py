@@ -18,6 +18,7 @@ from ..numerics.modes import Modes
 from ..numerics.network import Network, without_gaps
 from ..numerics.regression import Regression, seasonal_means
 from ..problems import ObjmapError, listed, warn
+from ..tiles.threads import one_blas_thread
 from .problem import Options, chosen_names
 from .reconstruction import Reconstruction
 
@@ -47,8 +48,9 @@ def fit_reconstruction(
     predictors = [_predictor(record, season, seasons) for record in records]
     anomalies = np.hstack([p.anomalies(r, climatology) for p, r in zip(predictors, records, strict=True)])
     freedom = len(season) - seasons
-    found = Modes.of(without_gaps(anomalies, freedom), freedom)
-    regression = Regression.of(found, season, seasons)
+    with one_blas_thread():
+        found = Modes.of(without_gaps(anomalies, freedom), freedom)
+        regression = Regression.of(found, season, seasons)
     values = field.variable
     if values.chunks is not None:
         values = values.chunk({d: -1 if d == dim else _block(values, d) for d in values.dims})
