@@ -73,7 +73,7 @@ def _checksums(rows: Ints) -> Floats:
     """A 24-bit hash of each row number, so that sums of them are exact in float64."""
     scrambled = (rows + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (scrambled ^ (scrambled >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    return np.asarray(mixed >> np.uint64(40), dtype=float)  # type: ignore[no-any-return]
+    return np.asarray(mixed >> np.uint64(40), dtype=float)
 
 
 def _tally(
