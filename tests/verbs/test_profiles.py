@@ -262,6 +262,14 @@ def test_short_casts_keep_their_own_levels_and_raise_the_error_below():
     assert 0.4 < rms(((found.temp - ds.temp) / found.temp_error.clip(1e-9)).values[~seen]) < 2
 
 
+def test_far_from_short_casts_the_skill_is_nil_at_every_depth():
+    ds = ocean(40)
+    cut, grid = ds.where((ds.cast % 4 == 0) | (ds.depth <= 100)), om.grid(lon=[1.5, 60], lat=41, depth=DEPTH)
+    model = om.Markov(1e-3, "20 km") + om.Noise(ratio=0.01)
+    skill = mapped(cut, grid, covariance=model, modes="all", outputs="skill").temp_skill.sel(lon=60)
+    assert -0.5 < skill.min() <= skill.max() < 0.3
+
+
 def test_filling_with_the_mean_is_the_classic_remedy():
     ds = ocean()
     cut = ds.where((ds.lon < 2) | (ds.depth <= 200))

@@ -62,6 +62,12 @@ class Completion:
         change = (np.nan_to_num(innovations) * lacking) @ np.vstack([band.loadings for band in self.bands])
         return Completion(self.profiles + change * self.missing, self.missing, self.bands)
 
+    @property
+    def shortfall(self) -> Floats:
+        """The variance of each level that the completed profiles lack, as their gaps hold expected values."""
+        each = ((1 - band.casts.mean()) * np.square(band.loadings).sum(axis=0) for band in self.bands)
+        return sum(each, np.zeros(self.profiles.shape[1]))
+
     def unseen(self, most: int) -> tuple[Bools, Floats]:
         """The bands merged into `most` or fewer: the casts that have each, and its variance at each level."""
         variances = np.array([np.square(band.loadings).sum(axis=0) for band in self.bands])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask import threaded
 
 from ..labelled import output, stored
 from ..model.amount import Amount
@@ -195,7 +196,10 @@ class CastMapper:
             found = interpolate(
                 ds, positions, "innovation", replace(innovations.options, tolerance=0.1), how
             )["innovation"]
-        values = found.variable.set_dims({**casts.sizes, BAND: ds.sizes[BAND]}).compute(scheduler="threads")
+        # A small job, which is not worth sending to a cluster.
+        values = found.variable.set_dims({**casts.sizes, BAND: ds.sizes[BAND]}).compute(
+            scheduler=threaded.get
+        )
         return completion.informed(values.values.reshape(len(self.profiles.used), -1)[self.profiles.used])
 
     def unseen(self, innovations: Innovations, include_noise: bool) -> tuple[xr.Variable, Floats]:

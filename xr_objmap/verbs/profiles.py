@@ -157,8 +157,10 @@ class _Field:
             fields["_error"] = variance**0.5, output.error_attributes(name, observed.attrs)
         if "skill" in how.wanted:
             signals = shapes**2 * xr.Variable(_MODE, [fit.covariance.signal_variance for fit in self._fits()])
-            prior = signals.sum(_MODE, skipna=False) + left_out
-            skill = (summed(self.stacked("_skill"), signals, _MODE) - unseen[False]) / prior.clip(min=1e-300)
+            shortfall = self.at(self.profiles.completion.shortfall)
+            prior = signals.sum(_MODE, skipna=False) + left_out + shortfall
+            explained = summed(self.stacked("_skill"), signals, _MODE) + shortfall - unseen[False]
+            skill = explained / prior.clip(min=1e-300)
             label = f"fraction of the variance of {title} that the map explains"
             fields["_skill"] = skill, {"long_name": label, "units": "1"}
         if "background" in how.wanted:
