@@ -58,7 +58,7 @@ class Ensemble(Setting):
     n : int
     localisation : number, str or quantity
         The half-width of the taper: an observation has no effect beyond twice this distance.
-        By default it follows the covariances' lengths, and grows with the root of `n`.
+        By default it follows the covariances' lengths, and grows slowly with `n`.
     seed : int
         The same seed gives the same result.
     """

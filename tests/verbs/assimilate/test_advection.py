@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import integrate
+from scipy import integrate, ndimage
 
 import xr_objmap as om
 
@@ -85,6 +85,16 @@ def test_diffusion_on_the_sphere_damps_a_harmonic_at_its_rate():
     harmonic = (np.cos(np.radians(grid.lat)) * np.cos(np.radians(grid.lon))).drop_attrs(deep=False)
     out = free(grid, om.Advection((0, 0), diffusivity="1e7 m2/s"), harmonic)
     np.testing.assert_allclose(out.h[-1], harmonic * np.exp(-2e7 * 864e3 / 6371008.8**2), atol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_current_among_islands_amplifies_nothing(seed):
+    rng, grid = np.random.default_rng(seed), om.grid(x=(0, 19, 1), y=(0, 17, 1), time=[0.0, 600.0])
+    smooth = ndimage.gaussian_filter(rng.normal(size=(4, 18, 20)), (0, 1, 1))
+    u, v, depth, start = (xr.DataArray(part, {"y": grid.y, "x": grid.x}) for part in smooth)
+    sea = (depth > -0.35) | (grid.x > 17)
+    out = free(grid, om.Advection((u, v), step=0.5), start, mask=sea)
+    assert abs(out.h[-1]).max() < 1.2 * abs(start).max()
 
 
 def test_nothing_crosses_land():

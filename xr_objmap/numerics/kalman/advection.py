@@ -48,7 +48,10 @@ class Current(Motion):
         lattice = self.lattice
         origin, age = self._trace(lattice.nodes.astype(float), -duration, start + duration, start)
         entered = age < 1
-        shift = sparse.diags_array(1.0 * ~entered) @ lattice.interpolation(origin, _WIDTH)
+        rough = self._roughness(start + duration / 2)
+        shift = sparse.diags_array((1 - rough) * ~entered) @ lattice.interpolation(origin, _WIDTH)
+        if rough.any():
+            shift += sparse.diags_array(rough * ~entered) @ lattice.interpolation(origin)
         rows = sparse.eye_array(self.size, format="csc")[:, np.flatnonzero(entered)]
         inflow = (rows @ lattice.interpolation(origin[:, entered])[:, self.edge]).tocsr()
         factors: tuple[Operator, ...] = (padded(shift.tocsr(), padding),)
@@ -56,6 +59,18 @@ class Current(Motion):
             rates = sparse.block_diag([self._laplacian, sparse.csr_array((padding, padding))], format="csr")
             factors = (Exponential.of(rates * (self.diffusivity * duration)), *factors)
         return Move(factors, age, inflow)
+
+    def _roughness(self, time: float) -> Floats:
+        """The share of linear interpolation: all, where the strain across a cell nears half the speed.
+
+        In a current that the grid barely resolves, high order alone lets ripples grow slowly without end.
+        """
+        velocity, dimensions = self.velocity.at(time), range(self.lattice.wet.ndim)
+        field = velocity[:, self._nearest]
+        slopes = np.array([np.gradient(field, axis=1 + d)[:, self.lattice.wet] for d in dimensions])
+        strain = np.square((slopes + slopes.swapaxes(0, 1)) / 2).sum(axis=(0, 1))
+        ratio: Floats = strain / np.maximum(np.maximum(strain, np.square(velocity).sum(axis=0) / 5), 1e-300)
+        return ratio**2
 
     def _trace(self, position: Floats, span: Any, first: float, last: float) -> tuple[Floats, Floats]:
         """Follow the current for a `span` of time, as it is from `first` to `last`, by the midpoint rule.

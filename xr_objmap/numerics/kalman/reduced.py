@@ -4,6 +4,7 @@ The step and the errors are projected on the basis by least squares. What it can
 as a standard error, which no observation lowers: it counts as their noise, and in the reported error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -41,10 +42,9 @@ def coarse_basis(lattice: Lattice, factor: int) -> Sparse:
     return basis[:, np.unique(basis.indices)]
 
 
-def leading_modes(evolution: Evolution, count: int) -> Floats:
-    """Eigenvectors of the initial and the model error together, each taken at a variance of one."""
-    errors, size = evolution.errors, evolution.cells
-    parts = [(s, s.variance.mean()) for s in (errors.initial, errors.model) if s and s.variance.any()]
+def leading_modes(covariances: Sequence[Spatial], count: int) -> Floats:
+    """Eigenvectors of the sum of some covariances, each taken at a variance of one."""
+    size, parts = covariances[0].size, [(s, s.variance.mean()) for s in covariances if s.variance.any()]
 
     def times(x: Floats) -> Floats:
         return sum((spatial.times(x) / variance for spatial, variance in parts), np.zeros_like(x))
@@ -97,31 +97,56 @@ class Subspace:
 
 
 class Reduced(Full):
-    """The spread is `p` and `rest`. The basis is a `coarse` one, or else so many `leading_modes`."""
+    """The spread is `p` and `rest`. The basis is a `coarse` one, or else so many `leading_modes`.
+
+    There is one basis for the cells, and one for each of the boundary's errors.
+    """
 
     def __init__(self, evolution: Evolution, count: int, coarse: Sparse | None = None) -> None:
         super().__init__(evolution)
-        self.count, self.coarse = count, coarse
-        self.fields = evolution.shown // evolution.cells
-        self.size = self.fields * count + evolution.size - evolution.shown
+        errors, edge = evolution.errors, evolution.physics.motion.edge
+        self._kinds = [[s for s in (errors.initial, errors.model) if s], *([s] for s, _ in errors.boundary)]
+        self._repeats = [
+            evolution.shown // evolution.cells,
+            *(process.order for _, process in errors.boundary),
+        ]
+        self._coarse = None
+        along = min(len(edge), int(np.ceil(2 * len(edge) * np.sqrt(count / evolution.cells))))
+        if coarse is not None:
+            on_edge = coarse[edge][:, np.unique(coarse[edge].indices)]
+            self._coarse, along = [coarse, *[on_edge] * len(errors.boundary)], on_edge.shape[1]
+        self._counts = [count, *[along] * len(errors.boundary)]
+        self.size = int(np.dot(self._counts, self._repeats))
         self._projections: dict[Spatial, tuple[Floats, Floats]] = {}
         self._steps: dict[Step, tuple[Floats, Floats, Floats]] = {}
 
     @cached_property
-    def on_cells(self) -> Subspace:
-        return Subspace(leading_modes(self.evolution, self.count) if self.coarse is None else self.coarse)
+    def _subspaces(self) -> list[Subspace]:
+        return list(map(Subspace, self._coarse or map(leading_modes, self._kinds, self._counts)))
+
+    def _subspace(self, spatial: Spatial) -> Subspace:
+        return next(
+            found for kind, found in zip(self._kinds, self._subspaces, strict=True) if spatial in kind
+        )
 
     @cached_property
     def on_state(self) -> Subspace:
-        """The basis for the field and for its forcing error. The boundary's error is kept whole."""
-        blocks, edge = [self.on_cells.basis] * self.fields, self.evolution.size - self.evolution.shown
-        if self.coarse is None:
-            return Subspace(linalg.block_diag(*blocks, np.eye(edge)))
-        return Subspace(sparse.block_diag([*blocks, sparse.eye_array(edge)], format="csr"))
+        blocks = [
+            s.basis for s, times in zip(self._subspaces, self._repeats, strict=True) for _ in range(times)
+        ]
+        return Subspace(
+            sparse.block_diag(blocks, format="csr") if self._coarse else linalg.block_diag(*blocks)
+        )
+
+    @property
+    def _lengths(self) -> list[int]:
+        """Of what is saved. Modes are, as those of equal variance come out mixed differently elsewhere."""
+        modes = [kind[0].size * count for kind, count in zip(self._kinds, self._counts, strict=True)]
+        return [self.size**2, self.evolution.size, *(() if self._coarse else modes)]
 
     @property
     def stored(self) -> int:
-        return self.size**2 + self.evolution.size + (self.coarse is None) * self.evolution.cells * self.count
+        return sum(self._lengths)
 
     def start(self) -> Spread:
         return super().start(), np.sqrt(self._missed(self.evolution.initial_errors()))
@@ -149,13 +174,13 @@ class Reduced(Full):
         return change, self.variance((matrix - matrix @ adjoint.matrix @ matrix, rest))
 
     def save(self, spread: Spread) -> Floats:
-        modes = self.on_cells.basis.ravel() if self.coarse is None else ()
-        return np.concatenate([spread[0].ravel(), spread[1], modes])
+        modes = [] if self._coarse else [subspace.basis for subspace in self._subspaces]
+        return np.concatenate([np.ravel(part) for part in (*spread, *modes)])
 
     def load(self, numbers: Floats) -> Spread:
-        matrix, rest, modes = np.split(numbers, np.cumsum([self.size**2, self.evolution.size]))
-        if modes.size:  # modes of equal variance come out mixed differently on another machine
-            self.on_cells = Subspace(modes.reshape(-1, self.count))
+        matrix, rest, *modes = np.split(numbers, np.cumsum(self._lengths)[:-1])
+        if modes:
+            self._subspaces = [Subspace(m.reshape(-1, n)) for m, n in zip(modes, self._counts, strict=True)]
         return super().load(matrix), rest
 
     def factors(self, step: Step) -> tuple[Operator, ...]:
@@ -167,34 +192,21 @@ class Reduced(Full):
     def summed(self, sources: Sources) -> Floats | None:
         total = None
         for source in sources:
-            loading, matrix = source.loading, None
-            if self._is_reduced(source.spatial):
-                loading, matrix = loading @ self.on_cells.basis, self._projection(source.spatial)[0]
-            part = sandwich(
-                (self.on_state.fitted(loading),), source.spatial.matrix if matrix is None else matrix
-            )
+            loading = self.on_state.fitted(source.loading @ self._subspace(source.spatial).basis)
+            part = sandwich((loading,), self._projection(source.spatial)[0])
             total = part if total is None else total + part
         return total
 
-    def _is_reduced(self, spatial: Spatial) -> bool:
-        return spatial in (self.evolution.errors.initial, self.evolution.errors.model)
-
     def _projection(self, spatial: Spatial) -> tuple[Floats, Floats]:
-        """A covariance in the basis, and the variance that is missed."""
+        """A covariance in its basis, and the variance that is missed."""
         if spatial not in self._projections:
-            matrix = self.on_cells.projected(spatial)
-            self._projections[spatial] = (
-                matrix,
-                (spatial.variance - self.on_cells.variance(matrix)).clip(min=0),
-            )
+            subspace = self._subspace(spatial)
+            matrix = subspace.projected(spatial)
+            self._projections[spatial] = matrix, (spatial.variance - subspace.variance(matrix)).clip(min=0)
         return self._projections[spatial]
 
     def _missed(self, sources: Sources) -> Floats:
-        parts = (
-            s.loading.power(2) @ self._projection(s.spatial)[1]
-            for s in sources
-            if self._is_reduced(s.spatial)
-        )
+        parts = (source.loading.power(2) @ self._projection(source.spatial)[1] for source in sources)
         return sum(parts, np.zeros(self.evolution.size))
 
     def _step(self, step: Step) -> tuple[Floats, Floats, Floats]:

@@ -113,7 +113,8 @@ def _gathered(evolution: Evolution, times: Floats, start: float, end: float, lon
         growth = errors.model.variance.mean() / initial
         rates.append(10 * growth if errors.timescale is None else 5 * np.sqrt(growth))
     windows = max(4, _count(span, longest), min(int(np.ceil(span * max(rates) - 1e-6)), 256))
-    if len(np.unique(times)) <= max(windows, min(2e7 / evolution.cells**2, 500)):
+    budget = 3e6 if evolution.physics.motion.continuous else 2e7  # a stop in a current costs more
+    if len(np.unique(times)) <= max(windows, min(budget / evolution.cells**2, 500)):
         return times
     window = np.floor((times - start) / span * windows + 1e-9).clip(max=windows - 1)
     return start + (window + 0.5) * (span / windows)  # type: ignore[no-any-return]

@@ -166,7 +166,7 @@ def _taper(run: Run, domain: Domain, economy: Ensemble) -> Floats:
     ]
     ends: Floats = np.full(len(space.directions), np.inf)
     if reaches:
-        ends = np.max(reaches, axis=0) * np.sqrt(economy.n) / 2.5
+        ends = np.max(reaches, axis=0) * 0.55 * economy.n**0.25
     if economy.localisation is not None:
         axis = "horizontal" if space.horizontal else space.axes[0]
         along = [direction in (axis, *space.horizontal) for direction in space.directions]
