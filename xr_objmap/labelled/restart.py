@@ -17,6 +17,7 @@ from ..problems import ObjmapError
 from ..tiles.table import Array
 from .coordinates import Coordinate
 from .domain import Domain
+from .variables import dequantified
 
 FORMAT_VERSION = 1
 
@@ -72,13 +73,14 @@ def state_variables(
 ) -> dict[Hashable, xr.Variable]:
     attrs = {
         "long_name": f"state of the filter of {name}, for restart=",
+        "units": "1",
         "format_version": np.int32(FORMAT_VERSION),
         "header": json.dumps(vars(header)),
     }
     wet = xr.Variable(
         f"{name}_state_node",
         domain.wet.ravel().astype(np.int8),
-        {"long_name": "1 where the state has a cell"},
+        {"long_name": "1 where the state has a cell", "units": "1"},
     )
     return {f"{name}_state": xr.Variable(f"{name}_state_entry", numbers, attrs), f"{name}_state_mask": wet}
 
@@ -115,11 +117,8 @@ class Saved:
         attrs = source.variables[key].attrs
         try:
             if (version := int(attrs["format_version"])) <= FORMAT_VERSION:
-                saved = cls(
-                    _header(json.loads(attrs["header"])),
-                    source[key].values,
-                    source[f"{key}_mask"].values == 1,
-                )
+                numbers, wet = (dequantified(source.variables[k])[0].values for k in (key, f"{key}_mask"))
+                saved = cls(_header(json.loads(attrs["header"])), numbers, wet == 1)
                 if saved.numbers[-1] != _checksum(saved.numbers) or saved.wet.sum() != saved.header.cells:
                     raise ValueError("its numbers have changed")
                 return saved

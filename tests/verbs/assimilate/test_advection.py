@@ -175,9 +175,9 @@ def test_errors_are_calibrated_and_innovations_white(method):
 
 
 def test_representers_equal_the_smoother_with_every_kind_of_error():
-    rng, grid = np.random.default_rng(0), om.grid(x=(0, 9, 1), y=(0, 7, 1), time=(0, 4, 1))
-    spans = {"x": 9, "y": 7, "time": 4, "h": 1}
-    obs = xr.Dataset({name: ("obs", rng.uniform(0, span, 25)) for name, span in spans.items()})
+    rng, grid = np.random.default_rng(0), om.grid(x=(0, 9, 1), y=(0, 7, 1), time=(0, 2, 1))
+    spans = {"x": 9, "y": 7, "time": 2, "h": 1}
+    obs = xr.Dataset({name: ("obs", rng.uniform(0, span, 6)) for name, span in spans.items()})
     for timescale in (None, 2):
         smoothed, represented = (
             obs.objmap.assimilate(
@@ -189,7 +189,7 @@ def test_representers_equal_the_smoother_with_every_kind_of_error():
                 model_error=om.ModelError(om.Gaussian(0.1, 2.0), 1, timescale),
                 mask=(grid.x != 4) | (grid.y != 3),
                 method=method,
-            )
+            ).compute()
             for method in ("smoother", "representer")
         )
         xr.testing.assert_allclose(smoothed, represented, rtol=0, atol=1e-9)

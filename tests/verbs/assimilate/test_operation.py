@@ -141,8 +141,9 @@ def test_model_calendars_and_quantities(usual):
     dates = [cftime.DatetimeNoLeap(*time.timetuple()[:6]) for time in pd.DatetimeIndex(obs.time)]
     out = run(obs.assign_coords(time=("obs", dates)), GRID.convert_calendar("noleap"))
     np.testing.assert_allclose(out.temp, usual.temp, rtol=1e-9)
-    out = run(obs.pint.quantify()).compute()
-    np.testing.assert_allclose(out.temp.pint.dequantify(), usual.temp, rtol=1e-9)
+    first = run(obs.pint.quantify(), GRID.isel(time=slice(4)), keep_state=True).compute()
+    out = run(obs.pint.quantify(), GRID.isel(time=slice(4, None)), restart=first).compute()
+    np.testing.assert_allclose(out.temp.data.m_as("K"), usual.temp[4:] + 273.15, rtol=1e-9)
 
 
 def test_several_variables_and_a_fitted_covariance():

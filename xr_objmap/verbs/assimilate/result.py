@@ -39,7 +39,8 @@ def labelled(
         coords[dimension] = xr.Variable(dimension, data.rows, {"long_name": "index among the observations"})
     if request.keep_state:
         variables |= _state(plan, domain, data)
-    return variables, coords
+    # xarray cannot compute lazy quantities beside lazy plain arrays, so all are quantities or none.
+    return {key: output.quantified(v, observed.pint_unit) for key, v in variables.items()}, coords
 
 
 def _fields(plan: Plan, given: Given, request: Request) -> Variables:
@@ -64,9 +65,7 @@ def _fields(plan: Plan, given: Given, request: Request) -> Variables:
     variables: Variables = {}
     for key, (layer, attrs) in fields.items():
         variable = domain.arrange(layer)
-        variables[key] = output.quantified(
-            xr.Variable(variable.dims, variable.data, attrs), observed.pint_unit
-        )
+        variables[key] = xr.Variable(variable.dims, variable.data, attrs)
     return variables
 
 
