@@ -57,6 +57,7 @@ def main(path, folder="."):
     that_month = obs.isel(row=abs(obs.time - best.time).values < np.timedelta64(15, "D"))
     best.objmap.plot.map(data=that_month).savefig(Path(folder) / "argo_temperature.png", dpi=110)
     print(f"Wrote argo_temperature.nc and argo_temperature.png in {Path(folder).resolve()}")
+    return rms, covered
 
 
 if __name__ == "__main__":

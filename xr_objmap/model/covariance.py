@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from html import escape
 from itertools import combinations_with_replacement
 from math import prod
 from typing import Any, ClassVar, Self
@@ -56,6 +57,16 @@ class Covariance:
                 "Noise cannot be multiplied. Multiply the signal's parts, then add om.Noise(...)."
             )
         return total([Product(a.factors + b.factors) for a in self.terms for b in other.terms])
+
+    def _repr_html_(self) -> str:
+        """A table for notebooks, with a row for each part."""
+        rows = []
+        for term in self.terms:
+            for i, part in enumerate(term.factors):
+                name, _, arguments = repr(part).removesuffix(")").partition("(")
+                cells = ("\N{MULTIPLICATION SIGN}" if i else "+" * bool(rows), name, arguments.replace("'", "") or "to be fitted")
+                rows.append("".join(f"<td style='text-align: left'>{escape(cell)}</td>" for cell in cells))
+        return "<table><caption>Covariance</caption>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
     def _variance(self) -> Amount | None:
         raise ObjmapError("A sum has no single variance. Use signal_variance, noise_variance or `terms`.")
