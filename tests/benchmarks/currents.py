@@ -11,7 +11,13 @@ import xr_objmap as om
 def main():
     random = np.random.default_rng(0)
     lon, lat = random.uniform(0, 36, 12_000), random.uniform(28, 55, 12_000)
-    ds = xr.Dataset({"adt": ("obs", random.normal(0, 0.1, 12_000), {"units": "m"}), "lon": ("obs", lon), "lat": ("obs", lat)})
+    ds = xr.Dataset(
+        {
+            "adt": ("obs", random.normal(0, 0.1, 12_000), {"units": "m"}),
+            "lon": ("obs", lon),
+            "lat": ("obs", lat),
+        }
+    )
     grid = om.grid(lon=np.linspace(0, 36, 512), lat=np.linspace(28, 55, 512))
     for signal in (om.Markov(0.01, "80 km"), om.Gaussian(0.01, "150 km")):
         seconds = {"adt": [], om.Currents(height="adt"): []}

@@ -48,13 +48,17 @@ def test_a_local_fit_lowers_the_crps_of_a_model_field(glorys):
         return float((out.zos_error * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)).mean())
 
     model = om.Matern(nu=2.5)
-    assert crps(obs.objmap.fit_covariance("zos", model, local="500 km")) < crps(obs.objmap.fit_covariance("zos", model))
+    assert crps(obs.objmap.fit_covariance("zos", model, local="500 km")) < crps(
+        obs.objmap.fit_covariance("zos", model)
+    )
 
 
 def test_black_sea_currents_agree_with_the_products_own(data):
     product = xr.load_dataset(data / "altimetry" / "dt_blacksea_allsat_phy_l4_20160707_20200801.nc").squeeze()
     model = om.Gaussian(std="5 cm", length="40 km") + om.Noise(std="1 mm")
-    flow = product.objmap.interpolate(product.ugos, om.Currents(height="adt"), covariance=model, outputs=()).compute()
+    flow = product.objmap.interpolate(
+        product.ugos, om.Currents(height="adt"), covariance=model, outputs=()
+    ).compute()
     for ours, theirs in ((flow.u, product.ugos), (flow.v, product.vgos)):
         assert xr.corr(ours, theirs) > 0.95
         assert rms(ours - theirs) < 0.3 * rms(theirs)

@@ -1,8 +1,10 @@
 """Flows from heights, velocities and radials."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.quiver import Quiver
 
 import xr_objmap as om
 from tests.verbs.dense import RADIUS, Waves, globe, plane
@@ -159,3 +161,11 @@ def test_currents_that_cannot_be_mapped_are_refused():
     ]:
         with pytest.raises(om.ObjmapError, match=message):
             ds.objmap.interpolate(ds, flow, covariance=om.Gaussian(1, 5))
+
+
+def test_the_figure_has_arrows_along_the_flow(radials):
+    out = radials[0].objmap.interpolate(om.grid(x=(0, 100, 10), y=(0, 100, 10))).compute()
+    figure = out.objmap.plot.map()
+    (arrows,) = [drawn for drawn in figure.axes[0].collections if isinstance(drawn, Quiver)]
+    np.testing.assert_allclose([arrows.U, arrows.V], [out.u.values.ravel(), out.v.values.ravel()])
+    plt.close(figure)

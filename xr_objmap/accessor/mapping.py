@@ -7,7 +7,8 @@ import xarray as xr
 
 from ..model.covariance import Covariance
 from ..model.operators import Operator
-from ..verbs import average, binned, fit, interpolate
+from ..verbs import average, binned, interpolate
+from ..verbs import covariance as fit
 from ..verbs.interpolate import MapOptions
 from ..verbs.problem import Options
 from .arguments import Coords, Model, Names, Target

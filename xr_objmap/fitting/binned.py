@@ -1,7 +1,7 @@
 """The covariance in bins of lag, and the classic fit to it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -139,7 +139,7 @@ def fit_binned(evidence: Evidence, models: Sequence[Covariance]) -> Outcome:
     )
     filled = count > 0
     # Lags are points on a plane, with the horizontal distance along its first axis.
-    plane = replace(frame, space=Space(frame.space.axes))
+    plane = frame.for_lags()
     points = np.zeros((int(filled.sum()), len(frame.space.axes)))
     for key, lag in zip(keys, lags, strict=True):
         points[:, frame.space.axes.index(frame.spanned(key)[0])] = lag[filled]

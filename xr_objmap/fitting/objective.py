@@ -42,11 +42,12 @@ class Objective:
         return cls(evidence, designs, scales, pool)
 
     def __call__(self, unknowns: Unknowns, points: list[Floats]) -> Iterator[Score]:
-        return self.pool.map(lambda x: self.score(unknowns.at(x), unknowns), points)
+        return self.pool.map(lambda x: self.score(unknowns, x), points)
 
-    def score(self, model: Covariance, unknowns: Unknowns) -> Score:
+    def score(self, unknowns: Unknowns, x: Floats) -> Score:
+        model, excess = unknowns.at(x), unknowns.excess(x)
         kernel = self.evidence.frame.kernel(model)
-        deviance, z, log_std = 0.0, [], []
+        deviance, z, log_std = float(excess @ excess), [excess], [0 * excess]
         for one, scale in zip(self.designs, self.scales, strict=True):
             signal = kernel.variance * scale
             noise = relative_noise(self.evidence.frame, model, unknowns.scaled, one, kernel.variance, scale)

@@ -14,7 +14,7 @@ from ..problems import warn
 from ..tiles.threads import one_blas_thread
 from .evidence import Evidence
 from .objective import design, relative_noise
-from .unknowns import Unknowns
+from .unknowns import LONGEST, Unknowns
 
 #: A slice with fewer degrees of freedom than this takes the variance of the others.
 _FEWEST = 4
@@ -78,11 +78,11 @@ def _report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: bo
         if kind == "length":
             value = f"{number(every[unknown.part], unknown.key):.3g} {frame.length_units(axis) or ''}".strip()
             start = f"The {axis} length of {name}, {value},"
-            if high:
+            if x > unknown.high - np.log(LONGEST / 4):
+                where = "ended on its upper bound" if high else "is near its upper bound"
                 warn(
-                    f"{start} ended on its upper bound: the field varies on scales beyond the data's "
-                    "extent. The map holds among the data. Remove a trend with mean='linear', or give the "
-                    "length."
+                    f"{start} {where}: the field varies on scales beyond the data's extent. The map holds "
+                    "among the data. Remove a trend with mean='linear', or give the length."
                 )
             elif low:
                 warn(

@@ -15,6 +15,7 @@ from .extents import Extent
 
 #: The longest length, in spans of the data, and the shortest, in their spacings.
 LONGEST, SHORTEST = 20.0, 0.05
+_BEYOND = 0.7
 _NOISE, _SIGNAL = (1e-7, 1e3), (1e-5, 1e5)
 
 
@@ -93,6 +94,14 @@ class Unknowns:
 
     def vector(self, field: str) -> Floats:
         return np.array([getattr(unknown, field) for unknown in self.free], dtype=float)
+
+    def excess(self, x: Floats) -> Floats:
+        """How far each length is beyond the span of the data, in standard deviations of a weak prior.
+
+        Out there the likelihood is nearly flat, and would let length and variance run off together.
+        """
+        lengths = np.array([unknown.key.startswith("length") for unknown in self.free], dtype=bool)
+        return np.where(lengths, x - self.vector("high") + np.log(LONGEST), 0.0).clip(min=0.0) / _BEYOND
 
     def at(self, x: Floats) -> Covariance:
         """The model for a vector, whose variances are relative to what the frame finds typical."""

@@ -14,7 +14,7 @@ from ..numerics.geometry import Space
 from ..problems import ObjmapError
 from .background import interpolate_field
 from .coordinates import Coordinate
-from .means import MeanModel, _conversion
+from .means import MeanModel, conversion
 from .numbers import as_floats
 from .side import Side
 from .variables import dequantified, units_in
@@ -78,7 +78,7 @@ class FormMean(MeanModel):
     def _in_field_units(self, given: xr.DataArray) -> xr.DataArray:
         plain = dequantified(given.variable)[0]
         own = units_in(given.name, plain)
-        scale, shift = _conversion(own, self.fields[0] or own, "The background", "the observations")
+        scale, shift = conversion(own, self.fields[0] or own, "The background", "the observations")
         return xr.DataArray(as_floats(given.name, plain).compute() * scale + shift, given.coords)
 
     def _differentiated(self, given: xr.DataArray, partial: tuple[int, ...]) -> xr.DataArray:

@@ -25,7 +25,7 @@ from ..tiles.table import Table
 from .channels import FormMean
 from .counts import with_counts
 from .means import MeanModel
-from .observations import Observations, _columns, _frame, read_observations
+from .observations import Observations, frame_of, point_columns, read_observations
 from .roles import Roles
 from .schemes import Output, scheme_of
 from .side import Side
@@ -58,8 +58,8 @@ def read_joint(
 ) -> tuple[Observations, tuple[Observations, ...], tuple[Output, ...]]:
     """The stacked observations, those of each source, and what a map of them gives."""
     first, direction = sources[0], getattr(description, "direction", None)
-    columns = _columns(first.side, first.roles, mean, target)
-    frame = _frame(first.side, first.roles, columns, str(description.name), None)
+    columns = point_columns(first.side, first.roles, mean, target)
+    frame = frame_of(first.side, first.roles, columns, str(description.name), None)
     scheme = scheme_of(description, {source.name: source.side for source in sources}, frame, target, derive)
     if mean.given is None and isinstance(description, Currents) and description.name not in scheme.measures:
         estimated = MeanModel(Trend(1))  # a uniform flow

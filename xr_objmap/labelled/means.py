@@ -59,7 +59,7 @@ class MeanModel:
     def offset(self, unit: str | None, name: str, average: float) -> float:
         """A number to take from the values: the known mean, or their average, to keep the digits."""
         if isinstance(self.given, Amount):
-            scale, shift = _conversion(self.given.units, unit, "The mean", name)
+            scale, shift = conversion(self.given.units, unit, "The mean", name)
             return self.given.value * scale + shift
         return 0.0 if isinstance(self.given, xr.DataArray) else average
 
@@ -70,7 +70,7 @@ class MeanModel:
         if not isinstance(self.given, xr.DataArray):
             return None
         own = units_in(self.given.name, dequantified(self.given.variable)[0])
-        scale, shift = _conversion(own, unit or own, "The background", "the observations")
+        scale, shift = conversion(own, unit or own, "The background", "the observations")
         return interpolate_field(self.given, side, "background", self.coords, chunks) * scale + shift
 
     def basis(self, points: Floats, columns: Sequence[Coordinate], frame: Frame) -> basis.Basis:
@@ -127,7 +127,7 @@ def _trend(
 _YEARS = {"noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0, "360_day": 360.0}
 
 
-def _conversion(source: str | None, target: str | None, what: str, owner: str) -> tuple[float, float]:
+def conversion(source: str | None, target: str | None, what: str, owner: str) -> tuple[float, float]:
     """The factor and offset from one unit to another. Amount words the error if there are none."""
     if source and target and (found := units.linear(source, target)):
         return found

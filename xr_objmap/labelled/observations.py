@@ -17,7 +17,7 @@ from ..problems import ObjmapError, warn
 from ..tiles.table import Array, Table
 from .coordinates import Coordinate
 from .means import MeanModel
-from .numbers import as_floats, valid_range
+from .numbers import Census, as_floats, valid_range
 from .roles import Roles
 from .side import Side, kind_of
 from .tally import Rules, Tally, tally
@@ -25,6 +25,7 @@ from .variables import dequantified, require, units_in
 
 #: Days of pooled time that earn a warning, and metres of pooled depth that are an error.
 POOLED_DAYS, POOLED_METRES = 31.0, 50.0
+_ANY = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -98,14 +99,14 @@ def read_observations(
     sizes = {d: size for d, size in variable.sizes.items() if d not in batched}
     layout = Layout(sizes, batched, variable.chunksizes if variable.chunks else None)
 
-    columns = _columns(side, roles, mean, target)
+    columns = point_columns(side, roles, mean, target)
     points = np.column_stack([layout.fold(c.values, lazy=False) for c in columns])
     group, groups = _groups(roles, layout)
     group = np.where(np.isfinite(points).all(axis=1), group, -1)
     values = layout.fold(as_floats(name, variable))
     known = mean.background(side, unit, layout.chunks)
     background = None if known is None else np.broadcast_to(layout.fold(known), values.shape)
-    stds = [layout.fold(_standard_errors(side, key, name, unit)) for key in errors]
+    stds = [layout.fold(standard_errors(side, key, name, unit)) for key in errors]
     variances = sum(np.where(std < 0, np.nan, std) ** 2 for std in stds) if stds else None
 
     rules = Rules(groups, valid_range(variable))
@@ -120,7 +121,7 @@ def read_observations(
     members: list[Ints] = list(np.split(used, np.searchsorted(group[used], np.arange(1, groups))))
     for axis in () if may_pool else roles.pooled:
         _check_pooled(side, axis, layout, members)
-    frame = _frame(side, roles, columns, str(name), unit)
+    frame = frame_of(side, roles, columns, str(name), unit)
     offset = mean.offset(unit, str(name), float(np.average(found.means, weights=found.counts)))
     values = values - (offset if background is None else background)
     lazy = None
@@ -135,7 +136,7 @@ def read_observations(
     )
 
 
-def _columns(side: Side, roles: Roles, mean: MeanModel, target: Side | None) -> tuple[Coordinate, ...]:
+def point_columns(side: Side, roles: Roles, mean: MeanModel, target: Side | None) -> tuple[Coordinate, ...]:
     columns: list[Coordinate] = []
     for axis in (*roles.mapped, *(axis for axis in mean.axes if axis not in roles.mapped)):
         kind = kind_of(axis, roles.sphere)
@@ -164,14 +165,17 @@ def _groups(roles: Roles, layout: Layout) -> tuple[Ints, int]:
     return group, max(count, 1)
 
 
-def _standard_errors(side: Side, key: str, name: Hashable, unit: str | None) -> xr.Variable:
+def standard_errors(side: Side, key: str, name: Hashable, unit: str | None) -> xr.Variable:
     found = require(side.variables, key, "for the errors of om.Noise")
     variable = dequantified(side.variables[found])[0]
     if not set(variable.dims) <= set(side.variables[name].dims):
         raise ObjmapError(f"The errors in {key!r} have dimensions that {name!r} lacks: {variable.dims}.")
     own = units_in(found, variable)
     scale = Amount(1.0, own).to(unit or own, f"The error {key!r}", repr(name))
-    return as_floats(found, variable) * scale
+    values = as_floats(found, variable)
+    if values.chunks is None and (screen := Census.of(values.values, _ANY).screen(_ANY)):
+        warn(f"The errors in {key!r} hold {screen.found}. Those observations get next to no weight.")
+    return values * scale
 
 
 def _report(
@@ -232,7 +236,7 @@ def _check_pooled(side: Side, axis: str, layout: Layout, members: list[Ints]) ->
         )
 
 
-def _frame(side: Side, roles: Roles, columns: Sequence[Coordinate], name: str, unit: str | None) -> Frame:
+def frame_of(side: Side, roles: Roles, columns: Sequence[Coordinate], name: str, unit: str | None) -> Frame:
     mapped = dict(zip(roles.mapped, columns, strict=False))
     curved = [axis for axis in mapped if roles.sphere and axis in HORIZONTAL]
     latitude = float(np.mean(side["lat"].ends)) if curved == ["x"] and side.has("lat") else 0.0

@@ -15,7 +15,7 @@ from .coordinates import Coordinate
 from .observations import Observations
 from .side import Side
 from .stored import PREFIX
-from .variables import Variables, require
+from .variables import Variables, dequantified, require
 
 
 @dataclass(frozen=True)
@@ -138,28 +138,33 @@ def read_mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variab
     """The `mask=` argument as booleans, on some of the dimensions in `sizes`."""
     if mask is None:
         return xr.Variable((), True)
-    if isinstance(mask, str):
-        mask = side.source[require(side.variables, mask, "in the target for mask=")]
-    if not isinstance(mask, xr.DataArray):
-        dims = list(sizes)[len(sizes) - np.ndim(mask) :]
-        if np.shape(mask) != tuple(sizes[d] for d in dims):
+    return on_target(mask, "mask", side, sizes).fillna(0).astype(bool).compute()  # type: ignore[no-any-return]
+
+
+def on_target(given: Any, argument: str, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
+    """An array, a DataArray or a name in the target, lined up with some of the dimensions in `sizes`."""
+    if isinstance(given, str):
+        given = side.source[require(side.variables, given, f"in the target for {argument}=")]
+    if not isinstance(given, xr.DataArray):
+        dims = list(sizes)[len(sizes) - np.ndim(given) :]
+        if np.shape(given) != tuple(sizes[d] for d in dims):
             raise ObjmapError(
-                f"mask= has shape {np.shape(mask)}, but the map has {dict(sizes)}. Give a DataArray."
+                f"{argument}= has shape {np.shape(given)}, but the map has {dict(sizes)}. Give a DataArray."
             )
-        mask = xr.DataArray(np.asarray(mask), dims=dims)
-    mask = _renamed(mask, side, sizes)
-    mask = mask.squeeze([d for d in mask.dims if d not in sizes and mask.sizes[d] == 1])
-    for d in mask.indexes.keys() & side.source.indexes.keys() & set(mask.dims):
-        ours, theirs = mask.indexes[d], side.source.indexes[d]
+        given = xr.DataArray(np.asarray(given), dims=dims)
+    given = _renamed(given, side, sizes)
+    given = given.squeeze([d for d in given.dims if d not in sizes and given.sizes[d] == 1])
+    for d in given.indexes.keys() & side.source.indexes.keys() & set(given.dims):
+        ours, theirs = given.indexes[d], side.source.indexes[d]
         if not ours.equals(theirs):
             if ours.is_unique and theirs.isin(ours).all():
-                mask = mask.sel({d: theirs.values})
+                given = given.sel({d: theirs.values})
             elif (
                 len(ours) != len(theirs) or ours.dtype.kind != "f" or not np.allclose(ours, theirs, rtol=1e-6)
             ):
                 raise ObjmapError(
-                    f"mask= and the target differ in {d!r}. Put it on the target's coordinates."
+                    f"{argument}= and the target differ in {d!r}. Put it on the target's coordinates."
                 )
-    if any(sizes.get(d) != size for d, size in mask.sizes.items()):
-        raise ObjmapError(f"mask= has dimensions {dict(mask.sizes)}, but the map has {dict(sizes)}.")
-    return mask.variable.fillna(0).astype(bool).compute()  # type: ignore[no-any-return]
+    if any(sizes.get(d) != size for d, size in given.sizes.items()):
+        raise ObjmapError(f"{argument}= has dimensions {dict(given.sizes)}, but the map has {dict(sizes)}.")
+    return dequantified(given.variable)[0]

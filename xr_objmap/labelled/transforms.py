@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from ..model import units
 from ..model.amount import Amount
 from ..numerics.arrays import Floats, spaced
 from ..problems import ObjmapError
-from .means import MeanModel
+from .means import MeanModel, conversion
 from .numbers import as_floats
-from .observations import Observations
+from .observations import Observations, standard_errors
 from .variables import dequantified, require, units_in
 
 _KNOTS = 400
@@ -79,12 +78,7 @@ class Transform:
             *variables[raw.name].dims
         )
         for key in errors:
-            name = require(variables, key, "for the errors of om.Noise")
-            given = dequantified(variables[name])[0]
-            own = units_in(name, given)
-            std = as_floats(name, given) * Amount(1.0, own).to(
-                raw.frame.units or own, f"The error {key!r}", repr(raw.name)
-            )
+            name, std = require(variables, key, ""), standard_errors(raw.side, key, raw.name, raw.frame.units)
             variables[name] = (
                 std / values
                 if self.values is None
@@ -102,10 +96,7 @@ class Transform:
         if isinstance(given, xr.DataArray) and (
             own := units_in(given.name, plain := dequantified(given.variable)[0])
         ):
-            scale, shift = units.linear(own, unit or own) or (
-                Amount(1.0, own).to(unit, "The background", repr(raw.name)),
-                0.0,
-            )
+            scale, shift = conversion(own, unit or own, "The background", repr(raw.name))
             field = self.forward(as_floats(given.name, plain) * scale + shift)
             return replace(mean, given=xr.DataArray(field, given.coords))
         return mean

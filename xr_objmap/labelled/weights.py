@@ -7,35 +7,15 @@ import xarray as xr
 
 from ..numerics.arrays import Floats
 from ..numerics.geometry import HORIZONTAL, Space
-from ..problems import ObjmapError, listed
 from .numbers import as_floats
-from .targets import Targets
-from .variables import dequantified, require
+from .targets import Targets, on_target
 
 
 def given_weights(weights: Any, targets: Targets) -> xr.Variable:
     """The user's weights, with NaN as zero."""
-    source = targets.side.source
-    if isinstance(weights, str):
-        weights = source[require(targets.side.variables, weights, "in the target for weights=")]
-    if not isinstance(weights, xr.DataArray):
-        dims = list(targets.sizes)[len(targets.sizes) - np.ndim(weights) :]
-        if np.shape(weights) != tuple(targets.sizes[d] for d in dims):
-            raise ObjmapError(
-                f"weights= has shape {np.shape(weights)}, but the target has {dict(targets.sizes)}."
-            )
-        weights = xr.DataArray(np.asarray(weights), dims=dims)
-    for d in weights.indexes.keys() & source.indexes.keys():
-        if not source.indexes[d].isin(weights.indexes[d]).all():
-            raise ObjmapError(
-                f"weights= and the target differ in {d!r}. Put them on the target's coordinates."
-            )
-        weights = (
-            weights if weights.indexes[d].equals(source.indexes[d]) else weights.sel({d: source.indexes[d]})
-        )
-    if others := [d for d, size in weights.sizes.items() if targets.sizes.get(d) != size]:
-        raise ObjmapError(f"weights= runs along {listed(others)}, but the target has {dict(targets.sizes)}.")
-    return as_floats("weights", dequantified(weights.variable)[0]).compute().fillna(0.0)  # type: ignore[no-any-return]
+    return (
+        as_floats("weights", on_target(weights, "weights", targets.side, targets.sizes)).compute().fillna(0.0)
+    )  # type: ignore[no-any-return]
 
 
 def cell_sizes(targets: Targets, space: Space) -> xr.Variable:

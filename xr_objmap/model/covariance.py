@@ -64,9 +64,15 @@ class Covariance:
         for term in self.terms:
             for i, part in enumerate(term.factors):
                 name, _, arguments = repr(part).removesuffix(")").partition("(")
-                cells = ("\N{MULTIPLICATION SIGN}" if i else "+" * bool(rows), name, arguments.replace("'", "") or "to be fitted")
+                cells = (
+                    "\N{MULTIPLICATION SIGN}" if i else "+" * bool(rows),
+                    name,
+                    arguments.replace("'", "") or "to be fitted",
+                )
                 rows.append("".join(f"<td style='text-align: left'>{escape(cell)}</td>" for cell in cells))
-        return "<table><caption>Covariance</caption>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return (
+            "<table><caption>Covariance</caption>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        )
 
     def _variance(self) -> Amount | None:
         raise ObjmapError("A sum has no single variance. Use signal_variance, noise_variance or `terms`.")

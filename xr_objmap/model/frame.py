@@ -38,7 +38,7 @@ class Frame:
     variable: str
     units: str | None
     #: Turns a parameter that varies, to a power, into a function of the points.
-    surfaces: Callable[[Varying, int], Surface] | None = None
+    surfaces: Callable[[Varying, int], Surface | None] | None = None
 
     @property
     def order(self) -> int:
@@ -70,6 +70,12 @@ class Frame:
         if length is None or time is None or units.parse(length) is None or units.parse(time) is None:
             return None
         return units.spell(units.parse(length) / units.parse(time))
+
+    def for_lags(self) -> "Frame":
+        """A frame whose points are separations on a plane, and whose covariances are the typical ones."""
+        return Frame(
+            Space(self.space.axes), self.axis_units, self.strict, self.variable, self.units, lambda *_: None
+        )
 
     def with_noise(self, model: Covariance) -> Covariance:
         """The model as a fit takes it: with white noise, as an instrument's is rarely all."""

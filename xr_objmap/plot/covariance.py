@@ -1,14 +1,11 @@
 """The binned covariance beside the model."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from ..labelled.variables import dequantified
-from ..model.frame import white_noise
-from ..numerics.geometry import Space
 from ..verbs.binned import binned, one_name
 from ..verbs.problem import Options, read_problem
 from ..verbs.settled import settle
@@ -20,16 +17,17 @@ if TYPE_CHECKING:
 
 def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> "Figure":
     problem = read_problem(ds, one_name(ds, var, options), options)
-    table, model = binned(problem, bins, along), settle(problem).bound
+    table, settled = binned(problem, bins, along), settle(problem)
+    model = settled.bound
     frame, key = problem.observed.frame, table.attrs["along"]
     # Lags are laid along one axis of a plane.
-    kernel = replace(frame, space=Space(frame.space.axes)).kernel(model)
+    kernel = frame.for_lags().kernel(model)
     points = np.zeros((200, len(frame.space.axes)))
     points[:, frame.space.axes.index(frame.spanned(key)[0])] = lags = np.linspace(
         0, table["lag_upper"].max().item(), 200
     )
     curve = kernel(kernel.embed(points), kernel.embed(points[:1]))[:, 0]
-    noise = white_noise(model, kernel.variance)[0] * kernel.variance
+    noise = float(settled.uniform[0].mean())
 
     figure, (axes,) = subplots(1, 1, (6.4, 4.2))
     covariance, count = dequantified(table["covariance"].variable)[0], table["count"].values

@@ -11,8 +11,10 @@ from ..labelled import stored
 from ..labelled.positions import Positions
 from ..labelled.side import Side
 from ..labelled.variables import dequantified, require
+from ..model.subjects import Currents
 from ..numerics.geometry import longitude_span, wrap
 from ..problems import ObjmapError, listed
+from .arrows import draw_arrows
 from .canvas import caption, subplots
 
 if TYPE_CHECKING:
@@ -56,14 +58,27 @@ def plot_map(ds: xr.Dataset, var: Hashable | None, data: xr.Dataset | None) -> "
     if var is None and not mapped:
         raise ObjmapError("plot.map draws a result. Call interpolate first, or name a variable.")
     name = mapped[0] if var is None else require(ds.data_vars, var, "to plot")
-    ds = ds.set_coords(Side(ds).names() - {name})[[key for key in (name, f"{name}_error") if key in ds]]
+    flows = any(
+        isinstance(getattr(stored.load(ds, key), "subject", None), Currents)
+        for key in stored.fitted_names(ds)
+    )
+    keys = [key for key in (name, f"{name}_error") if key in ds]
+    arrows = ["u", "v"] if flows and "u" in ds and "v" in ds else []
+    ds = ds.set_coords(Side(ds).names() - {name})[list(dict.fromkeys([*keys, *arrows]))]
     kinds = _kinds(side := Side(ds[name]))
     shown = {d for kind in kinds for d in side[kind].dims}
     ds = ds.isel({d: 0 for d in ds[name].dims if d not in shown}).compute()
     positions = Positions.recall(ds, name) if data is None else Positions.of(Side(data, variable=name), name)
-    fields = {key: dequantified(ds[key].variable)[0] for key in ds.data_vars}
+    fields = {key: dequantified(ds[key].variable)[0] for key in keys}
     along = [_Axis.of(Side(ds[name]), kind, positions) for kind in kinds]
     figure = _line(fields, along[0]) if len(along) == 1 else _panels(fields, along[0], along[1])
+    if arrows and [axis.kind for axis in along] in (["lon", "lat"], ["x", "y"]):
+        draw_arrows(
+            figure.axes[0],
+            along[0].values,
+            along[1].values,
+            *(dequantified(ds[k].variable)[0] for k in arrows),
+        )
     scalars = [key for key, v in ds.coords.items() if not v.ndim and not str(key).startswith(stored.PREFIX)]
     where = [f"{key} = {_short(ds[key].variable)}" for key in scalars]
     figure.suptitle(", ".join([str(fields[name].attrs.get("long_name", name)), *where]))

@@ -11,6 +11,7 @@ from ..fitting.binned import Pairs, cells_of, lag_keys, windows
 from ..labelled import output
 from ..model.amount import Amount, is_quantity, units_of
 from ..model.frame import Frame
+from ..model.subjects import TRANSFORMS, essence
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
 from ..problems import ObjmapError, listed
@@ -31,6 +32,15 @@ def binned_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, alo
 def binned(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:
     observed = problem.observed
     frame, counts = observed.frame, observed.table.counts
+    if [member.name for member in problem.members] != [problem.name] or essence(problem.description) not in (
+        None,
+        *TRANSFORMS,
+    ):
+        raise ObjmapError(
+            f"Bins of lag describe one variable, but the model of {problem.name!r} joins "
+            f"{listed(member.name for member in problem.members)}. Name one, with covariance=om.Markov() to "
+            "set the stored fit aside, or check the joint model with cross_validate."
+        )
     key = _direction(problem, along)
     chosen = np.isin(np.arange(counts.size), spaced(np.flatnonzero(counts > 1), 200)).reshape(counts.shape)
     if not chosen.any():

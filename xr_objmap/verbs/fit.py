@@ -1,4 +1,4 @@
-"""`fit_covariance` and `covariance`."""
+"""Fitting a problem's model, for any verb that needs one."""
 
 import sys
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-import xarray as xr
 
 from ..fitting.binned import fit_binned
 from ..fitting.evidence import Evidence
@@ -23,51 +22,16 @@ from ..model.joint import POSITION
 from ..model.noise import Noise
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
-from ..problems import ObjmapError, listed, warn
+from ..problems import ObjmapError, warn
 from .local import with_local_fields
-from .options import Options, batch_keys, chosen_names
-from .problem import Problem, read_problem
+from .options import batch_keys
+from .problem import Problem
 from .slices import labelled_scales, spread
 
 #: What a fit chooses among, from rough to smooth.
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
 
 _Result = TypeVar("_Result")
-
-
-def fit_covariance(
-    ds: xr.Dataset, var: Any, options: Options, grid: Any, method: str, local: Any, progress: bool
-) -> xr.Dataset:
-    if method not in ("likelihood", "binned"):
-        raise ObjmapError(f"method must be 'likelihood' or 'binned', not {method!r}.")
-    if local is not None and method == "binned":
-        raise ObjmapError("local= needs method='likelihood'.")
-    window = None if local is None else Amount.of(local, "local")
-
-    def one(name: Any) -> stored.Fit:
-        problem = read_problem(ds, name, options, grid, fresh=True)
-        return fit_model(problem, problem.model, method, progress, window)
-
-    fits = each_variable(chosen_names(ds, var, options, fresh=True), one, lenient=var is None)
-    return ds.assign_coords(
-        {name: coordinate for fit in fits for name, coordinate in stored.coordinates(fit).items()}
-    )
-
-
-def covariance(ds: xr.Dataset, var: Any) -> Covariance:
-    names, var = stored.fitted_names(ds), getattr(var, "name", var)
-    present = [name for name in names if name in ds.variables] or names
-    if var is None and len({fit.covariance for name in present if (fit := stored.load(ds, name))}) > 1:
-        raise ObjmapError(
-            f"There are fits for {listed(present)}. Name one, as in covariance({present[0]!r})."
-        )
-    fit = stored.load(ds, present[0] if var is None and present else var)
-    if fit is None:
-        raise ObjmapError(
-            f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
-            f"the Dataset that it returns. There are fits for: {listed(names)}."
-        )
-    return fit.covariance
 
 
 def each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:
