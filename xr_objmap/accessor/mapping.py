@@ -7,8 +7,8 @@ import xarray as xr
 
 from ..model.covariance import Covariance
 from ..model.operators import Operator
-from ..verbs import average, binned, interpolate
-from ..verbs import covariance as fit
+from ..verbs import average, binned, fit, interpolate
+from ..verbs.fit_covariance import fit_covariance
 from ..verbs.interpolate import MapOptions
 from ..verbs.problem import Options
 from .arguments import Coords, Model, Names, Target
@@ -56,7 +56,7 @@ class MappingVerbs:
         True
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance)
-        return fit.fit_covariance(self._ds, var, options, grid, method, local, progress)
+        return fit_covariance(self._ds, var, options, grid, method, local, progress)
 
     def covariance(self, var: Any = None) -> Covariance:
         """The model that is stored for a variable: its fit or, in a result, the model that made it."""

@@ -101,7 +101,7 @@ class Unknowns:
         Out there the likelihood is nearly flat, and would let length and variance run off together.
         """
         lengths = np.array([unknown.key.startswith("length") for unknown in self.free], dtype=bool)
-        return np.where(lengths, x - self.vector("high") + np.log(LONGEST), 0.0).clip(min=0.0) / _BEYOND
+        return np.where(lengths, x - self.vector("high") + np.log(LONGEST), 0.0).clip(min=0.0) / _BEYOND  # type: ignore[no-any-return]
 
     def at(self, x: Floats) -> Covariance:
         """The model for a vector, whose variances are relative to what the frame finds typical."""

@@ -13,9 +13,9 @@ from .targets import Targets, on_target
 
 def given_weights(weights: Any, targets: Targets) -> xr.Variable:
     """The user's weights, with NaN as zero."""
-    return (
+    return (  # type: ignore[no-any-return]
         as_floats("weights", on_target(weights, "weights", targets.side, targets.sizes)).compute().fillna(0.0)
-    )  # type: ignore[no-any-return]
+    )
 
 
 def cell_sizes(targets: Targets, space: Space) -> xr.Variable:

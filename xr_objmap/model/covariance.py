@@ -60,7 +60,7 @@ class Covariance:
 
     def _repr_html_(self) -> str:
         """A table for notebooks, with a row for each part."""
-        rows = []
+        rows: list[str] = []
         for term in self.terms:
             for i, part in enumerate(term.factors):
                 name, _, arguments = repr(part).removesuffix(")").partition("(")

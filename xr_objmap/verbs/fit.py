@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import xarray as xr
 
 from ..fitting.binned import fit_binned
 from ..fitting.evidence import Evidence
@@ -22,7 +23,7 @@ from ..model.joint import POSITION
 from ..model.noise import Noise
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
-from ..problems import ObjmapError, warn
+from ..problems import ObjmapError, listed, warn
 from .local import with_local_fields
 from .options import batch_keys
 from .problem import Problem
@@ -32,6 +33,22 @@ from .slices import labelled_scales, spread
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
 
 _Result = TypeVar("_Result")
+
+
+def covariance(ds: xr.Dataset, var: Any) -> Covariance:
+    names, var = stored.fitted_names(ds), getattr(var, "name", var)
+    present = [name for name in names if name in ds.variables] or names
+    if var is None and len({fit.covariance for name in present if (fit := stored.load(ds, name))}) > 1:
+        raise ObjmapError(
+            f"There are fits for {listed(present)}. Name one, as in covariance({present[0]!r})."
+        )
+    fit = stored.load(ds, present[0] if var is None and present else var)
+    if fit is None:
+        raise ObjmapError(
+            f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
+            f"the Dataset that it returns. There are fits for: {listed(names)}."
+        )
+    return fit.covariance
 
 
 def each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:

@@ -1,4 +1,4 @@
-"""`fit_covariance` and `covariance`."""
+"""`fit_covariance`."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,8 +8,8 @@ import xarray as xr
 from ..labelled import stored
 from ..labelled.per_observation import without
 from ..model.amount import Amount
-from ..model.covariance import Covariance, parts
-from ..problems import ObjmapError, listed
+from ..model.covariance import parts
+from ..problems import ObjmapError
 from .fit import each_variable, fit_model
 from .options import Options, chosen_names
 from .outliers import screened
@@ -41,19 +41,3 @@ def fit_covariance(
     return ds.assign_coords(
         {name: coordinate for fit in fits for name, coordinate in stored.coordinates(fit).items()}
     )
-
-
-def covariance(ds: xr.Dataset, var: Any) -> Covariance:
-    names, var = stored.fitted_names(ds), getattr(var, "name", var)
-    present = [name for name in names if name in ds.variables] or names
-    if var is None and len({fit.covariance for name in present if (fit := stored.load(ds, name))}) > 1:
-        raise ObjmapError(
-            f"There are fits for {listed(present)}. Name one, as in covariance({present[0]!r})."
-        )
-    fit = stored.load(ds, present[0] if var is None and present else var)
-    if fit is None:
-        raise ObjmapError(
-            f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
-            f"the Dataset that it returns. There are fits for: {listed(names)}."
-        )
-    return fit.covariance
