@@ -158,6 +158,14 @@ def test_several_variables_and_a_fitted_covariance():
     np.testing.assert_allclose(alone.salt, out.salt)
 
 
+def test_superobs_count_as_they_do_in_interpolate():
+    binned = survey().drop_vars("time").objmap.superobs("temp", size="120 km")
+    grid, model = GRID.isel(time=0), SPACE + om.Noise(std="0.2 K")
+    out = run(binned.assign_coords(time=grid.time), grid, var=om.Field("temp"), dynamics=om.Persistence())
+    expected = binned.objmap.interpolate(grid.drop_vars("time"), "temp", covariance=model)
+    np.testing.assert_allclose([out.temp, out.temp_error], [expected.temp, expected.temp_error], rtol=1e-9)
+
+
 def test_scattered_cells_are_read_by_regression():
     cells = (
         GRID.isel(time=0, drop=True)
@@ -192,6 +200,8 @@ def test_observations_that_are_left_out_are_counted():
 @pytest.mark.parametrize(
     ("more", "words"),
     [
+        ({"var": om.Field("temp", transform="log")}, "observed as it is"),
+        ({"var": om.Currents(height="temp")}, "observed as it is"),
         ({"method": "4dvar"}, "method must be"),
         ({"dynamics": np.eye(63)}, "dynamics= takes"),
         ({"model_error": SPACE}, "ModelError"),

@@ -29,7 +29,7 @@ def assimilate(ds: xr.Dataset, grid: Any, var: Any, options: Options, request: R
         options = replace(
             options, covariance=options.covariance if options.covariance is not None else request.restart
         )
-    names = chosen_names(ds, var, options)
+    names = [reading.plain_name(subject) for subject in chosen_names(ds, var, options)]
     lenient = var is None and not stored.fitted_names(ds)
     parts = each_variable(names, lambda name: _one(ds, name, grid, options, request, len(names) > 1), lenient)
     return rechunked(output.assemble(parts, ds, "assimilate", grid), request.how.chunks)

@@ -76,6 +76,8 @@ def read(given: Given, errors: Errors, start: float, saved: Saved | None, contin
     kept = kept[inside]
     values = table.read(table.values, rows, first)[kept, 0] + domain.observed.offset
     noise = np.full(len(kept), noise_variance(given.model, domain.frame))
+    if table.shares is not None:
+        noise *= table.read(table.shares, rows, first)[kept, 0]
     if table.errors is not None:
         noise += table.read(table.errors, rows, first)[kept, 0]
     fields = (errors.initial, errors.model, *(spatial for spatial, _ in errors.boundary))

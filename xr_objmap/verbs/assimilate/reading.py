@@ -14,6 +14,7 @@ from ...labelled.restart import Saved
 from ...model.covariance import Covariance, parts, total
 from ...model.families import Exponential
 from ...model.noise import Noise
+from ...model.subjects import Description, Field
 from ...numerics.arrays import Floats
 from ...problems import ObjmapError
 from ..fit import covariance, fit_model, record
@@ -28,6 +29,18 @@ class Given:
     mean: MeanModel
     background: Floats | None  #: on the cells
     fit: stored.Fit  #: for the result
+
+
+def plain_name(subject: Any) -> Hashable:
+    """The variable that a name or a description stands for, if it is observed as it is."""
+    if not isinstance(subject, Description):
+        return subject  # type: ignore[no-any-return]
+    if not isinstance(subject, Field) or subject.transform or subject.observe:
+        raise ObjmapError(
+            f"assimilate takes a variable that is observed as it is, not {subject!r}. Name one variable, "
+            "transformed beforehand if need be, and give it a covariance of its own."
+        )
+    return subject.name
 
 
 def read(
@@ -72,6 +85,7 @@ def _stored(ds: xr.Dataset, name: Hashable, options: Options) -> tuple[Covarianc
     source = ds if options.covariance is None else options.covariance
     if (fit := stored.load(source, name)) is None:
         return (None if source is ds else covariance(source, None)), options.mean
+    plain_name(fit.subject)
     unrecorded = isinstance(fit.mean, str) and fit.mean == stored.UNRECORDED
     if options.mean is None and unrecorded and f"{name}_state" not in source.variables:
         raise ObjmapError("This model was used about a background, which a result does not keep. Give mean=.")
