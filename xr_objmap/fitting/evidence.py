@@ -1,6 +1,6 @@
 """The slices that a fit looks at, and whether they can bear one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,11 +65,18 @@ class Evidence:
             )
         return cls(frame, basis, table, series, found, float(squares / freedom))
 
-    def of_table(self, frame: Frame, basis: Basis, table: Table) -> "Evidence":
-        """The same slices of a table that has more columns."""
+    def of_casts(self, frame: Frame, basis: Basis, table: Table) -> "Evidence":
+        """The same slices, from a table whose last column labels casts.
+
+        Vertical structure far outweighs horizontal in such data, so lengths are kept from shrinking to one
+        cast.
+        """
         chosen = np.isin(np.arange(table.counts.size), np.concatenate([one.slices for one in self.series]))
         series = list(table.series(chosen.reshape(table.counts.shape)))
-        return Evidence(frame, basis, table, series, self.extents, self.variance)
+        share = 0.1 / np.sqrt(max(len(np.unique(one.points[:, -1])) for one in series))
+        flat = ("horizontal", "x", "y")
+        found = {k: replace(e, shortest=share * e.span) if k in flat else e for k, e in self.extents.items()}
+        return Evidence(frame, basis, table, series, found, self.variance)
 
 
 def residuals(basis: Basis, series: Series) -> Floats:

@@ -16,6 +16,7 @@ from ..numerics.partition import canonical_order
 class Extent:
     spacing: float  #: the typical distance to the nearest other position
     span: float
+    shortest: float = 0.0  #: a bound on lengths, beside that which the spacing sets
 
     @property
     def middle(self) -> float:

@@ -34,16 +34,34 @@ def fit_likelihood(evidence: Evidence, models: Sequence[Covariance], say: Callab
         objective = Objective.of(evidence, unknowns, x, _ROUGH, pool)
         x = _turn(objective, unknowns, _search(objective, unknowns, x, 0.5)).x
         if len(options) > 1:
-            objective, minima = Objective.of(evidence, unknowns, x, _CHOICE, pool), []
-            for option in options:
-                say(f"trying {type(next(parts(option.model))).__name__}")
-                minima.append(_search(objective, option, _translated(evidence, unknowns, option, x), 0.2))
-            best = min(minimum.deviance for minimum in minima)
-            unknowns, x = next(
-                (u, m.x) for u, m in zip(options, minima, strict=True) if m.deviance <= best + _MARGIN
-            )
+            unknowns, x = _choose(Objective.of(evidence, unknowns, x, _CHOICE, pool), options, x, say)
         say("refining")
         return _finish(evidence, unknowns, x, next(i for i, u in enumerate(options) if u is unknowns), pool)
+
+
+def _choose(
+    objective: Objective, options: list[Unknowns], x: Floats, say: Callable[[str], None]
+) -> tuple[Unknowns, Floats]:
+    """Walk from the family that was searched towards smoother ones or, if they do worse, rougher ones."""
+    first = len(options) // 3
+    minima: dict[int, Minimum] = {}
+
+    def deviance(index: int, neighbour: int) -> float:
+        say(f"trying {type(next(parts(options[index].model))).__name__}")
+        start = minima[neighbour].x if neighbour in minima else x
+        start = _translated(objective.evidence, options[neighbour], options[index], start)
+        minima[index] = _search(objective, options[index], start, 0.3)
+        return minima[index].deviance
+
+    deviance(first, first)
+    for index in range(first + 1, len(options)):
+        if deviance(index, index - 1) > minima[index - 1].deviance:
+            break
+    best = min(minimum.deviance for minimum in minima.values())
+    if first and minima[first].deviance <= best + _MARGIN:
+        best = min(best, deviance(first - 1, first))
+    chosen = min(index for index, minimum in minima.items() if minimum.deviance <= best + _MARGIN)
+    return options[chosen], minima[chosen].x
 
 
 def is_needed(evidence: Evidence, models: Sequence[Covariance]) -> bool:
@@ -88,7 +106,7 @@ def _scan(objective: Objective, unknowns: Unknowns, x: Floats) -> Floats:
     for i, unknown in enumerate(unknowns.free):
         name = unknown.key.partition(".")[0]
         if name == "length":
-            values = np.linspace(unknown.low + 3.0, unknown.high - 3.5, 7)
+            values = np.linspace(min(unknown.low + 3.0, max(unknown.low, -1.5)), unknown.high - 3.5, 7)
         elif name == "velocity":
             values = np.array([-9, -3, -1, -0.3, 0.3, 1, 3, 9])
         else:

@@ -168,7 +168,9 @@ def _unknown(frame: Frame, extents: Mapping[str, Extent], part: int, key: str, e
     extent = extents[axis]
     if name == "velocity":
         return Unknown(part, key, extent.middle / extents["time"].middle, 0.0, -100.0, 100.0, linear=True)
-    low, high = np.log(np.array([SHORTEST * extent.spacing, LONGEST * extent.span]) / extent.middle)
+    low, high = np.log(
+        np.array([max(SHORTEST * extent.spacing, extent.shortest), LONGEST * extent.span]) / extent.middle
+    )
     # The terms of a sum start at different lengths, or they would never part.
     return Unknown(part, key, extent.middle, min(1.5 * earlier, high), low, high)
 

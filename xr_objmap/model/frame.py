@@ -234,8 +234,9 @@ class Frame:
             )
         return Kernel(self.space, tuple(term for term in terms if term.variance > 0))
 
-    def _correlation(self, part: Part) -> Correlation:
-        family = part if isinstance(part, Family) else Exponential()
+    def _correlation(self, part: Part, like: Part | None = None) -> Correlation:
+        """A shared error decays exponentially, unless it is `like` a family."""
+        family = next(p for p in (part, like, Exponential()) if isinstance(p, Family))
         axes = self.space.axes
         given = {
             axis: number(part, f"length.{key}") for key in length_keys(part) for axis in self.spanned(key)

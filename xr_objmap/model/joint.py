@@ -151,7 +151,9 @@ class JointFrame(Frame):
             SharedError(
                 self.labels[key := label_key(part)],
                 self._matrix(part) + np.diag(self._ratio(part, kernel)),
-                self._correlation(part) if length_keys(part) else None,
+                self._correlation(part, signal[0][0].factors[0] if key == POSITION else None)
+                if length_keys(part)
+                else None,
                 reaches=key not in (ROW, POSITION),
             )
             for part in parts(bound)

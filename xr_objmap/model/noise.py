@@ -26,7 +26,8 @@ class Noise(Part):
         The name of a variable that holds the standard error of each observation.
     by : name or list of names
         Makes the error common to the observations that share these labels, such as a track's offset.
-        ``"position"`` stands for those that differ in nothing but depth, as the levels of a cast do.
+        ``"position"`` stands for those that differ in nothing but depth, as the levels of a cast do; that
+        error decays as the signal's first family does.
     length : number, str, quantity, timedelta or mapping
         The common error decays as ``exp(-separation / length)``. ``{"horizontal": None}`` is fitted.
     on : str

@@ -98,7 +98,7 @@ def fit_model(
         richer = [
             casts.frame.bind(frame.with_noise(model) + common) for model in _candidates(held, frame.order)
         ]
-        others = evidence.of_table(casts.frame, casts.basis, casts.table)
+        others = evidence.of_casts(casts.frame, casts.basis, casts.table)
         if is_needed(others, richer):
             problem, observed, evidence, models = replace(problem, observed=casts), casts, others, richer
     outcome = (
