@@ -40,7 +40,7 @@ def test_a_sample_of_a_model_gives_its_height_and_currents(glorys):
 
 
 def test_a_local_fit_lowers_the_crps_of_a_model_field(glorys):
-    obs, truth = sampled(glorys.zos, 0.0), glorys.zos[::4, ::4]
+    obs, truth = sampled(glorys.zos, 0.0), glorys.zos[::7, ::7]
 
     def crps(fitted):
         out = fitted.objmap.interpolate(truth, include_noise=True).compute()

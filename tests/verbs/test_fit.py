@@ -26,8 +26,14 @@ def numbers(fitted):
 )
 @pytest.mark.parametrize("method", ["likelihood", "binned"])
 def test_each_family_is_recovered(family, length, method):
-    ds = simulated(1800, lambda p: covariance(p, p, family, length, 2.0), noise=0.5)[1]
-    found = numbers(ds.objmap.fit_covariance("t", family(), method=method))
+    # One field leaves the binned fit's split between signal and noise uncertain, so it is given three.
+    seeds = range(1 if method == "likelihood" else 3)
+    fields = (
+        simulated(1500, lambda p: covariance(p, p, family, length, 2.0), s, noise=0.5)[1] for s in seeds
+    )
+    found = np.mean(
+        [numbers(ds.objmap.fit_covariance("t", family(), method=method)) for ds in fields], axis=0
+    )
     np.testing.assert_allclose(found, [2.0, length, 0.5], rtol=0.25 if method == "likelihood" else 0.4)
 
 

@@ -72,13 +72,17 @@ def _report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: bo
         )
         return
     every = list(parts(unknowns.at(minimum.x)))
-    for unknown, x, std in zip(unknowns.free, minimum.x, minimum.std, strict=True):
+    longest = [
+        u.key.startswith("length") and x > u.high - np.log(LONGEST / 4)
+        for u, x in zip(unknowns.free, minimum.x, strict=True)
+    ]
+    for unknown, x, too_long, std in zip(unknowns.free, minimum.x, longest, minimum.std, strict=True):
         kind, _, axis = unknown.key.partition(".")
         low, high = x <= unknown.low + 1e-6, x >= unknown.high - 1e-6
         if kind == "length":
             value = f"{number(every[unknown.part], unknown.key):.3g} {frame.length_units(axis) or ''}".strip()
             start = f"The {axis} length of {name}, {value},"
-            if x > unknown.high - np.log(LONGEST / 4):
+            if too_long:
                 where = "ended on its upper bound" if high else "is near its upper bound"
                 warn(
                     f"{start} {where}: the field varies on scales beyond the data's extent. The map holds "
@@ -91,6 +95,8 @@ def _report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: bo
                 )
             elif std > 3:
                 warn(f"{start} is hardly determined by the data. Give it if you know it.")
+        elif any(longest):
+            continue  # the signal's variance has grown with that length, and the others are relative to it
         elif low and is_white(every[unknown.part]):
             warn(
                 f"The noise of {name} ended on its lower bound: the data look free of noise. If they are "

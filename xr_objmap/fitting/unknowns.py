@@ -15,7 +15,6 @@ from .extents import Extent
 
 #: The longest length, in spans of the data, and the shortest, in their spacings.
 LONGEST, SHORTEST = 20.0, 0.05
-_BEYOND = 0.7
 _NOISE, _SIGNAL = (1e-7, 1e3), (1e-5, 1e5)
 
 
@@ -30,6 +29,10 @@ class Unknown:
     low: float
     high: float
     linear: bool = False
+    usual: tuple[float, float] = (-np.inf, np.inf)
+
+    def excess(self, x: float) -> float:
+        return max(x - self.usual[1], 0.0) / 0.7 + max(self.usual[0] - x, 0.0) / 2.0
 
     def value(self, x: float) -> float:
         return self.unit * float(x if self.linear else np.exp(x))
@@ -77,7 +80,10 @@ class Unknowns:
                 if profiled and i == signals[0]:
                     fixed[i, key] = 1 / rest
                 elif key == "variance" or len(set(key.split("."))) == 2:
-                    free.append(Unknown(i, key, 1 / rest, np.log(start), *np.log(limits)))
+                    low, high = np.log(limits)
+                    free.append(
+                        Unknown(i, key, 1 / rest, np.log(start), low, high, usual=(np.log(1e-4), np.inf))
+                    )
                 else:
                     free.append(Unknown(i, key, 1.0, 0.0, -30.0, 30.0, linear=True))
         for i, part in enumerate(every):
@@ -96,12 +102,12 @@ class Unknowns:
         return np.array([getattr(unknown, field) for unknown in self.free], dtype=float)
 
     def excess(self, x: Floats) -> Floats:
-        """How far each length is beyond the span of the data, in standard deviations of a weak prior.
+        """How far each parameter is outside its usual range, in standard deviations of a weak prior.
 
-        Out there the likelihood is nearly flat, and would let length and variance run off together.
+        Beyond the span of the data, and with next to no noise, the likelihood is flat and a search would run
+        off.
         """
-        lengths = np.array([unknown.key.startswith("length") for unknown in self.free], dtype=bool)
-        return np.where(lengths, x - self.vector("high") + np.log(LONGEST), 0.0).clip(min=0.0) / _BEYOND  # type: ignore[no-any-return]
+        return np.array([u.excess(value) for u, value in zip(self.free, x, strict=True)])
 
     def at(self, x: Floats) -> Covariance:
         """The model for a vector, whose variances are relative to what the frame finds typical."""
@@ -172,7 +178,9 @@ def _unknown(frame: Frame, extents: Mapping[str, Extent], part: int, key: str, e
         np.array([max(SHORTEST * extent.spacing, extent.shortest), LONGEST * extent.span]) / extent.middle
     )
     # The terms of a sum start at different lengths, or they would never part.
-    return Unknown(part, key, extent.middle, min(1.5 * earlier, high), low, high)
+    return Unknown(
+        part, key, extent.middle, min(1.5 * earlier, high), low, high, usual=(-np.inf, high - np.log(LONGEST))
+    )
 
 
 def _filled(model: Covariance, values: Mapping[tuple[int, str], float]) -> Covariance:

@@ -80,7 +80,7 @@ def solvable(problem: Problem) -> Settled:
     """The problem settled, with normal noise that gives the same map as any heavy-tailed noise."""
     settled = settle(problem)
     if any("distribution" in part._options for part in parts(settled.bound)):
-        problem, settled = reweighted(settled.problem, settled)
+        problem, settled = reweighted(problem, settled)
         return replace(settled, problem=problem)
     return settled
 
