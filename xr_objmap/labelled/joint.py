@@ -83,7 +83,7 @@ def read_joint(
             direction=direction if any(tap.heading for tap, _ in form.taps) else None,
             shift=shift,
         )
-        _drop_equator(source, form)
+        drop_equator(source, form)
         read = read_observations(source.side, source.name, source.roles, own, source.errors, target, may_pool)
         members.append(with_counts(read))
         if own.direct is not None:
@@ -133,7 +133,7 @@ def _in_own_units(measure: Measure, source: Source) -> tuple[Form, float]:
     return measure.form.times(linear[0]), 0.0 if measure.difference else linear[1]
 
 
-def _drop_equator(source: Source, form: Form) -> None:
+def drop_equator(source: Source, form: Form) -> None:
     """Velocities near the equator say nothing of the height."""
     if any(tap.sine < 0 for tap, _ in form.taps):
         variable = dequantified(source.side.variables[source.name])[0]
@@ -150,13 +150,22 @@ def _drop_equator(source: Source, form: Form) -> None:
 
 def _points(members: Sequence[Observations], base: int, labels: Sequence[tuple[str, ...]]) -> list[Floats]:
     """Each member's points on the first one's scales, with its channel, direction and labels."""
-    first, result = members[0], []
-    for channel, member in enumerate(members):
+    first = members[0]
+    for member in members:
         if _slices(member) != _slices(first) or member.roles.mapped != first.roles.mapped:
             raise ObjmapError(
                 f"{first.name!r} and {member.name!r} are mapped together, so they need the same axes and "
                 "batches. Join the instruments with xr.concat along one dimension."
             )
+    return joint_points(members, range(len(members)), base, labels)
+
+
+def joint_points(
+    members: Sequence[Observations], channels: Sequence[int], base: int, labels: Sequence[tuple[str, ...]]
+) -> list[Floats]:
+    """The same for any members. Those of another Dataset share a label only if a variable holds it."""
+    first, result = members[0], []
+    for channel, member in zip(channels, members, strict=True):
         own = member.table.points
         pairs = zip(member.columns[:base], first.columns, own.T, strict=False)
         aligned = [
@@ -180,16 +189,18 @@ def _codes(members: Sequence[Observations], key: tuple[str, ...]) -> Floats:
     tables = []
     for member in members:
         rows, variables = len(member.table.points), member.side.variables
+        foreign = member.side.source is not members[0].side.source
         if key == ROW:
-            tables.append(pd.DataFrame({0: np.arange(rows), 1: str(tuple(member.layout.rows))}))
+            tables.append(pd.DataFrame({0: np.arange(rows), 1: str((foreign, *member.layout.rows))}))
             continue
         if key == POSITION and POSITION[0] not in variables:
-            tables.append(pd.DataFrame(_sites(member)))
+            tables.append(pd.DataFrame(sites(member).round(9)))
             continue
         columns = {"": np.zeros(rows)}
         for name in key:
             if name in member.layout.rows and name not in variables:
-                label = xr.Variable(name, np.arange(member.layout.rows[name]))
+                index = np.arange(member.layout.rows[name])
+                label = xr.Variable(name, -1 - index if foreign else index)
             else:
                 label = dequantified(variables[require(variables, name, "for om.Noise(by=...)")])[0]
             shares = set(label.dims) <= set(member.layout.rows)
@@ -204,7 +215,8 @@ def _codes(members: Sequence[Observations], key: tuple[str, ...]) -> Floats:
     return codes
 
 
-def _sites(observed: Observations) -> Floats:
+def sites(observed: Observations) -> Floats:
+    """The positions, but for any depth beside other axes."""
     axes = observed.frame.space.axes
     return observed.table.points[:, [i for i, axis in enumerate(axes) if axis != "z" or len(axes) == 1]]
 
@@ -214,12 +226,12 @@ def with_casts(observed: Observations) -> Observations | None:
     frame, table = observed.frame, observed.table
     if isinstance(frame, JointFrame):
         return observed if POSITION in frame.labels else None
-    sites = _sites(observed)
+    places = sites(observed)
     # One column is enough to rule out most data, and far cheaper.
-    if len(frame.space.axes) < 2 or len(pd.unique(sites[observed.rows, 0])) > len(observed.rows) / 2:
+    if len(frame.space.axes) < 2 or len(pd.unique(places[observed.rows, 0])) > len(observed.rows) / 2:
         return None
     labels = (
-        pd.DataFrame(sites).groupby(list(range(sites.shape[1]))).ngroup().fillna(-1).to_numpy(dtype=float)
+        pd.DataFrame(places).groupby(list(range(places.shape[1]))).ngroup().fillna(-1).to_numpy(dtype=float)
     )
     if (
         not 12

@@ -2,18 +2,21 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..model.joint import POSITION, JointFrame
 from ..numerics.arrays import Bools, Floats, Ints, group_columns
 from ..problems import ObjmapError, listed
 from ..tiles.eager import Observed
 from ..tiles.table import NoiseLevels, Table
 from . import output, stored
 from .batches import by_label
+from .joint import sites
 from .numbers import as_floats
 from .observations import Observations
 from .tally import Rules, tally
@@ -65,34 +68,77 @@ def group_of_rows(table: Table) -> Ints:
     return group
 
 
+def spans(members: Sequence[Observations]) -> list[slice]:
+    """The rows of each variable in the table that stacks them."""
+    ends = np.cumsum([0, *(len(member.table.points) for member in members)]).tolist()
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
+def channel_of_rows(observed: Observations) -> Ints:
+    """Which of the stacked variables each row belongs to."""
+    frame, points = observed.frame, observed.table.points
+    return frame.channels.index(points) if isinstance(frame, JointFrame) else np.zeros(len(points), np.intp)
+
+
 def without(observed: Observations, left_out: Bools) -> Observations:
     """The same observations but for some cells of the table."""
-    table, group = observed.table, group_of_rows(observed.table)
-    values = np.where(left_out, np.nan, np.asarray(table.values))
-    found = tally(values, None, None, group, Rules(len(table.groups), (-np.inf, np.inf)))
+    table, frame, group = observed.table, observed.frame, group_of_rows(observed.table)
+    values, channel = np.where(left_out, np.nan, np.asarray(table.values)), channel_of_rows(observed)
+    rules = Rules(len(table.groups), (-np.inf, np.inf))
+    found = tally(values, None, None, group, rules)
+    each = [found]
+    if channel.any():
+        each = [
+            tally(values[channel == c], None, None, group[channel == c], rules) for c in np.unique(channel)
+        ]
+    spreads = [own.squares / np.maximum(own.counts - 1, 1) for own in each]
+    if isinstance(frame, JointFrame):
+        pooled = (
+            np.sum(s * own.counts) / max(own.counts.sum(), 1) for s, own in zip(spreads, each, strict=True)
+        )
+        frame = replace(frame, spreads=tuple(float(s) or 1.0 for s in pooled))
     groups = [rows[found.used[rows]] for rows in table.groups]
     table = replace(table, values=values, groups=groups, counts=found.counts, gaps=found.gaps)
-    return replace(observed, table=table, spreads=found.squares / np.maximum(found.counts - 1, 1))
+    return replace(observed, frame=frame, table=table, spreads=spreads[0])
 
 
-def labels_of(observed: Observations, keys: Sequence[Hashable]) -> Ints:
-    """For each row of the table, a number for its combination of the labels. -1 if one is missing."""
-    layout, combined = observed.layout, np.zeros(len(observed.table.points), dtype=np.intp)
-    dims = observed.side.variables[observed.name].dims
-    for key in keys:
-        if key not in dims and "." not in str(key) and key != "time":
-            require(observed.side.variables, key, "for by=")
-        batch = by_label(observed.side, observed.name, key)
-        if batched := [d for d in batch.codes.dims if d in layout.columns]:
-            raise ObjmapError(
-                f"by={key!r} varies along {listed(batched)}, whose values are mapped one at a time, so "
-                "nothing would be left to map a group from. Leave out something else, or map that axis "
-                "with axes=."
-            )
-        codes = layout.fold(batch.codes, lazy=False)[:, 0]
-        known = (codes >= 0) & (combined >= 0)
-        combined = np.where(known, pd.factorize(combined * batch.size + codes)[0], -1)
-    return combined
+def labels_of(members: Sequence[Observations], keys: Sequence[Hashable]) -> Ints:
+    """For each row of the stacked table, a number for its combination of the labels. -1 if one is missing."""
+    columns = {}
+    for index, key in enumerate(keys):
+        own = [_label(member, key) for member in members]
+        if all(labels is None for labels in own):
+            raise ObjmapError(f"by={key!r} does not lie along the dimensions of {members[0].name!r}.")
+        filled = [
+            pd.Series(np.nan, range(len(member.table.points))) if labels is None else labels
+            for member, labels in zip(members, own, strict=True)
+        ]
+        columns[index] = pd.factorize(np.concatenate([labels.to_numpy() for labels in filled]))[0]
+    table = pd.DataFrame(columns)
+    return np.where((table >= 0).all(axis=1), table.groupby(list(columns)).ngroup(), -1)
+
+
+def _label(observed: Observations, key: Hashable) -> "pd.Series[Any] | None":
+    """Each row's label, or None if it is one of other variables."""
+    layout, variables = observed.layout, observed.side.variables
+    dims = variables[observed.name].dims
+    if (key,) == POSITION and key not in variables and key not in dims:
+        return pd.Series(list(map(tuple, sites(observed).tolist())))
+    if key not in dims and "." not in str(key) and key != "time":
+        if key in observed.side.source.dims:
+            return None
+        if not set(variables[require(variables, key, "for by=")].dims) <= set(dims):
+            return None
+    batch = by_label(observed.side, observed.name, key)
+    if batched := [d for d in batch.codes.dims if d in layout.columns]:
+        raise ObjmapError(
+            f"by={key!r} varies along {listed(batched)}, whose values are mapped one at a time, so "
+            "nothing would be left to map a group from. Leave out something else, or map that axis "
+            "with axes=."
+        )
+    codes = layout.fold(batch.codes, lazy=False)[:, 0]
+    names = batch.labels if batch.dimension is None else [(batch.dimension, i) for i in range(batch.size)]
+    return pd.Series([*names, None], dtype=object).iloc[codes]
 
 
 def measured(observed: Observations) -> Floats:

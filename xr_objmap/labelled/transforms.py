@@ -56,6 +56,12 @@ class Transform:
         """Normal scores beyond those of the data give the data's extremes."""
         return self._elementwise(self._back, scores)
 
+    def error(self, values: Any, std: Any) -> Any:
+        """The standard error of transformed values, from that of the values."""
+        if self.values is None:
+            return std / values
+        return (self.forward(values + std) - self.forward(values - std)) / 2
+
     def _forward(self, values: Floats) -> Floats:
         if self.values is None or self.scores is None:
             return np.log(np.where(values > 0, values, np.nan))
@@ -79,11 +85,7 @@ class Transform:
         )
         for key in errors:
             name, std = require(variables, key, ""), standard_errors(raw.side, key, raw.name, raw.frame.units)
-            variables[name] = (
-                std / values
-                if self.values is None
-                else (self.forward(values + std) - self.forward(values - std)) / 2
-            )
+            variables[name] = self.error(values, std)
         variables[raw.name] = self.forward(values)
 
     def mean(self, mean: MeanModel, raw: Observations) -> MeanModel:

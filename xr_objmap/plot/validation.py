@@ -23,10 +23,10 @@ _DOTS = {"linewidths": 0, "rasterized": True}
 
 def plot_validation(ds: xr.Dataset, var: Hashable | None) -> "Figure":
     prefix = _prefix(ds, var)
-    predicted, residual, error = (
-        dequantified(ds.variables[prefix + key])[0] for key in ("predicted", "residual", "error")
+    predicted, residual, standardised = (
+        dequantified(ds.variables[prefix + key])[0] for key in ("predicted", "residual", "z")
     )
-    z = (residual / error).values.ravel()
+    z = standardised.values.ravel()
     known = np.flatnonzero(np.isfinite(z))
     # The worst are drawn last, and always.
     ranked = known[np.argsort(np.abs(z[known]))]
@@ -62,9 +62,10 @@ def plot_validation(ds: xr.Dataset, var: Hashable | None) -> "Figure":
 
 
 def _prefix(ds: xr.Dataset, var: Hashable | None) -> str:
-    prefixes = [
+    stems = [
         str(name).removesuffix("coverage_68") for name in ds.variables if str(name).endswith("coverage_68")
     ]
+    prefixes = [stem for stem in stems if f"{stem}predicted" in ds.variables]
     if not prefixes:
         raise ObjmapError(
             "plot.validation shows the result of cross_validate or validate, as in "

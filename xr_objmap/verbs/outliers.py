@@ -1,7 +1,7 @@
 """`flag_outliers`, and a fit that withstands them."""
 
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,15 +12,16 @@ import xarray as xr
 from ..labelled import output, per_observation, stored
 from ..labelled.numbers import Census, valid_range
 from ..labelled.observations import Observations
-from ..labelled.per_observation import each_slice, without
-from ..labelled.variables import dequantified
+from ..labelled.per_observation import channel_of_rows, each_slice, spans, without
+from ..labelled.variables import Variables, dequantified
 from ..model.covariance import has_unknowns
 from ..numerics.arrays import Bools, Ints
 from ..numerics.resistant import far_from_all
 from ..problems import ObjmapError, ObjmapWarning, warn
 from ..tiles.outliers import find_outliers
 from ..tiles.table import NoiseLevels
-from .fit import each_variable
+from .fit import each_variable, fit_model
+from .members import as_given, wanted_channels, with_all_values
 from .problem import Options, Problem, chosen_names, read_problem
 from .settled import Settled, settle
 
@@ -32,24 +33,29 @@ def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) 
     if not isinstance(threshold, int | float | np.number) or not threshold > 0:
         raise ObjmapError(f"threshold must be a positive number of errors, but is {threshold!r}.")
 
-    def one(name: Hashable) -> tuple[str, xr.Variable]:
+    def one(name: Any) -> Variables:
         with _silenced("Left out .*: it holds"):
             problem = read_problem(ds, name, options)
-        observed = problem.observed
-        flagged = screened(problem, float(threshold))[0]
-        if (share := flagged.sum() / observed.count) > 0.1 and flagged.sum() > 5:
-            warn(
-                f"{share:.0%} of the values of {name!r} are flagged, which suggests a covariance that does "
-                "not suit them more than gross errors. Check it with cross_validate, or raise threshold=."
-            )
-        attrs: output.Attributes = {
-            "long_name": f"whether {output.title(name, observed.attrs)} is an outlier",
-            "comment": f"invalid, or more than {threshold:g} errors from the map of the other observations",
-        }
-        return f"{name}_outlier", per_observation.unfolded(observed, flagged | _invalid(observed), attrs)
+        flagged, rows = screened(problem, float(threshold))[0], spans(problem.members)
+        members = {channel: as_given(problem, channel) for channel in wanted_channels(problem)}
+        return {f"{m.name}_outlier": _flags(m, flagged[rows[c]], threshold) for c, m in members.items()}
 
-    lenient = var is None and not stored.fitted_names(ds)
-    return ds.assign(dict(each_variable(chosen_names(ds, var, options), one, lenient)))
+    results = each_variable(chosen_names(ds, var, options), one, var is None and not stored.fitted_names(ds))
+    return ds.assign({name: flags for found in results for name, flags in found.items()})
+
+
+def _flags(observed: Observations, flagged: Bools, threshold: float) -> xr.Variable:
+    name = observed.name
+    if (share := flagged.sum() / observed.count) > 0.1 and flagged.sum() > 5:
+        warn(
+            f"{share:.0%} of the values of {name!r} are flagged, which suggests a covariance that does "
+            "not suit them more than gross errors. Check it with cross_validate, or raise threshold=."
+        )
+    attrs: output.Attributes = {
+        "long_name": f"whether {output.title(name, observed.attrs)} is an outlier",
+        "comment": f"invalid, or more than {threshold:g} errors from the map of the other observations",
+    }
+    return per_observation.unfolded(observed, flagged | _invalid(observed), attrs)
 
 
 def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Settled]:
@@ -57,9 +63,9 @@ def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Set
 
     A fit stored with the data was made with the outliers, so it is made again.
     """
-    observed, fit = problem.observed, problem.fit
+    observed, fit, local = problem.observed, problem.fit, None
     if fit is not None and fit.method != "given" and problem.options.covariance is None:
-        problem = replace(problem, model=fit.held, fit=None)
+        problem, local = replace(problem, model=fit.held, fit=None), fit.local
     model = problem.model
     flagged = _far_from_all(observed, max(threshold, THRESHOLD))
     if (
@@ -69,28 +75,33 @@ def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Set
     ):
         with _silenced("The spread of"):
             settled = settle(problem)
-        return _search(problem, settled, threshold, flagged), settled
+        return _search(settled, threshold, flagged), settled
     # Real data have tails, so each fit trims more than the last. Few are made, and none at a low threshold.
     for done in range(_FITS):
         with _silenced(""):
-            settled = settle(replace(problem, observed=without(observed, flagged)))
-        flagged, before = _search(problem, settled, max(threshold, THRESHOLD), flagged), flagged
+            clean = replace(problem, observed=without(observed, flagged))
+            if local is not None:
+                clean = replace(clean, fit=fit_model(clean, model, local=local))
+            settled = with_all_values(problem, settle(clean))
+        flagged, before = _search(settled, max(threshold, THRESHOLD), flagged), flagged
         if np.count_nonzero(flagged != before) <= (0.6 if done else 0.0) * flagged.sum():
             break
-    return (flagged if threshold >= THRESHOLD else _search(problem, settled, threshold, flagged)), settled
+    return (flagged if threshold >= THRESHOLD else _search(settled, threshold, flagged)), settled
 
 
 def _far_from_all(observed: Observations, threshold: float) -> Bools:
     table = observed.table
-    flagged = np.zeros(table.values.shape, dtype=bool)
+    flagged, channel = np.zeros(table.values.shape, dtype=bool), channel_of_rows(observed)
     for part in each_slice(table, NoiseLevels(np.zeros(table.counts.shape), np.ones(table.counts.shape))):
-        if len(part.rows) > 5 * max(observed.basis.size, 1):
-            terms = observed.basis(part.observed.points)
-            flagged[part.cells] = far_from_all(terms, part.observed.values[:, 0], threshold)[:, None]
+        for own in (channel[part.rows] == index for index in range(channel.max() + 1)):
+            if own.sum() > 5 * max(observed.basis.size, 1):
+                terms, values = observed.basis(part.observed.points[own]), part.observed.values[own, 0]
+                flagged[part.rows[own], part.columns[0]] = far_from_all(terms, values, threshold)
     return flagged
 
 
-def _search(problem: Problem, settled: Settled, threshold: float, start: Bools) -> Bools:
+def _search(settled: Settled, threshold: float, start: Bools) -> Bools:
+    problem = settled.problem
     flagged, job = np.zeros_like(start), settled.job(problem, True)
     for part in each_slice(problem.observed.table, settled.noise):
         casts = _casts(problem.observed, part.rows)

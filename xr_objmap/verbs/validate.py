@@ -1,47 +1,26 @@
 """`cross_validate` and `validate`."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..labelled import output, per_observation, stored
-from ..labelled.observations import Observations
-from ..labelled.per_observation import each_part
-from ..labelled.variables import Variables
-from ..numerics.arrays import Floats, Ints
-from ..numerics.scores import scores
+from ..labelled import stored
+from ..labelled.checked import Check, Checked, report
+from ..labelled.per_observation import each_part, labels_of, measured, spans
+from ..numerics.arrays import Ints
 from ..problems import ObjmapError, listed, warn
 from ..tiles.validation import leave_out
 from .fit import each_variable
-from .problem import Options, batch_keys, chosen_names, read_problem
-from .settled import Settled, settle
-from .withheld import Comparison, compare, read_withheld
-
-_SCORES = {
-    "rmse": "root mean square residual",
-    "bias": "mean residual",
-    "crps": "mean continuous ranked probability score",
-    "coverage_68": "share of residuals within one error",
-    "coverage_95": "share of residuals within 1.96 errors",
-    "chi2": "chi-squared of the whitened residuals per degree of freedom",
-    "p_value": "two-sided probability of such a chi-squared if the model holds",
-}
+from .members import as_given, transform_of, wanted_channels
+from .problem import Options, Problem, batch_keys, chosen_names, read_problem
+from .settled import settle
+from .withheld import Comparison, check_withheld
 
 
 def cross_validate(ds: xr.Dataset, var: Any, options: Options, by: Any) -> xr.Dataset:
-    def one(name: Hashable) -> tuple[Hashable, Variables, Variables]:
-        problem = read_problem(ds, name, options)
-        observed = problem.observed
-        labels = None if by is None else _labels(observed, batch_keys(by))
-        settled, result = settle(problem), Comparison.of(observed)
-        for part in each_part(observed.table, settled.noise):
-            own = None if labels is None else labels[part.rows]
-            result.add(part.cells, part.signal, leave_out(settled.job(problem, True), part.observed, own))
-        return _labelled(observed, settled, result, "the others cannot determine the mean")
-
-    return _each(ds, var, options, one, "cross_validate")
+    return _each(ds, var, options, lambda problem: _cross_validate(problem, batch_keys(by)), "cross_validate")
 
 
 def validate(ds: xr.Dataset, withheld: Any, var: Any, options: Options) -> xr.Dataset:
@@ -52,98 +31,45 @@ def validate(ds: xr.Dataset, withheld: Any, var: Any, options: Options) -> xr.Da
             f"validate takes a Dataset of withheld observations first, not {type(withheld).__name__}, as in "
             "validate(withheld, 'temp')."
         )
+    return _each(ds, var, options, lambda problem: check_withheld(problem, withheld), "validate")
 
-    def one(name: Hashable) -> tuple[Hashable, Variables, Variables]:
+
+def _each(
+    ds: xr.Dataset, var: Any, options: Options, check: Callable[[Problem], Check], action: str
+) -> xr.Dataset:
+    def one(name: Any) -> tuple[Check, int]:
         problem = read_problem(ds, name, options)
-        theirs = read_withheld(problem, withheld)
-        settled = settle(problem)
-        return _labelled(
-            theirs, settled, compare(problem, settled, theirs), "their slice has no observations"
-        )
+        return check(problem), len(wanted_channels(problem))
 
-    return _each(ds, var, options, one, "validate")
+    results = each_variable(chosen_names(ds, var, options), one, var is None and not stored.fitted_names(ds))
+    return report([found for found, _ in results], sum(count for _, count in results) > 1, ds, action)
 
 
-def _each(ds: xr.Dataset, var: Any, options: Options, one: Any, action: str) -> xr.Dataset:
-    """One variable's result has plain names. Those of several start with the variable's."""
-    lenient = var is None and not stored.fitted_names(ds)
-    results = each_variable(chosen_names(ds, var, options), one, lenient)
-    parts = [
-        ({f"{name}_{key}" if len(results) > 1 else key: v for key, v in variables.items()}, coords)
-        for name, variables, coords in results
-    ]
-    taken = {key for variables, _ in parts for key in variables}
-    axes = {key for variables, coords in parts for key in (*coords, *_dims(variables))}
-    # A depth called `z` gives way to the standardised residual.
-    if renamed := {key: f"{key}_coordinate" for key in axes & taken}:
-        parts = [
-            (
-                _renamed(variables, renamed),
-                {renamed.get(k, k): v for k, v in _renamed(coords, renamed).items()},
-            )
-            for variables, coords in parts
-        ]
-    return output.assemble(parts, ds, action).assign_attrs(title="Validation of an objective map")
+def _cross_validate(problem: Problem, keys: tuple[Hashable, ...]) -> Check:
+    labels = _labels(problem, keys) if keys else None
+    settled = settle(problem)
+    table, job = settled.problem.observed.table, settled.job(settled.problem, True)
+    result, members = Comparison.of(table.values.shape), []
+    for part in each_part(table, settled.noise):
+        own = None if labels is None else labels[part.rows]
+        result.add(part.cells, part.signal, leave_out(job, part.observed, own))
+    for channel in wanted_channels(problem):
+        given, rows = as_given(problem, channel), spans(problem.members)[channel]
+        residual, error = result.take(rows, settled.channel_gains[channel])
+        members.append(Checked.of(given, measured(given), residual, error, transform_of(problem, channel)))
+        members[-1].report_lost("the others cannot determine the mean")
+    return Check(members, result.squares, result.freedom, stored.coordinates(settled.result_record))
 
 
-def _dims(variables: Variables) -> set[Hashable]:
-    return {d for variable in variables.values() for d in variable.dims}
-
-
-def _renamed(variables: Variables, names: dict[Hashable, str]) -> Variables:
-    return {
-        key: xr.Variable([names.get(d, d) for d in v.dims], v.data, v.attrs, v.encoding)
-        for key, v in variables.items()
-    }
-
-
-def _labels(observed: Observations, keys: tuple[Hashable, ...]) -> Ints:
-    labels = per_observation.labels_of(observed, keys)
+def _labels(problem: Problem, keys: tuple[Hashable, ...]) -> Ints:
+    observed, labels = problem.observed, labels_of(problem.members, keys)
+    names = listed(member.name for member in problem.members)
     if missing := int(np.count_nonzero(labels[observed.rows] < 0)):
-        warn(f"{missing} positions of {observed.name!r} have no {listed(keys)}, so each is left out alone.")
+        warn(f"{missing} positions of {names} have no {listed(keys)}, so each is left out alone.")
     labels = np.where(labels < 0, labels.max() + 1 + np.arange(len(labels)), labels)
     if all(len(np.unique(labels[rows])) < 2 for rows in observed.table.groups):
         raise ObjmapError(
-            f"by={listed(keys)} makes one group of all the observations of {observed.name!r} that are mapped "
+            f"by={listed(keys)} makes one group of all the observations of {names} that are mapped "
             "together, so none would be left to map it from. Name a label with several values."
         )
     return labels
-
-
-def _labelled(
-    observed: Observations, settled: Settled, result: Comparison, why: str
-) -> tuple[Hashable, Variables, Variables]:
-    name, attrs, residual = observed.name, observed.attrs, result.residual
-    known, error = np.isfinite(residual), np.sqrt(result.variance)
-    if not known.any():
-        raise ObjmapError(
-            f"No observation of {name!r} can be predicted: {why}. Give more data, or a known mean=."
-        )
-    if lost := observed.count - int(known.sum()):
-        warn(
-            f"{lost} observations of {name!r} cannot be predicted, as {why}. They are NaN, and not in the "
-            "scores."
-        )
-    title = output.title(name, attrs)
-
-    def difference(label: str) -> output.Attributes:
-        return output.difference_attributes(label, attrs.get("units"))
-
-    fields: dict[str, tuple[Floats, output.Attributes]] = {
-        "predicted": (per_observation.measured(observed) - residual, output.value_attributes(name, attrs)),
-        "error": (error, difference(f"standard error of the prediction of {title}, noise included")),
-        "residual": (residual, difference(f"observed less predicted {title}")),
-        "z": (residual / error, {"long_name": "residual over its standard error", "units": "1"}),
-    }
-    variables: Variables = {key: per_observation.unfolded(observed, *field) for key, field in fields.items()}
-    for key, value in scores(residual[known], error[known], result.squares, result.freedom).items():
-        plain: output.Attributes = {"long_name": _SCORES[key], "units": "1"}
-        variables[key] = xr.Variable(
-            (), value, difference(_SCORES[key]) if key in ("rmse", "bias", "crps") else plain
-        )
-    variables["chi2"].attrs["degrees_of_freedom"] = np.int32(result.freedom)
-    coords = {
-        **per_observation.own_coordinates(observed),
-        stored.coordinate_name(name): stored.store(settled.result_record),
-    }
-    return name, {key: output.quantified(v, observed.pint_unit) for key, v in variables.items()}, coords

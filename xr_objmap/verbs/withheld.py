@@ -1,31 +1,38 @@
 """Withheld observations, read on the axes of the known ones and compared with the map from those."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..labelled import stored
+from ..labelled.checked import Check, Checked
+from ..labelled.counts import with_counts
+from ..labelled.joint import Source, drop_equator, joint_points, label_names
 from ..labelled.means import MeanModel
 from ..labelled.observations import Observations, read_observations
 from ..labelled.per_observation import Part, each_part
 from ..labelled.roles import assign_roles
 from ..labelled.side import Side
-from ..labelled.variables import require
+from ..labelled.variables import dequantified, lookup, require
 from ..model import units
 from ..model.frame import error_names
+from ..model.joint import JointFrame
 from ..numerics.arrays import Floats, Ints
 from ..problems import ObjmapError, listed
 from ..tiles.eager import Observed
 from ..tiles.table import NoiseLevels
 from ..tiles.validation import Residuals, withhold
+from .members import as_given, cell_noise, transform_of, wanted_channels
 from .problem import Problem
-from .settled import Settled
+from .settled import Settled, settle
 
 
 @dataclass
 class Comparison:
-    """Observations against their predictions, as (row, column) of their table."""
+    """Observations against their predictions, in the solver's terms."""
 
     residual: Floats
     variance: Floats
@@ -33,72 +40,157 @@ class Comparison:
     freedom: int = 0
 
     @classmethod
-    def of(cls, observed: Observations) -> "Comparison":
-        shape = observed.table.values.shape
+    def of(cls, shape: tuple[int, ...]) -> "Comparison":
         return cls(np.full(shape, np.nan), np.full(shape, np.nan))
 
-    def add(self, cells: tuple[Ints, ...], signal: Floats, found: Residuals) -> None:
+    def add(self, cells: Any, signal: Floats, found: Residuals) -> None:
         self.residual[cells], self.variance[cells] = found.values, np.outer(found.variance, signal)
         self.squares += float(np.sum(found.squares / signal))
         self.freedom += found.freedom * len(signal)
 
+    def take(self, cells: Any, gain: float) -> tuple[Floats, Floats]:
+        """The residuals and errors of one channel."""
+        return self.residual[cells] / gain, np.sqrt(self.variance[cells]) / gain
 
-def read_withheld(problem: Problem, ds: xr.Dataset) -> Observations:
-    """The withheld observations, on the axes of the known ones, and with no mean but a background taken."""
-    ours, options = problem.observed, problem.options
+
+@dataclass(frozen=True)
+class _Cells:
+    """Withheld values in the solver's terms, one after another."""
+
+    rows: Ints  #: of their points
+    slices: Ints  #: of the known observations, or -1
+    values: Floats
+    errors: Floats
+
+    @classmethod
+    def join(cls, parts: Sequence["_Cells"]) -> "_Cells":
+        return cls(*(np.concatenate([getattr(part, f.name).ravel() for part in parts]) for f in fields(cls)))
+
+
+def check_withheld(problem: Problem, ds: xr.Dataset) -> Check:
+    theirs = {channel: _read(problem, channel, ds) for channel in _present(problem, ds)}
+    settled = settle(problem)
+    known, points = _points(problem, settled, theirs)
+    starts = np.cumsum([0, *map(len, points)])
+    parts = [
+        _cells(problem, settled, channel, own, start)
+        for (channel, own), start in zip(theirs.items(), starts, strict=False)
+    ]
+    result = _compare(settled, known, np.concatenate(points), _Cells.join(parts))
+    members, start = [], 0
+    for channel, own in theirs.items():
+        scale, shift = _conversion(own, as_given(problem, channel))
+        values = np.asarray(own.table.values) * scale + shift
+        cells = np.arange(start, start := start + values.size).reshape(values.shape)
+        found = result.take(cells, settled.channel_gains[channel])
+        members.append(Checked.of(own, values, *found, transform_of(problem, channel)).times(1 / scale))
+        beyond = " or the background does not cover them" * isinstance(
+            problem.observed.mean.given, xr.DataArray
+        )
+        members[-1].report_lost("their slice has no observations" + beyond)
+    return Check(members, result.squares, result.freedom, stored.coordinates(settled.result_record))
+
+
+def _present(problem: Problem, ds: xr.Dataset) -> list[int]:
+    """The wanted channels that have withheld values or, to be refused, the first."""
+    wanted = wanted_channels(problem)
+    names = {channel: lookup(ds.variables, problem.members[channel].name) for channel in wanted}
+    return [
+        channel
+        for channel, name in names.items()
+        if name is not None and dequantified(ds.variables[name])[0].notnull().any()
+    ] or wanted[:1]
+
+
+def _read(problem: Problem, channel: int, ds: xr.Dataset) -> Observations:
+    """A withheld variable about a mean of zero, with its points on the axes of the known one."""
+    ours, frame = problem.members[channel], problem.observed.frame
     name = require(ds.variables, ours.name, "in the withheld data")
-    side = Side(ds, options.coords, name)
+    side = Side(ds, problem.options.coords, name)
     if ours.roles.sphere:
         side.take_as_degrees()
-    needed = [c for c in ours.columns if c.kind != "covariate"]
-    if lacking := [c.name for c in needed if not side.has(c.kind)]:
+    if lacking := [c.name for c in ours.columns if c.kind != "covariate" and not side.has(c.kind)]:
         raise ObjmapError(
             f"The withheld data have no axis like {listed(lacking)}. Add it, or name it with coords=."
         )
-    trend = (*ours.mean.axes, *ours.mean.covariates)
-    lengths = dict.fromkeys(ours.roles.mapped, True)
-    roles = assign_roles(side, name, None, ours.roles.mapped, (), lengths, trend)
-    mean = ours.mean if isinstance(ours.mean.given, xr.DataArray) else MeanModel.of(0.0)
-    errors = error_names(problem.model) if problem.model else ()
-    return read_observations(side, name, replace(roles, sphere=ours.roles.sphere), mean, errors, None, True)
+    beside = (
+        *ours.mean.axes,
+        *ours.mean.covariates,
+        *(k for keys in label_names(problem.model) for k in keys),
+    )
+    roles = assign_roles(
+        side, name, None, ours.roles.mapped, (), dict.fromkeys(ours.roles.mapped, True), beside
+    )
+    roles = replace(roles, sphere=ours.roles.sphere)
+    errors = tuple(error_names(problem.model, str(ours.name))) if problem.model else ()
+    if isinstance(frame, JointFrame):
+        drop_equator(Source(name, side, roles, errors), frame.channels.observed[channel])
+    read = with_counts(read_observations(side, name, roles, MeanModel.of(0.0), errors, None, True))
+    points = np.column_stack([read.layout.fold(c, lazy=False) for c in _columns(ours, read)])
+    return replace(read, columns=ours.columns, table=replace(read.table, points=points))
 
 
-def compare(problem: Problem, settled: Settled, theirs: Observations) -> Comparison:
-    ours, result, job = problem.observed, Comparison.of(theirs), settled.job(problem, True)
-    scale, shift = _conversion(theirs, ours)
-    points = np.column_stack([theirs.layout.fold(c, lazy=False) for c in _columns(ours, theirs)])
-    values = np.asarray(theirs.table.values) * scale + shift - ours.offset
-    errors = np.broadcast_to(
-        0.0 if theirs.table.errors is None else np.asarray(theirs.table.errors), values.shape
-    )
-    slices = np.where(
-        np.isfinite(values) & np.isfinite(points).all(axis=1)[:, None], _slices(ours, theirs), -1
-    )
-    order = np.argsort(slices, axis=None, kind="stable")
-    starts = np.searchsorted(slices.ravel()[order], np.arange(ours.table.counts.size + 1))
-    for part in each_part(ours.table, settled.noise):
-        numbers = part.group * ours.table.counts.shape[1] + part.columns
-        asked = [np.divmod(order[starts[n] : starts[n + 1]], values.shape[1]) for n in numbers]
-        for chosen, rows, columns, noise in _alike(part, asked, errors * scale**2, settled.noise):
-            cells = rows[:, None], columns
-            known = replace(part.observed, values=part.observed.values[:, chosen])
-            result.add(
-                cells, part.signal[chosen], withhold(job, known, Observed(points[rows], noise, values[cells]))
+def _points(
+    problem: Problem, settled: Settled, theirs: dict[int, Observations]
+) -> tuple[Floats, list[Floats]]:
+    """The solver's points of the known observations and of each withheld variable, with labels in common."""
+    observed, count = settled.problem.observed, len(problem.members)
+    if not isinstance(frame := observed.frame, JointFrame):
+        return observed.table.points, [own.table.points for own in theirs.values()]
+    members, channels = [*problem.members, *theirs.values()], [*range(count), *theirs]
+    points = joint_points(members, channels, frame.channels.column, list(frame.labels))
+    return np.concatenate(points[:count]), points[count:]
+
+
+def _cells(problem: Problem, settled: Settled, channel: int, theirs: Observations, start: int) -> _Cells:
+    ours, table = problem.members[channel], theirs.table
+    scale, shift = _conversion(theirs, as_given(problem, channel))
+    values = np.asarray(table.values) * scale + shift
+    std = np.sqrt(np.asarray(0.0 if table.errors is None else table.errors)) * scale
+    if (transform := transform_of(problem, channel)) is not None:
+        if transform.values is None and (bad := int(np.count_nonzero(values <= 0))):
+            raise ObjmapError(
+                f"transform='log' needs positive values, but {bad} of the withheld {theirs.name!r} are zero "
+                "or negative. Mask them."
             )
-    return replace(result, residual=result.residual / scale, variance=result.variance / scale**2)
+        values, std = transform.forward(values), transform.error(values, std)
+    background = ours.mean.background(theirs.side, ours.frame.units, None)
+    values = values - (ours.offset if background is None else theirs.layout.fold(background, lazy=False))
+    usable = np.isfinite(values) & np.isfinite(table.points).all(axis=1, keepdims=True)
+    slices = np.where(usable, _slices(ours, theirs), -1)
+    shares = np.asarray(1.0 if table.shares is None else table.shares)
+    return _Cells(
+        np.broadcast_to(start + np.arange(len(values))[:, None], values.shape),
+        slices,
+        values * settled.channel_gains[channel],
+        cell_noise(problem, settled, channel, slices, std**2, shares),
+    )
+
+
+def _compare(settled: Settled, known: Floats, points: Floats, cells: _Cells) -> Comparison:
+    table, job = replace(settled.problem.observed.table, points=known), settled.job(settled.problem, True)
+    result, order = Comparison.of(cells.values.shape), np.argsort(cells.slices, kind="stable")
+    starts = np.searchsorted(cells.slices[order], np.arange(table.counts.size + 1))
+    for part in each_part(table, settled.noise):
+        asked = [order[starts[n] : starts[n + 1]] for n in part.group * table.counts.shape[1] + part.columns]
+        for chosen, noise in _alike(part, asked, cells, settled.noise):
+            own = np.column_stack([asked[index] for index in chosen])
+            ours = replace(part.observed, values=part.observed.values[:, chosen])
+            theirs = Observed(points[cells.rows[own[:, 0]]], noise, cells.values[own])
+            result.add(own, part.signal[chosen], withhold(job, ours, theirs))
+    return result
 
 
 def _alike(
-    part: Part, asked: list[tuple[Ints, Ints]], errors: Floats, noise: NoiseLevels
-) -> Iterator[tuple[list[int], Ints, Ints, Floats]]:
-    """The slices of a part that are withheld at the same rows with the same noise, with their cells."""
-    found: dict[bytes, tuple[list[int], Ints, Floats]] = {}
-    for index, (rows, columns) in enumerate(asked):
-        if len(rows):
-            level = noise.white[part.group, part.columns[index]] + errors[rows, columns] / part.signal[index]
-            found.setdefault(rows.tobytes() + level.tobytes(), ([], rows, level))[0].append(index)
-    for chosen, rows, level in found.values():
-        yield chosen, rows, np.column_stack([asked[index][1] for index in chosen]), level
+    part: Part, asked: Sequence[Ints], cells: _Cells, noise: NoiseLevels
+) -> list[tuple[list[int], Floats]]:
+    """The slices of a part that are withheld at the same rows with the same noise, with that noise."""
+    found: dict[bytes, tuple[list[int], Floats]] = {}
+    for index, own in enumerate(asked):
+        if len(own):
+            level = noise.white[part.group, part.columns[index]] + cells.errors[own] / part.signal[index]
+            found.setdefault(cells.rows[own].tobytes() + level.tobytes(), ([], level))[0].append(index)
+    return list(found.values())
 
 
 def _columns(ours: Observations, theirs: Observations) -> Iterator[xr.Variable]:
@@ -110,7 +202,7 @@ def _columns(ours: Observations, theirs: Observations) -> Iterator[xr.Variable]:
 
 
 def _conversion(theirs: Observations, ours: Observations) -> tuple[float, float]:
-    source, target = theirs.frame.units, ours.frame.units
+    source, target = theirs.attrs["units"], ours.attrs["units"]
     if source is None or target is None or source == target:
         return 1.0, 0.0
     if (found := units.linear(source, target)) is None:
@@ -118,7 +210,7 @@ def _conversion(theirs: Observations, ours: Observations) -> tuple[float, float]
             f"The withheld {theirs.name!r} is in {source!r}, which cannot be converted to {target!r}. Give "
             "both in units of one kind."
         )
-    return (found[0], 0.0) if isinstance(ours.mean.given, xr.DataArray) else found
+    return found
 
 
 def _slices(ours: Observations, theirs: Observations) -> Ints:

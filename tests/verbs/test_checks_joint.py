@@ -1,0 +1,224 @@
+"""The checking verbs on currents, coupled variables, shared errors, transforms and superobservations."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_objmap as om
+from tests.verbs.dense import KM, Waves, covariance, draw, plane, posterior
+
+SPEED = {"units": "m/s"}
+ALONG = xr.DataArray([0.0, 200.0], {"x": ("x", [0.0, 200.0], KM)})
+
+
+def survey(count=48, side=200):
+    """A flow and two scalars that are consistent with the models below."""
+    random = np.random.default_rng(0)
+    points, field = random.uniform(0, side, (count, 2)), Waves(60.0, random, 300)
+    heading, track = random.uniform(0, 360, count), np.arange(count) % 6
+    u, v, smooth = -0.1 * field(points, 1) * 60, 0.1 * field(points, 0) * 60, field(points)
+    radial = u * np.sin(np.radians(heading)) + v * np.cos(np.radians(heading))
+
+    def noisy(values, std, units):
+        return "obs", values + random.normal(0, std, count), {"units": units}
+
+    ds = plane(
+        points,
+        u=noisy(u, 0.02, "m/s"),
+        v=noisy(100 * v, 2, "cm/s"),
+        radial=noisy(radial, 0.02, "m/s"),
+        h=noisy(0.063 * smooth, 0.01, "m"),
+        t=noisy(smooth + 10, 0.2, "K"),
+        s=noisy(30 * smooth + 20 * Waves(60.0, random, 300)(points), 5, "mm"),
+    )
+    return ds.assign(
+        heading=("obs", heading, {"units": "degree"}),
+        track=("obs", np.array(list("abcdef"))[track]),
+        chl=np.exp(ds.t - 10).assign_attrs(units="mg m-3"),
+        t_std=("obs", random.uniform(0.17, 0.3, count), {"units": "K"}),
+    )
+
+
+def flow(std, **tails):
+    return om.Gaussian(std=std, length="60 km") + om.Noise(std="2 cm/s", **tails)
+
+
+SCALAR = om.Gaussian(1.0, "60 km")
+CROSS = om.Gaussian(om.Cross(["t", "s"], [[1.0, 30.0], [30.0, 1300.0]]), "60 km")
+#: What is asked for, its model, and the observed variables.
+CASES = {
+    "radials": (om.Currents(radial="radial", direction="heading"), flow("6e3 m2/s"), ["radial"]),
+    "drifters": (om.Currents(u="u", v="v"), flow("6e3 m2/s"), ["u", "v"]),
+    "heights": (
+        om.Currents(height="h", u="u", v="v", latitude=45),
+        flow("6.3 cm") + om.Noise(std="1 cm", on="h"),
+        ["h", "u", "v"],
+    ),
+    "coupled": (["t", "s"], CROSS + om.Noise(25.0, on="s") + om.Noise(error="t_std", on="t"), ["t", "s"]),
+    "varying": ("t", om.Gaussian(1 + ALONG / 50, 50 + ALONG / 10) + om.Noise(0.04), ["t"]),
+    "log": (om.Field("chl", transform="log"), SCALAR + om.Noise(0.04), ["chl"]),
+}
+
+
+def named(result, names, name, key):
+    return result[f"{name}_{key}" if len(names) > 1 else key]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_checks_equal_a_map_without_the_rows(case):
+    (var, model, names), ds = CASES[case], survey()
+    out = (ds.track == "b").values
+    known, withheld = ds.isel(obs=~out), ds.isel(obs=out)
+    crossed = ds.objmap.cross_validate(var, by="track", covariance=model).isel(obs=out)
+    apart = known.objmap.validate(withheld, var, covariance=model)
+    mapped = known.objmap.interpolate(withheld[["x", "y"]], var, covariance=model).compute()
+    if case == "radials":
+        angle = np.radians(withheld.heading)
+        mapped["radial"] = mapped.u * np.sin(angle) + mapped.v * np.cos(angle)
+    for name in names:
+        for key in ("predicted", "error", "residual", "z"):
+            np.testing.assert_allclose(*(named(r, names, name, key) for r in (crossed, apart)), rtol=1e-6)
+        scale, predicted = 100 if name == "v" else 1, named(apart, names, name, "predicted")
+        np.testing.assert_allclose(predicted, scale * mapped[name], rtol=1e-6)
+        np.testing.assert_allclose(predicted + named(apart, names, name, "residual"), withheld[name])
+        noise = {"h": 0.01, "u": 0.02, "v": 0.02, "s": 5, "t": withheld.t_std if case == "coupled" else 0.2}
+        if name in noise:
+            expected = scale * np.hypot(mapped[f"{name}_error"], noise[name])
+            np.testing.assert_allclose(named(apart, names, name, "error"), expected, rtol=1e-6)
+    z = np.concatenate([named(apart, names, name, "z") for name in names])
+    assert apart.coverage_68 == np.mean(abs(z) <= 1)
+    assert apart.chi2.degrees_of_freedom == len(z)
+    assert ("rmse" in apart) == (len(names) == 1)
+    assert 0.4 < crossed.chi2 < 1.6
+
+
+def test_radials_are_as_good_as_the_velocities_that_they_are():
+    ds, model = survey(), flow("6e3 m2/s")
+    ds["v"] = (ds.v / 100).assign_attrs(SPEED)
+    both = [ds.assign(radial=ds[name], heading=0 * ds.heading + to) for name, to in (("u", 90), ("v", 0))]
+    radials = xr.concat(both, "obs").objmap.cross_validate(CASES["radials"][0], covariance=model)
+    drifters = ds.objmap.cross_validate(CASES["drifters"][0], covariance=model)
+    np.testing.assert_allclose(radials.z, np.append(drifters.u_z, drifters.v_z), atol=1e-7)
+    for key in ("rmse", "crps", "chi2", "coverage_95"):
+        np.testing.assert_allclose(radials[key], drifters[key])
+
+
+def test_tiles_of_several_variables_are_within_tolerance():
+    (var, model, names), ds = CASES["heights"], survey(260, 900)
+    found, exact = (ds.objmap.cross_validate(var, covariance=model, tolerance=t) for t in (0.02, 0))
+    for name in names:
+        assert abs(found[f"{name}_z"] - exact[f"{name}_z"]).max() < 0.1
+        np.testing.assert_allclose(found[f"{name}_error"], exact[f"{name}_error"], rtol=0.02)
+
+
+def test_a_coupled_variable_that_is_not_asked_for_only_helps():
+    (var, model, _), ds = CASES["coupled"], survey()
+    one, both = (ds.objmap.cross_validate(v, covariance=model) for v in ("s", var))
+    np.testing.assert_allclose(one.z, both.s_z)
+    only = ds.isel(obs=slice(30)).objmap.validate(ds[["s"]].isel(obs=slice(30, None)), var, covariance=model)
+    assert "s_z" in only
+    assert "t_z" not in only
+
+
+@pytest.mark.parametrize("label", ["track", "position"])
+@pytest.mark.parametrize("whole", [False, True])
+def test_shared_errors_match_a_dense_solve(label, whole):
+    ds = survey()
+    if label == "position":
+        ds = ds.assign_coords({a: ds[a].copy(data=ds[a].values[np.arange(48) % 6]) for a in "xy"})
+    points, same = np.column_stack([ds.x, ds.y]), ds.track.values[:, None] == ds.track.values
+    matrix = covariance(points, points, om.Gaussian, 60.0) + 0.5 * same + 0.04 * np.eye(48)
+    options = {"covariance": SCALAR + om.Noise(0.04) + om.Noise(0.5, by=label)}
+    out = (ds.track == "b").values if whole else np.arange(48) == 7
+    ones = np.ones((48, 1))
+    mean, error = posterior(
+        matrix[~out][:, ~out],
+        matrix[~out][:, out],
+        matrix[out][:, out],
+        ds.t.values[~out],
+        ones[~out],
+        ones[out],
+    )
+    crossed = ds.objmap.cross_validate("t", by=label if whole else None, **options).isel(obs=out)
+    for found in (crossed, ds.isel(obs=~out).objmap.validate(ds.isel(obs=out), "t", **options)):
+        np.testing.assert_allclose(found.predicted, mean)
+        np.testing.assert_allclose(found.error**2, np.diag(error))
+
+
+def test_a_transformed_field_is_judged_by_its_logarithm():
+    (var, model, _), ds = CASES["log"], survey()
+    found, plain = (ds.objmap.cross_validate(v, covariance=model) for v in (var, "t"))
+    np.testing.assert_allclose(found.z, plain.z, atol=1e-8)
+    np.testing.assert_allclose(found.error, found.predicted * np.sinh(plain.error))
+    assert found.predicted.units == found.rmse.units == "mg m-3"
+    scores = np.random.default_rng(0).normal(size=(2, 20000, 1))
+    first, second = found.predicted.values * np.exp(scores * plain.error.values)
+    np.testing.assert_allclose(
+        found.crps, np.mean(abs(first - ds.chl.values) - abs(first - second) / 2), rtol=0.02
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The z length")
+def test_a_default_fit_with_casts_serves_every_check():
+    random = np.random.default_rng(0)
+    sites, depth = random.uniform(0, 200, (24, 2)), np.array([0.0, 10, 20, 30])
+    values = draw(covariance(sites, sites, length=60.0), random)[:, None] + random.normal(0, 0.7, (24, 1))
+    values = values + np.sin(depth / 8 + sites[:, :1] / 60)
+    ds = plane(sites.repeat(4, axis=0), t=(values + random.normal(0, 0.05, (24, 4))).ravel())
+    ds = ds.assign_coords(depth=("obs", np.tile(depth, 24), {"units": "m"}))
+    out = np.arange(96) // 4 == 3
+    apart = ds.isel(obs=~out).objmap.validate(ds.isel(obs=out), mean="constant")
+    assert "position" in repr(apart.objmap.covariance())
+    crossed = ds.objmap.cross_validate(by="position", covariance=apart).isel(obs=out)
+    np.testing.assert_allclose(crossed.z, apart.z, rtol=1e-5)
+    ds["t"][5] += 1.5
+    assert np.flatnonzero(ds.objmap.flag_outliers(covariance=apart).t_outlier).tolist() == [5]
+
+
+def spoilt(case):
+    """A survey, and the same with one gross error in the last of the observed variables."""
+    ds, name = survey(90), CASES[case][2][-1]
+    dirty = ds.copy(deep=True)
+    dirty[name][7] += {"radial": 0.4, "v": 40, "s": 100, "t": 4, "chl": 50 * ds.chl[7].item()}[name]
+    return ds, dirty, name
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_only_the_gross_error_is_flagged(case):
+    (var, model, names), (_, dirty, bad) = CASES[case], spoilt(case)
+    flagged = dirty.objmap.flag_outliers(var, covariance=model)
+    assert {n: np.flatnonzero(flagged[f"{n}_outlier"]).tolist() for n in names} == {
+        n: [7] * (n == bad) for n in names
+    }
+
+
+def test_currents_are_fitted_without_their_outliers():
+    dirty = spoilt("drifters")[1]
+    flagged = dirty.objmap.flag_outliers(CASES["drifters"][0], covariance=om.Gaussian(length="60 km"))
+    assert np.flatnonzero(flagged.v_outlier).tolist() == [7]
+    assert not flagged.u_outlier.any()
+
+
+@pytest.mark.parametrize(
+    ("case", "model"),
+    [
+        ("heights", lambda **tails: flow("6.3 cm", **tails) + om.Noise(std="1 cm", on="h")),
+        ("coupled", lambda **tails: CROSS + om.Noise(25.0, on="s", **tails) + om.Noise(0.04, on="t")),
+        ("varying", lambda **tails: CASES["varying"][1].terms[0] + om.Noise(error="t_std", **tails)),
+        ("log", lambda **tails: SCALAR + om.Noise(0.04, **tails) + om.Noise(0.01, by="track")),
+    ],
+)
+def test_heavy_tails_ignore_a_gross_error(case, model):
+    ds, dirty, name = spoilt(case)
+
+    def mapped(source, **tails):
+        return source.objmap.interpolate(ds[["x", "y"]], CASES[case][0], covariance=model(**tails)).compute()
+
+    clean, normal = mapped(ds), mapped(dirty)
+    assert abs((normal[name] - clean[name]) / clean[f"{name}_error"]).max() > 5
+    robust = mapped(dirty, distribution="student")
+    assert abs((robust[name] - clean[name]) / clean[f"{name}_error"]).max() < 1.5
+    # With very many degrees of freedom the noise is normal again.
+    limit = mapped(dirty, distribution="student", dof=1e9)
+    for key in (name, f"{name}_error"):
+        np.testing.assert_allclose(limit[key], normal[key], rtol=1e-4, atol=1e-6)
