@@ -48,6 +48,7 @@ def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label:
     ]
     layout = lay_out(job.kernel, target, int(table.counts.max()), len(runs))
     graph = _Graph(job, table, noise, label)
+    graph.targets = graph.data("target_outline", (0,), layout.target.outline())
     blocks = {}
     for index, block in layout.blocks():
         box = bounds(job.kernel, block)
@@ -107,6 +108,7 @@ class _Graph:
         self.patches: dict[tuple[int, bool], Patches] = {}
         points = table.points if table.lazy_points is None else table.lazy_points
         self.sources = {"positions": points, "values": table.values, "errors": table.errors}
+        self.targets: TaskRef | None = None  #: a few of them, if they are known
         self.shared = self.data("model", (0,), job)
 
     def name(self, step: str) -> str:
@@ -159,7 +161,7 @@ class _Graph:
             present = float(counts[counts > 0].min() / len(self.table.groups[batch.group]))
             noise = float(self.noise.white[batch.group, batch.slices].max())
             tolerance = self.task(
-                "gauge", (number,), halo_tolerance, self.shared, TaskRef(key), noise, present
+                "gauge", (number,), halo_tolerance, self.shared, TaskRef(key), noise, present, self.targets
             )
         equations = []
         for i, box in enumerate(patches.boxes):

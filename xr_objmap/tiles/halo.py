@@ -49,16 +49,25 @@ def first_guess(distance: Floats, spacing: Floats, count: int) -> Ints:
     return np.concatenate([near, smallest(remoteness, scouts)])
 
 
-def grow(system: System, pool: Ints, distance: Floats, inside: int, probes: Probes, tolerance: float) -> Halo:
+def grow(
+    system: System,
+    pool: Ints,
+    distance: Floats,
+    inside: int,
+    probes: Probes,
+    tolerance: float,
+    even: bool = True,
+) -> Halo:
     """Add rows of the `pool`, which lie at `distance` from the tile, until the probes are within tolerance.
 
     The system starts from a `first_guess`, of which the first `inside` rows are in the tile itself.
+    Unless the data round the tile are `even`, that guess is not trusted without a round of growth.
     """
     white = system.factor.forward(probes.covariance(system.rows))
     explained, error = _explained(white, probes)
     margin = _first_margin(explained, inside, len(white) < len(pool)) / tolerance**2
     # Distance ranks the observations fairly only if the covariance depends on nothing else.
-    missing = margin if system.kernel.simple else max(margin, 1.0)
+    missing = margin if even and system.kernel.simple else max(margin, 1.0)
     candidates = None
     while missing >= 1 and len(white) < len(pool):
         if (size := len(white)) >= LARGEST:
@@ -105,8 +114,10 @@ def _still_missing(explained: Floats, start: int) -> float:
     The gain of a row falls as a power of the number of rows, so the rest is a multiple of the latest
     gains. After a round that gained much, though, the ranking that chose it is out of date.
     """
-    rest = len(explained) / 2 * worst(explained[(start + len(explained)) // 2 :].mean(axis=0))
-    return float(max(rest, 0.3 * worst(explained[start:].sum(axis=0))))
+    rest = len(explained) / 2 * explained[(start + len(explained)) // 2 :].mean(axis=0)
+    left = np.maximum(rest, 0.3 * explained[start:].sum(axis=0))
+    # Halos grow beside gaps and clusters, where one point can be far worse off than the rest.
+    return float(max(left.mean(), left.max() / 2))
 
 
 def _scouts(count: int) -> int:

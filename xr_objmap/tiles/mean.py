@@ -4,12 +4,14 @@ The likelihood is a product over groups of observations, each conditioned on tho
 normal equations are therefore a sum, and a group needs only a halo of the earlier observations.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..numerics.arrays import Floats, Ints, smallest
 from ..numerics.partition import box_distance, cells, spacing
 from ..numerics.sample import Sample
-from ..numerics.solver import Mean, System
+from ..numerics.solver import Estimator, Mean, System
 from .halo import Probes, first_guess, grow
 from .job import Job
 from .threads import one_blas_thread
@@ -23,19 +25,34 @@ _UNTESTED = 0.09
 _SHARE = 0.17
 
 
-def halo_tolerance(job: Job, points: Floats, noise: float, present: float) -> float:
+def halo_tolerance(job: Job, points: Floats, noise: float, present: float, targets: Floats | None) -> float:
     """The tolerance for the groups' halos, from a few of the points, of which a share are `present`.
 
-    The mean is out by about that fraction of its own error, and a map by as much where it has no data.
-    So the better the mean is known, the less its halos matter. A few points know it less well than all.
+    The mean is out by about that fraction of its own error, which matters as far as it is part of the
+    map's error: most where there are no data. A few points know the mean less well than all do.
     """
     with one_blas_thread():
         points = points[smallest(-spacing(job.kernel.places(points)), len(points) // 4)]
         count, basis = len(points), job.basis(points)
         sample = Sample.of(job.kernel, points, np.full(count, noise + 1e-4), basis, np.zeros((count, 1)))
-        equations = System(job.kernel, sample, np.arange(count)).normal_equations()
-        variance = np.sum(basis @ Mean.solve(equations[None]).covariance[0] * basis, axis=1).max() / present
-    return float(job.tolerance * _SHARE * np.sqrt(1 + 1 / max(variance, 1e-12)))
+        system = System(job.kernel, sample, np.arange(count))
+        mean = Mean.solve(system.normal_equations()[None])
+        variance = np.sum(basis @ mean.covariance[0] * basis, axis=1).max() / present
+        part = variance / (1 + variance)
+        if targets is not None and len(targets) and present == 1:
+            # The floor keeps the mean itself good, and covers a remote target that was not looked at.
+            part = max(_part_of_error(job, system, mean, targets), part / 12)
+    return float(job.tolerance * _SHARE / np.sqrt(max(part, 1e-12)))
+
+
+def _part_of_error(job: Job, system: System, mean: Mean, targets: Floats) -> float:
+    """The largest part of any target's error variance that comes from the mean."""
+    features, basis = job.kernel.embed(targets), job.basis.toward(targets)
+    whole, rest = (
+        Estimator(system, one)(features, basis, True)[job.kernel.outputs :]
+        for one in (mean, replace(mean, covariance=0 * mean.covariance))
+    )
+    return float(np.max((whole - rest) / (whole + 1e-300)))
 
 
 def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -> Floats:

@@ -31,6 +31,12 @@ class Target:
     def varies(self, column: int, dimension: int) -> bool:
         return bool(self.columns[column].shape[dimension] > 1)
 
+    def outline(self) -> Floats:
+        """A few hundred of the points, from edge to edge, whether or not they are wanted."""
+        each = int(400 ** (1 / max(sum(size > 1 for size in self.shape), 1)))
+        whole = Target(self.columns, np.ones((1,) * len(self.shape), dtype=bool), self.shape)
+        return whole.take([spaced(np.arange(size), each) for size in self.shape]).wanted()[1]
+
     def take(self, index: Sequence[Ints | slice]) -> Block:
         """The part at these indices, one for each dimension."""
 

@@ -1,6 +1,7 @@
 """Cutting a block of targets into tiles, solving each and blending them."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -34,6 +35,24 @@ def _step(targets: Floats) -> float:
     """The distance from one target to the next: on a grid, its spacing."""
     some = targets[:, spaced(np.arange(targets.shape[1] - 1), 5)[:, None] + np.arange(2)]
     return float(np.sqrt(np.square(some[..., 1] - some[..., 0]).sum(axis=0).min()))
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A system whose halo is grown."""
+
+    system: System
+    halo: Halo
+    distance: Floats  #: of each row that it might have used
+    used: Floats  #: the distance of each row that it did use
+    inside: int  #: how many rows lie in the tile itself
+    first: int  #: how many rows the first guess had
+
+    def radius(self, gain: float) -> float:
+        """The distance beyond which the rows explain less than this part of the error variance."""
+        inward = np.argsort(-self.used, kind="stable")
+        spare = int(np.count_nonzero(worst(self.halo.explained[inward].cumsum(axis=0)) < gain))
+        return float(self.used[inward[min(spare, len(inward) - 1)]])
 
 
 class Tiler:
@@ -126,63 +145,85 @@ class Tiler:
         return float(min(0.13 * side, 0.1 * widths[axis]))
 
     def _solve(self, rows: Ints, targets: Floats, pool: Ints, distance: Floats, needed: int) -> Estimator:
-        kernel, sample, tolerance = self.job.kernel, self.sample, self.job.tolerance
+        if not len(pool):
+            return Estimator(System(self.job.kernel, self.sample, pool), self.mean)
+        tile = self._grow(rows, targets, pool, distance, needed)
+        self._learn(tile)
+        return self._estimator(tile, targets)
+
+    def _grow(self, rows: Ints, targets: Floats, pool: Ints, distance: Floats, needed: int) -> Tile:
+        kernel, sample = self.job.kernel, self.sample
         inside = int(np.count_nonzero(distance == 0))
-        if len(rows) <= _PROBES and len(pool):
+        if len(rows) <= _PROBES:
             # Every target is a probe, so the observations between them need not be taken on trust.
             distance = np.sqrt(squared_distance(self.sources.T[pool], targets.T).min(axis=1))
             needed, inside = min(needed, int(len(rows) * self.neighbours)), 0
         system = System(kernel, sample, pool[first_guess(distance, sample.spacing[pool], needed)])
-        if not len(pool):
-            return Estimator(system, self.mean)
         first = len(system.rows)
-        features = self.features[rows[self._exposed(targets, system.rows[inside:])]]
+        exposed = self._exposed(targets, system.rows[inside:])
+        features = self.features[rows[exposed]]
         probes = Probes(
             lambda i: kernel.toward(sample.features.take(i, axis=0), features), kernel.prior(features)
         )
-        halo = grow(system, pool, distance, inside, probes, tolerance)
-        if first < len(pool):
-            self._learn(halo, distance[np.searchsorted(pool, system.rows)], distance, inside, first)
+        even = self._even(targets[:, exposed], system.rows, distance)
+        halo = grow(system, pool, distance, inside, probes, self.job.tolerance, even)
+        return Tile(system, halo, distance, distance[np.searchsorted(pool, system.rows)], inside, first)
 
+    def _even(self, probes: Floats, rows: Ints, distance: Floats) -> bool:
+        """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess."""
+        radius = np.partition(distance, near := len(rows) * 7 // 8)[near]
+        gap = np.sqrt(squared_distance(probes.T, self.sources.T[rows]).min(axis=1).max())
+        crowd = np.count_nonzero(distance <= 2 * radius) / len(rows)
+        return bool(gap <= 0.45 * radius and crowd <= 1.25 * 2 ** len(self.job.kernel.space.axes))
+
+    def _estimator(self, tile: Tile, targets: Floats) -> Estimator:
+        kernel, sample, tolerance = self.job.kernel, self.sample, self.job.tolerance
+        system, halo, inside, first = tile.system, tile.halo, tile.inside, tile.first
         # The error tolerates a relative excess of `tolerance`, where the estimate allows its square.
         tail = np.cumsum(halo.explained[::-1], axis=0).max(axis=1)[::-1]
         error_rows = min(max(int(np.count_nonzero(tail > tolerance / 4)), inside) + 8, len(system.rows))
         if len(system.rows) > first:  # uneven data, whose effects the probes may not all have seen
             error_rows = len(system.rows)
-        single = min(halo.error.min(), sample.noise[system.rows].min()) * tolerance > 2e-5
+        noise = sample.noise[system.rows].min()
+        if min(halo.error.min(), noise) * tolerance <= 2e-5:
+            return Estimator(system, self.mean, error_rows)
         # Rounding must stay well below the curvature of the map from one cell to the next.
-        quick = single and kernel.simple and len(rows) >= 256
-        quick = quick and _step(targets) ** 2 > 6e-6 * np.sqrt(
-            len(system.rows) / sample.noise[system.rows].min()
-        )
-        return Estimator(system, self.mean, error_rows, np.float32 if single else np.float64, bool(quick))
+        rounding = 6e-8 * np.sqrt(len(system.rows) / noise)
+        single = kernel.simple and targets.shape[1] >= 256 and _step(targets) ** 2 > 100 * rounding
+        return Estimator(system, self.mean, error_rows, np.float32, bool(single))
 
     def _exposed(self, targets: Floats, halo: Ints) -> Ints:
-        """The targets most affected by what lies outside: those at corners, and nearest to the halo."""
+        """The targets most affected by what lies outside: at corners, mid-side and nearest to the halo."""
         if targets.shape[1] <= _PROBES:
             return np.arange(targets.shape[1])
         low, high = targets.min(axis=1), targets.max(axis=1)
         wide = high - low > 0.05 * (high - low).max()
         ends = [(a, b) if w else ((a + b) / 2,) for a, b, w in zip(low, high, wide, strict=True)]
-        outside = np.concatenate([halo[:4], spaced(halo[4:], _PROBES - 12)])
-        anchors = np.vstack([list(product(*ends)), (low + high) / 2, self.sources.T[outside]])
+        outside = np.concatenate([halo[:4], spaced(halo[4:-8], _PROBES - 24), halo[-8:]])
+        middle = (low + high) / 2
+        sides = [
+            np.where(along, end, middle)
+            for along in np.eye(len(low), dtype=bool)[wide]
+            for end in (low, high)
+        ]
+        anchors = np.vstack([*product(*ends), middle, *sides, self.sources.T[outside]])
         centred = targets - low[:, None]
         nearness = (2 * (anchors - low)) @ centred - np.einsum("ij,ij->j", centred, centred)
         return np.unique(nearness.argmax(axis=1))
 
-    def _learn(self, halo: Halo, used: Floats, distance: Floats, inside: int, first: int) -> None:
-        """Adjust the next first guess by how this one fared. `used` has the distance of each row."""
+    def _learn(self, tile: Tile) -> None:
+        """Adjust the next first guess by how this one fared."""
+        halo, used, distance, inside, first = tile.halo, tile.used, tile.distance, tile.inside, tile.first
+        if first == len(distance):
+            return
         factor = float(np.interp(halo.margin, [0.01, 0.1, 0.2, 0.45, 0.6], [0.8, 0.93, 1.0, 1.0, 1.06]))
         distant = 0
         if halo.margin > 1:
-            inward = np.argsort(-used, kind="stable")
-            spare = np.count_nonzero(
-                worst(halo.explained[inward].cumsum(axis=0)) < 0.3 * self.job.tolerance**2
-            )
-            enough = np.count_nonzero(distance <= used[inward[min(int(spare), len(used) - 1)]])
+            enough = np.count_nonzero(distance <= tile.radius(0.3 * self.job.tolerance**2))
             if enough <= 1.3 * len(used):
                 factor = float(np.clip((enough - inside) / (first - inside), 1.15, 3.0))
             else:  # no plain halo of about this size would have served
                 factor, distant = 1.0, len(used) - first
-        self.neighbours = float(np.clip(self.neighbours * factor, 16.0, 2000.0))
+        fewest = 20.0 * len(self.job.kernel.space.axes)
+        self.neighbours = float(np.clip(self.neighbours * factor, fewest, 2000.0))
         self.distant = (self.distant + distant) / 2
