@@ -1,0 +1,127 @@
+"""Three workloads beside pyinterp, then threads and batches: ``python -m tests.benchmarks.speed``."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from tests.benchmarks.timing import run, timed
+from tests.tiles.cases import floats, tracks
+from tests.tiles.dense import deviations, seams
+
+WORKLOADS = {
+    "floats": lambda: floats(12_000, 0, cells=512),
+    "tracks": lambda: tracks(11_200, 0, cells=512),
+    "Gaussian tracks": lambda: tracks(11_200, 0, "Gaussian", 100.0, cells=512),
+}
+NEIGHBOURS = (50, 100, 150, 200, 300, 400, 600, 800)
+
+
+def pyinterp_map(case, cells, k):
+    import pyinterp
+
+    part = case.terms[0][1]
+    gaussian, count = part.family == "Gaussian", len(case.values)
+    length = part.length["horizontal"] * (1 if gaussian else np.sqrt(3))
+    solver = pyinterp.OptimalInterpolation(
+        np.column_stack([case.points["x"], case.points["y"], np.zeros(count)]),
+        case.values,
+        np.full(count, case.noise),
+        covariance="gaussian" if gaussian else "matern_32",
+    )
+    query = np.column_stack([case.targets["x"][cells], case.targets["y"][cells], np.zeros(len(cells))])
+    seconds, found = timed(lambda: solver(query, lx=length, ly=length, lt=1.0, sigma=1.0, k=k, num_threads=0))
+    return seconds * len(case.targets["x"]) / len(cells), found
+
+
+def peer():
+    """estimate and error on 512 x 512 cells, planning included; pyinterp is timed on 1000 of them."""
+    for name, make in WORKLOADS.items():
+        case = make()
+        ds, cells = case.dataset, np.random.default_rng(0).choice(512**2, 1000, replace=False)
+        exact = case.solve(cells)
+        seconds, mapped = timed(lambda case=case, ds=ds: case.map(ds).compute(), 3)
+        bare = timed(lambda case=case, ds=ds: case.map(ds, outputs=()).compute(), 3)[0]
+        rms, _, relative = deviations(
+            mapped.v.values.ravel()[cells], mapped.v_error.values.ravel()[cells], exact
+        )
+        whole = case.solve(error=False)[0]
+        largest = np.abs((mapped.v.values.ravel() - whole) / mapped.v_error.values.ravel()).max()
+        print(
+            f"{name}, {len(case.values):,} observations: {seconds:.2f} s, or {bare:.2f} s without the error"
+        )
+        print(
+            f"  rms {rms:.4f}, largest {largest:.3f}, error {relative:.4f}, seams "
+            f"{seams(mapped.v.values, whole):.2f}"
+        )
+        for k in NEIGHBOURS:
+            theirs, found = pyinterp_map(case, cells, k)
+            deviation = deviations(found.value, found.error, exact)[0]
+            print(f"  pyinterp k={k}: rms {deviation:.4f}, {theirs:.0f} s, {theirs / seconds:.0f} times ours")
+            if deviation <= rms:
+                break
+
+
+def product_rate(workers, dtype=float):
+    """GFlop/s of matrix products on some threads."""
+    a = np.ones((600, 600), dtype)
+    with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
+        seconds = timed(lambda: list(pool.map(lambda _: (a @ a).shape, range(60 * workers))), 3)[0]
+    return 60 * workers * 2 * 600**3 / seconds / 1e9
+
+
+def threads():
+    """two threads against one."""
+    print(f"matrix products alone: {product_rate(2) / product_rate(1):.2f} times")
+    for name, make in WORKLOADS.items():
+        case = make()
+        ds = case.dataset
+        one, two = (
+            timed(lambda case=case, ds=ds, n=n: case.map(ds).compute(num_workers=n), 3)[0] for n in (1, 2)
+        )
+        print(f"{name}: {one:.2f} s and {two:.2f} s, {one / two:.2f} times")
+
+
+def batches():
+    """50 slices with the same gaps against one, about an estimated mean."""
+    for name, make in WORKLOADS.items():
+        case = make()
+        single, stack = case.dataset, case.dataset.assign(v=(("obs", "run"), case.draw(50)))
+        one, many = (
+            timed(lambda case=case, ds=ds: case.map(ds, mean="constant").compute(), 3)[0]
+            for ds in (single, stack)
+        )
+        print(f"{name}: {one:.2f} s and {many:.2f} s, {many / one:.2f} times")
+
+
+def arithmetic():
+    """the factorisations and products that the tiles need, over the time of the whole map."""
+    from unittest.mock import patch
+
+    from xr_objmap.numerics.solver import Estimator
+
+    flops, original = [], Estimator.__call__
+
+    def counted(self, features, basis, error):
+        rows, error_rows, targets = len(self.features), self.factor.size, len(features)
+        flops.append((rows**3 / 3, targets * (2 * rows + error_rows**2)))
+        return original(self, features, basis, error)
+
+    rates = np.array([product_rate(os.cpu_count(), dtype) for dtype in (np.float64, np.float32)])
+    print(
+        f"matrix products on all cores: {rates[0]:.0f} GFlop/s in double precision, {rates[1]:.0f} in single"
+    )
+    for name, make in WORKLOADS.items():
+        case = make()
+        ds = case.dataset
+        with patch.object(Estimator, "__call__", counted):
+            seconds = timed(lambda case=case, ds=ds: (flops.clear(), case.map(ds).compute()), 3)[0]
+        work = np.sum(flops, axis=0) / 1e9
+        print(
+            f"{name}: {work.sum() / seconds:.0f} GFlop/s, {np.sum(work / rates) / seconds:.0%} of those rates"
+        )
+
+
+if __name__ == "__main__":
+    run(peer, threads, batches, arithmetic)

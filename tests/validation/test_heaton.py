@@ -1,0 +1,11 @@
+"""The competition of Heaton et al. (2019): filling the cloud gaps of a satellite image."""
+
+from tests.benchmarks.heaton import TURNED, fill, read, scores
+
+
+def test_the_scores_match_the_best_published(data):
+    ds = read(data, "satellite")
+    rmse, crps, coverage = scores(ds, *fill(ds, TURNED))
+    assert crps <= 0.83
+    assert rmse <= 1.65
+    assert 0.93 <= coverage <= 0.97
