@@ -44,3 +44,12 @@ def test_the_quickstart_reports_a_calibrated_map(capsys, tmp_path):
     runpy.run_path(str(ROOT / "docs/examples/quickstart.py"))
     assert 92 < float(re.search(r"coverage: ([\d.]+)%", capsys.readouterr().out)[1]) < 98
     assert {path.name for path in tmp_path.iterdir()} == {"survey_map.nc", "survey_map.png"}
+
+
+@pytest.mark.parametrize("name", ["assimilation", "sound_speed", "reconstruction"])
+def test_an_example_draws_its_picture(name, request, tmp_path, monkeypatch):
+    if name == "reconstruction":
+        request.getfixturevalue("data")
+    monkeypatch.setattr("sys.argv", [name])
+    runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="__main__")
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000

@@ -84,32 +84,35 @@ def read_problem(
         transform = Transform.of(description.transform, raw)
         transform.apply(raw, first.errors)
         mean = transform.mean(mean, raw)
-    if (
-        derive
-        or description != Field(first.name, transform=getattr(description, "transform", None))
-        or _is_joint(model)
-    ):
+    if derive or not isinstance(description, Field) or description.observe or _is_joint(model):
         observed, members, outputs = read_joint(
             description, sources, mean, model, derive or {}, target, may_pool
         )
     else:
-        observed = with_counts(
-            read_observations(first.side, first.name, first.roles, mean, first.errors, target, may_pool)
-        )
-        members, outputs = (
-            (observed,),
-            (Output(first.name, observed.attrs, like=first.name, mean=mean, offset=observed.offset),),
-        )
+        observed, members, outputs = _read_alone(first, mean, target, may_pool)
     if raw is not None:
-        observed, outputs = (
-            replace(observed, pint_unit=raw.pint_unit),
-            (replace(outputs[0], attrs=raw.attrs),),
-        )
+        observed = replace(observed, pint_unit=raw.pint_unit)
+        outputs = (replace(outputs[0], attrs=raw.attrs),)
     if not described:
         outputs = tuple(replace(output, shown=output.name in (name, *(derive or ()))) for output in outputs)
-    surfaces = partial(read_surface, observed.columns, observed.frame.space)
-    observed = replace(observed, frame=replace(observed.frame, surfaces=cache(surfaces)))
+    surfaces = cache(partial(read_surface, observed.columns, observed.frame.space))
+    observed = replace(observed, frame=replace(observed.frame, surfaces=surfaces))
     return Problem(observed, target, model, fit, options, may_pool, description, members, outputs, transform)
+
+
+def _read_alone(
+    source: Source, mean: MeanModel, target: Side | None, may_pool: bool
+) -> tuple[Observations, tuple[Observations, ...], tuple[Output, ...]]:
+    """As `read_joint`, for a variable that is its own field and has independent noise."""
+    name = source.name
+    observed = with_counts(
+        read_observations(source.side, name, source.roles, mean, source.errors, target, may_pool)
+    )
+    return (
+        observed,
+        (observed,),
+        (Output(name, observed.attrs, like=name, mean=mean, offset=observed.offset),),
+    )
 
 
 def _is_joint(model: Covariance | None) -> bool:

@@ -9,8 +9,8 @@ from ..labelled.joint import label_names, with_casts
 from ..labelled.observations import Observations
 from ..model import units
 from ..model.covariance import Covariance, has_unknowns, parts
-from ..model.frame import smoothness
-from ..model.joint import POSITION
+from ..model.frame import Frame, smoothness
+from ..model.joint import POSITION, JointFrame
 from ..model.subjects import essence
 from ..numerics.arrays import Floats
 from ..numerics.joint import JointBasis, JointKernel
@@ -23,8 +23,6 @@ from .fit import fit_model, record
 from .problem import Problem
 from .slices import scales_for, spread
 
-#: Noise, over the signal variance, that keeps different quantities at one place from passing for repeats.
-_APART = 1e-13
 #: With an error that whole groups share, one global solve is the cheaper way up to this many observations.
 _SHARED_WHOLE = 4000
 
@@ -40,9 +38,8 @@ class Settled:
     problem: Problem
     channel_gains: Floats
     output_gains: Floats  #: by which the kernel's outputs are multiplied
-    uniform: (
-        Floats  #: (channel, group, column): the noise variance of a new observation, but for given errors
-    )
+    #: The noise variance of a new observation, but for given errors, as (channel, group, column).
+    uniform: Floats
 
     def job(self, problem: Problem, error: bool) -> Job:
         tolerance = problem.options.tolerance
@@ -68,28 +65,39 @@ def settle(problem: Problem) -> Settled:
     kernel, scales = frame.kernel(bound), scales_for(observed, fit.slices, bound)
     if fit is problem.fit:
         _check_spread(observed, fit, scales)
-    grows, signal = frozenset(fit.slices.noise if fit.slices else ()), kernel.variance * scales
-    examples = np.concatenate([points[:1] for points in getattr(frame, "examples", [observed.table.points])])
-    growing, held = (np.reshape(level, (-1, 1, 1)) for level in frame.noise(bound, examples, grows))
-    uniform = white = growing * scales + held
-    gains: Floats = np.ones(1)
-    outputs = gains
+    growing, held = _white_noise(observed, bound, fit)
+    white = uniform = growing * scales + held
+    gains, outputs = _gains(kernel, frame)
     if isinstance(kernel, JointKernel):
         uniform = white + sum(np.diag(error.covariance)[:, None, None] * scales for error in kernel.shared)
-        gains, outputs = _gains(kernel, frame.examples)  # type: ignore[attr-defined]
         kernel, observed = kernel.scaled(gains, outputs), _amplified(observed, kernel, gains, outputs)
-    noise = NoiseLevels((growing[0] + held[0] / scales) * gains[0] ** 2 / kernel.variance, signal)
+    relative = (growing[0] + held[0] / scales) * gains[0] ** 2 / kernel.variance
     if len(gains) > 1 or observed.table.shares is not None:
-        observed = _with_row_noise(observed, kernel, white * gains[:, None, None] ** 2)
-        noise = NoiseLevels(np.zeros_like(signal), signal)
-    if isinstance(kernel, JointKernel) and (
-        len(gains) > 1 or kernel.shared or kernel.channels.observed[0].order
-    ):
-        noise = replace(noise, white=noise.white + _APART)
-    kernel = kernel.normalised()
+        observed, relative = (
+            _with_row_noise(observed, kernel, white * gains[:, None, None] ** 2),
+            0 * relative,
+        )
+    noise, kernel = NoiseLevels(relative + _apart(kernel), kernel.variance * scales), kernel.normalised()
     noise = replace(noise, white=noise.white + needed_jitter(observed, kernel, noise))
     fit = replace(fit, variable=frame.variable, mean=observed.mean.given)
     return Settled(fit, bound, kernel, noise, replace(problem, observed=observed), gains, outputs, uniform)
+
+
+def _white_noise(observed: Observations, bound: Covariance, fit: stored.Fit) -> tuple[Floats, Floats]:
+    """The variance that grows with a slice's signal and that which does not, each as (channel, 1, 1)."""
+    frame = observed.frame
+    examples = frame.examples if isinstance(frame, JointFrame) else [observed.table.points]
+    points, grows = np.array([own[0] for own in examples]), frozenset(fit.slices.noise if fit.slices else ())
+    growing, held = frame.noise(bound, points, grows)
+    return growing.reshape(-1, 1, 1), held.reshape(-1, 1, 1)
+
+
+def _apart(kernel: Kernel) -> float:
+    """A trace of noise that keeps different quantities at one place from passing for repeats."""
+    if not isinstance(kernel, JointKernel):
+        return 0.0
+    first, *others = kernel.channels.observed
+    return 1e-13 if others or kernel.shared or first.order else 0.0
 
 
 def _final_fit(problem: Problem) -> stored.Fit:
@@ -126,7 +134,11 @@ def _mismatch(problem: Problem, fit: stored.Fit) -> str:
     return ""
 
 
-def _gains(kernel: JointKernel, examples: tuple[Floats, ...]) -> tuple[Floats, Floats]:
+def _gains(kernel: Kernel, frame: Frame) -> tuple[Floats, Floats]:
+    """What gives each channel, and each output, about the kernel's variance."""
+    if not isinstance(kernel, JointKernel) or not isinstance(frame, JointFrame):
+        return np.ones(1), np.ones(1)
+    examples = frame.examples
     channels = np.array([np.median(kernel.signal(points)) for points in examples])
     outputs = np.median(kernel.prior(examples[0]).reshape(kernel.outputs, -1), axis=1)
     first, second = (
