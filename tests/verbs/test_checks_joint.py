@@ -222,3 +222,69 @@ def test_heavy_tails_ignore_a_gross_error(case, model):
     limit = mapped(dirty, distribution="student", dof=1e9)
     for key in (name, f"{name}_error"):
         np.testing.assert_allclose(limit[key], normal[key], rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("case", ["plain", "drifters", "log"])
+def test_superobservations_of_repeats_give_the_map_of_them_all(case):
+    var, model, names = CASES.get(case, ("t", SCALAR + om.Noise(0.04), ["t"]))
+    model += om.Noise(ratio=0.1, by="track") if case != "log" else om.Noise(error="t_std")
+    sites, random = survey(20), np.random.default_rng(1)
+    ds = sites.isel(obs=np.repeat(np.arange(20), 1 + np.arange(20) % 4))
+    for name in names:
+        ds[name] = ds[name].copy(data=ds[name].values * random.uniform(0.9, 1.1, 50))
+    ds["t_std"] = (0.1 * ds.chl).assign_attrs(ds.chl.attrs)
+    binned, grid = ds.objmap.superobs(var, size="1 m", covariance=model), survey(9)[["x", "y"]]
+    assert binned.sizes["obs"] == 20
+    found, whole = (d.objmap.interpolate(grid, var, covariance=model).compute() for d in (binned, ds))
+    for name in (*names, *(f"{name}_error" for name in names)):
+        np.testing.assert_allclose(found[name], whole[name], rtol=1e-6)
+    crossed = binned.objmap.cross_validate(var, covariance=model).isel(obs=[3])
+    apart = binned.drop_isel(obs=3).objmap.validate(binned.isel(obs=[3]), var, covariance=model)
+    np.testing.assert_allclose(*(named(r, names, names[0], "z") for r in (crossed, apart)))
+
+
+def test_a_fit_to_superobservations_finds_the_noise_of_one_observation():
+    random, sites = np.random.default_rng(0), survey(150)
+    ds = sites.isel(obs=np.repeat(np.arange(150), random.choice([2, 20], 150)))
+    truth = Waves(60.0, random, 300)(np.column_stack([ds.x, ds.y]))
+    ds["t"] = ds.t.copy(data=truth + random.normal(0, 0.5, len(truth)))
+    fitted = ds.objmap.superobs("t", size="1 m").objmap.fit_covariance("t", SCALAR)
+    assert fitted.objmap.covariance().noise_variance == pytest.approx(0.25, rel=0.3)
+    z, many = fitted.objmap.cross_validate().z, fitted.t_count > 2
+    assert 0.8 < z[many].std() < 1.25
+    assert 0.8 < z[~many].std() < 1.25
+    assert not fitted.objmap.flag_outliers().t_outlier.any()
+
+
+def test_bins_keep_tracks_apart_and_refuse_radials():
+    ds = survey()
+    binned = ds.objmap.superobs("t", size="500 km", covariance=SCALAR + om.Noise(0.1, by="track"))
+    np.testing.assert_allclose(binned.t.swap_dims(obs="track").sortby("track"), ds.t.groupby(ds.track).mean())
+    with pytest.raises(om.ObjmapError, match="point different ways"):
+        ds.objmap.superobs(CASES["radials"][0], size="50 km")
+
+
+DRAWN = {
+    **CASES,
+    "rough flow": (CASES["drifters"][0], om.Markov(std="6e3 m2/s", length="60 km") + om.Noise(std="2 cm/s")),
+    "tracks": ("t", SCALAR + om.Noise(0.04) + om.Noise(0.5, by="track")),
+    "drifting tracks": ("t", SCALAR + om.Noise(0.04) + om.Noise(0.5, by="track", length="80 km")),
+    "varying tracks": ("t", CASES["varying"][1] + om.Noise(0.5, by="track")),
+}
+
+
+@pytest.mark.parametrize("case", DRAWN)
+def test_draws_have_the_mean_and_error_of_the_map(case):
+    (var, model, *_), ds = DRAWN[case], survey(24)
+    grid = plane(np.array([[10.0, 20], [100, 90], [190, 150], [400, 0]]))
+    mapped = ds.objmap.interpolate(grid, var, covariance=model).compute()
+    drawn = ds.objmap.simulate(grid, var, n=640, seed=0, covariance=model).compute()
+    assert {f"{name}_error" for name in drawn.data_vars} == {n for n in mapped.data_vars if "error" in n}
+    for name in drawn.data_vars:
+        assert drawn[name].units == mapped[name].units
+        z = (drawn[name] - mapped[name]) / mapped[f"{name}_error"]
+        if case == "log":
+            z = np.log(drawn.chl / mapped.chl) / np.log(mapped.chl_upper / mapped.chl)
+        # Four standard errors.
+        assert abs(z.mean("realization")).max() < 4 / np.sqrt(640)
+        assert abs(z.std("realization") - 1).max() < 4 / np.sqrt(2 * 640)

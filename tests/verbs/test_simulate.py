@@ -57,7 +57,19 @@ def test_draws_have_the_dense_posterior_across_tiles():
 
 
 LAG = np.linspace(0, 600, 40)
+NORTHWARD = xr.DataArray([1.0, 3.0], {"lat": [70.0, 73.0]})
 KERNELS = {
+    "varying": om.Markov(
+        NORTHWARD, {"horizontal": (80 * NORTHWARD).assign_attrs(units="km"), "time": "9 days"}
+    ),
+    "varying and curved": om.Gaussian(
+        1.0,
+        {
+            "x": (150 * NORTHWARD).assign_attrs(units="km"),
+            "y": "200 km",
+            "time": (2 * NORTHWARD).assign_attrs(units="days"),
+        },
+    ),
     "rough": om.Exponential(1.0, {"horizontal": "200 km", "time": "5 days"}),
     "sum": om.Gaussian(1.0, {"horizontal": "150 km", "time": "3 days"}) + om.Matern(0.5, "900 km", nu=2.5),
     "product": om.Spherical(2.0, "300 km") * om.Markov(1.0, {"time": "2 days"}),

@@ -1,6 +1,7 @@
 """The coordinates of bins of observations, in the form that the observations had them."""
 
 import datetime
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from .numbers import as_floats
 from .observations import Observations
 from .side import kind_of
 from .times import REAL
-from .variables import Variables, dequantified
+from .variables import Variables, dequantified, require
 
 DIMENSION = "obs"
 _STORAGE = ("scale_factor", "add_offset", "valid_range", "valid_min", "valid_max")
@@ -56,6 +57,18 @@ def bin_coordinates(observed: Observations, bins: Bins, weights: Floats) -> Vari
             raw = dequantified(side.variables[time.name])[0]
             coords[time.name] = xr.Variable(DIMENSION, layout.fold(raw, lazy=False)[bins.first, 0], raw.attrs)
     return coords
+
+
+def bin_labels(observed: Observations, bins: Bins, keys: Sequence[str]) -> Variables:
+    """The labels that all the rows of a bin have in common."""
+    layout, variables, found = observed.layout, observed.side.variables, Variables()
+    for key in keys:
+        if key in layout.rows and key not in variables:
+            label = xr.Variable(key, np.arange(layout.rows[key]))
+        else:
+            label = dequantified(variables[require(variables, key, "for om.Noise(by=...)")])[0]
+        found[key] = xr.Variable(DIMENSION, layout.fold(label, lazy=False)[bins.first, 0], label.attrs)
+    return found
 
 
 def _on_sphere(values: dict[str, Floats], bins: Bins, weights: Floats) -> dict[str, Floats]:

@@ -62,6 +62,12 @@ class Transform:
             return std / values
         return (self.forward(values + std) - self.forward(values - std)) / 2
 
+    def error_back(self, scores: Floats, std: Floats) -> Any:
+        """The reverse of `error`, for transformed values."""
+        if self.values is None:
+            return std * self.back(scores)
+        return (self.back(scores + std) - self.back(scores - std)) / 2
+
     def _forward(self, values: Floats) -> Floats:
         if self.values is None or self.scores is None:
             return np.log(np.where(values > 0, values, np.nan))

@@ -14,8 +14,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import nnls
 
-from ..problems import ObjmapError
-from .arrays import Floats
+from .arrays import Floats, Ints
 from .kernel import Correlation, Kernel, Shape, Term
 from .metrics import Metric
 
@@ -26,32 +25,42 @@ _WIDER = 1.35
 _ROWS = 128
 
 
-def prior_draw(kernel: Kernel, points: Floats, guides: Floats, seed: tuple[int, ...], count: int) -> Floats:
+def prior_draw(
+    kernel: Kernel,
+    points: Floats,
+    guides: Floats,
+    seed: tuple[int, ...],
+    count: int,
+    labels: Ints | None = None,
+) -> Floats:
     """`count` uncorrelated fields with the kernel's covariance, as (point, field).
 
     They share their waves, and depend on nothing but the seed and the `guides`: a few points that show what
-    shapes the correlations take.
+    shapes the correlations take. Points with different `labels` are uncorrelated.
     """
     random, result = np.random.default_rng(seed), np.zeros((len(points), count))
     for term in kernel.terms:
         factors = [_Waves.of(part, guides, random) for part in term.correlations]
         weight = term.variance / WAVES * np.prod([factor.weight for factor in factors], axis=0)
         amplitudes = (np.sqrt(weight)[:, None] * random.normal(size=(2, WAVES, count))).astype(np.float32)
-        result += _sum(term, factors, amplitudes, points)
+        # Each label has a distant part of the field to itself.
+        away = 0.0 if labels is None else 1e6 * random.random((labels.max(initial=0) + 1, 1))[labels]
+        size = np.prod(
+            [
+                part.metric.variance(part.metric.embed(points)) * np.ones(len(points))
+                for part in term.correlations
+            ],
+            axis=0,
+        )
+        result += np.sqrt(size)[:, None] * _sum(term, factors, amplitudes, points, away)
     return result
 
 
-def check_drawable(kernel: Kernel) -> None:
-    if type(kernel) is not Kernel or any(type(part.metric) is not Metric for part in kernel.correlations):
-        raise ObjmapError(
-            "simulate draws one variable with a covariance that is the same everywhere and independent "
-            "noise. Use such a model, or interpolate for the map and its error."
-        )
-
-
-def _sum(term: Term, factors: list["_Waves"], amplitudes: Floats, points: Floats) -> Floats:
+def _sum(
+    term: Term, factors: list["_Waves"], amplitudes: Floats, points: Floats, away: Floats | float
+) -> Floats:
     local = [_local(part.metric, points) for part in term.correlations]
-    positions = np.hstack([where for where, _ in local])
+    positions = np.hstack([where for where, _ in local]) + away
     cycles = np.hstack([factor.wavenumbers for factor in factors]).T / (2 * np.pi)
     result = np.empty((len(points), amplitudes.shape[2]))
     for start in range(0, len(points), _ROWS):
@@ -74,15 +83,25 @@ def _sum(term: Term, factors: list["_Waves"], amplitudes: Floats, points: Floats
 def _local(metric: Metric, points: Floats) -> tuple[Floats, Floats | None]:
     """Positions in lengths and, if it varies, the matrix ``S`` at each for which ``r^2 = h' S^-1 h``."""
     features, n = metric.embed(points), len(metric.space.directions)
-    if not metric.curved:
-        return features, None
-    shapes, (i, j) = np.tile(np.eye(n), (len(points), 1, 1)), np.triu_indices(3)
-    shapes[:, i, j] = shapes[:, j, i] = 2 * features[:, n : n + 6]
+    if not (metric.curved or any(metric.scales)):
+        return features[:, :n], None
+    shapes, (i, j) = np.eye(n) * _squared_scales(metric, points)[:, None, :], np.triu_indices(3)
+    if metric.curved:
+        shapes[:, i, j] = shapes[:, j, i] = 2 * features[:, n : n + 6]
     if any(metric.velocity):
         shear = np.tile(np.eye(n), (len(points), 1, 1))
         shear[:, :3, -1] = features[:, n + 6 : n + 9]
         shapes = shear @ shapes @ shear.transpose(0, 2, 1)
     return features[:, :n], shapes
+
+
+def _squared_scales(metric: Metric, points: Floats) -> Floats:
+    """The length along each Cartesian direction over the typical one, squared."""
+    space = metric.space
+    scales = [
+        np.ones(len(points)) if s is None else s(points) for s in metric.scales or [None] * len(space.axes)
+    ]
+    return np.square(np.column_stack(scales[:1] * (len(space.directions) - len(space.axes)) + scales))
 
 
 @dataclass(frozen=True)

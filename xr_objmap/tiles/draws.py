@@ -1,5 +1,6 @@
 """Lazy draws from the posterior: a prior draw, plus the map of the data less that draw and drawn noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,8 +8,8 @@ import dask.array as da
 import numpy as np
 
 from ..numerics.arrays import Floats, Ints, spaced
+from ..numerics.joint_draws import Draws
 from ..numerics.kernel import Kernel
-from ..numerics.waves import prior_draw
 from .graph import build_map
 from .job import Job
 from .plan import Target
@@ -29,13 +30,13 @@ class Prior:
     seed: int
     std: Floats  #: (group, draw)
 
-    def at(self, points: Floats, group: int, draws: Ints) -> Floats:
+    def at(self, points: Floats, group: int, draws: Ints, output: int | None = None) -> Floats:
+        """An output at some targets or, with none, the observations at their points."""
         result = np.empty((len(points), len(draws)))
         with one_blas_thread():
             for bundle in np.unique(draws // _SHARED).tolist():
-                fields = prior_draw(
-                    self.kernel, points, self.guides, (self.seed, _SIGNAL, group, bundle), _SHARED
-                )
+                source = Draws(self.kernel, self.guides, (self.seed, _SIGNAL, group, bundle), _SHARED)
+                fields = source.observed(points) if output is None else source.wanted(points, output)
                 own = draws // _SHARED == bundle
                 result[:, own] = fields[:, draws[own] % _SHARED]
         return result * self.std[group, draws]  # type: ignore[no-any-return]
@@ -52,9 +53,12 @@ def build_draws(
     label: str,
     count: int,
     seed: int,
-    new_noise: Floats,
-) -> Array:
-    """`count` draws of each slice in turn, as (draw, *target), with noise of variance `new_noise`."""
+    new_noise: Sequence[Floats],
+) -> list[Array]:
+    """For each output, `count` draws of each slice in turn, as (draw, *target).
+
+    Each has noise added, with the variance of its entry of `new_noise`.
+    """
 
     def repeated(array: Any) -> Any:
         return np.repeat(array, count, axis=1)
@@ -85,7 +89,14 @@ def build_draws(
     table = replace(
         table, values=misfits, errors=errors, counts=repeated(table.counts), gaps=repeated(table.gaps)
     )
-    mapped = build_map(replace(job, error=False), table, noise, target, label)[0].estimate
+    layers = build_map(replace(job, error=False), table, noise, target, label)
+    return [
+        _with_prior(own.estimate, prior, output, np.sqrt(repeated(variance)), target)
+        for output, (own, variance) in enumerate(zip(layers, new_noise, strict=True))
+    ]
+
+
+def _with_prior(mapped: Array, prior: Prior, output: int, spread: Floats, target: Target) -> Array:
     columns = [
         da.from_array(
             c[None],
@@ -93,12 +104,12 @@ def build_draws(
         )
         for c in target.columns
     ]
-    spread = np.sqrt(repeated(new_noise)).ravel().tolist()
     return da.map_blocks(
         _add_prior,
         mapped,
         prior,
-        tuple(spread),
+        output,
+        tuple(spread.ravel().tolist()),
         *columns,
         meta=np.empty((0,) * mapped.ndim),
         chunks=mapped.chunks,
@@ -107,7 +118,7 @@ def build_draws(
 
 def _guides(table: Table, target: Target) -> Floats:
     some = target.take([spaced(np.arange(size), 16) for size in target.shape]).wanted()[1]
-    observed = table.points[spaced(np.concatenate(table.groups), 16)]
+    observed = table.points[spaced(np.concatenate(table.groups), 16), : some.shape[1]]
     return np.vstack([observed, some[spaced(np.arange(len(some)), 16)]])
 
 
@@ -140,18 +151,23 @@ def _misfits(
 
 
 def _add_prior(
-    mapped: Floats, prior: Prior, spread: tuple[float, ...], *columns: Floats, block_info: Any = None
+    mapped: Floats,
+    prior: Prior,
+    output: int,
+    spread: tuple[float, ...],
+    *columns: Floats,
+    block_info: Any = None,
 ) -> Floats:
     location = block_info[0]["array-location"]
     slices, wanted = np.arange(*location[0]), ~np.isnan(mapped).all(axis=0)
     points = np.column_stack([np.broadcast_to(c[0], wanted.shape)[wanted] for c in columns])
     groups, draws = np.divmod(slices, prior.std.shape[1])
     added = np.hstack(
-        [prior.at(points, group, draws[groups == group]) for group in np.unique(groups).tolist()]
+        [prior.at(points, group, draws[groups == group], output) for group in np.unique(groups).tolist()]
     ).T
     if any(own := spread[slice(*location[0])]):
         added += np.array(own)[:, None] * prior.white(
-            added.shape, _NEW_NOISE, *(start for start, _ in location)
+            added.shape, _NEW_NOISE, output, *(start for start, _ in location)
         )
     result = mapped.copy()
     result[:, wanted] += added

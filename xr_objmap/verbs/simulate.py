@@ -8,15 +8,14 @@ import numpy as np
 import xarray as xr
 
 from ..labelled import output, stored
-from ..labelled.targets import read_targets
+from ..labelled.targets import Targets, read_targets
 from ..labelled.variables import Variables
-from ..numerics.waves import check_drawable
 from ..problems import ObjmapError
 from ..tiles.draws import build_draws
 from .checks import check_reach, report_slices, unmappable_slices
 from .fit import each_variable
 from .interpolate import MapOptions, map_variable, rechunked, records, solvable
-from .labeller import Labeller
+from .labeller import Labeller, warn_of_equator
 from .problem import Options, Problem, chosen_names, read_problem
 
 DIMENSION = "realization"
@@ -53,27 +52,38 @@ def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables
     settled = solvable(given)
     problem = settled.problem
     observed, noise = problem.observed, settled.noise
-    check_drawable(settled.kernel)
     lost = unmappable_slices(observed)
     report_slices(observed, lost, targets.slices.values)
     check_reach(observed, settled.kernel, targets.plain)
-    labeller = Labeller(given, settled, targets, lost, 0)
-    new_noise = np.broadcast_to(labeller.new_noise() * how.include_noise, noise.signal.shape)
-    job, name = settled.job(problem, error=False), observed.name
-    draws = build_draws(job, observed.table, noise, targets.plain, str(name), n, seed, new_noise)
+    labellers = [Labeller(given, settled, targets, lost, index) for index in range(len(given.outputs))]
+    new_noise = [
+        np.broadcast_to(one.new_noise() * gain**2 * how.include_noise, noise.signal.shape)
+        for one, gain in zip(labellers, settled.output_gains, strict=True)
+    ]
+    job = settled.job(problem, error=False)
+    draws = build_draws(job, observed.table, noise, targets.plain, str(observed.name), n, seed, new_noise)
 
     numbers = xr.Variable(
         DIMENSION, np.arange(n, dtype=np.int32), {"standard_name": "realization", "units": "1"}
     )
     slices = (numbers + n * targets.slices).where(targets.slices >= 0, -1)
-    fields = replace(targets, sizes={DIMENSION: n, **targets.sizes}, slices=slices).arrange(
-        draws, np.repeat(lost, n)
-    )
-    fields = fields + labeller.known_mean(fields[0].chunksizes)
-    drawn = xr.Variable(fields.dims, fields.data, output.value_attributes(name, observed.attrs))
-    beside = map_variable(replace(given, fit=settled.fit), how)[0] if how.wanted else {}
+    stacked = replace(targets, sizes={DIMENSION: n, **targets.sizes}, slices=slices)
+    variables = map_variable(replace(given, fit=settled.fit), how)[0] if how.wanted else {}
+    for one, own in zip(labellers, draws, strict=True):
+        if one.quantity.shown:
+            variables |= _labelled(one, stacked, own / settled.output_gains[one.index])
+    if not how.wanted:
+        warn_of_equator(given, targets)
     coords = output.labelled_coordinates({DIMENSION: numbers, **targets.coords}, targets.side)
-    return {**beside, name: output.quantified(drawn, observed.pint_unit)}, {
-        **coords,
-        **records(settled),
-    }
+    return variables, {**coords, **records(settled)}
+
+
+def _labelled(labeller: Labeller, stacked: Targets, draws: Any) -> Variables:
+    """One output's draws, with its known mean and in its own terms. `stacked` has the draws as slices."""
+    lost = np.repeat(labeller.lost, stacked.sizes[DIMENSION])
+    fields = replace(labeller, targets=stacked, lost=lost).arranged(draws)
+    fields = fields + labeller.known_mean(fields[0].chunksizes)
+    if (transform := labeller.problem.transform) is not None:
+        fields = transform.back(fields)
+    quantity = labeller.quantity
+    return labeller.finished({"": (fields, output.value_attributes(quantity.name, quantity.attrs))})

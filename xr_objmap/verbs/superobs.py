@@ -7,22 +7,24 @@ import numpy as np
 import xarray as xr
 
 from ..labelled import output, stored
-from ..labelled.averaged import DIMENSION, bin_coordinates
+from ..labelled.averaged import DIMENSION, bin_coordinates, bin_labels
+from ..labelled.counts import MARK
+from ..labelled.joint import label_names
 from ..labelled.numbers import as_floats
 from ..labelled.observations import POOLED_DAYS, POOLED_METRES, Observations
-from ..labelled.per_observation import group_of_rows, measured
+from ..labelled.per_observation import group_of_rows, labels_of, measured
 from ..labelled.variables import Variables, dequantified, require, units_in
 from ..model import units
 from ..model.amount import Amount
 from ..model.frame import Frame, error_names
+from ..model.joint import POSITION, ROW
 from ..numerics.arrays import Floats
 from ..numerics.bins import KM_PER_DEGREE, Bins, cell_of, longitude_width
 from ..problems import ObjmapError, listed, warn
 from .fit import each_variable
+from .members import as_given, transform_of
 from .problem import Options, Problem, chosen_names, read_problem
 
-#: The attribute of a variable that counts the observations behind each value.
-MARK = "objmap_superobs"
 _KEYS = ("horizontal", "x", "y", "z", "time")
 
 
@@ -31,30 +33,50 @@ def superobs(ds: xr.Dataset, var: Any, options: Options, size: Any) -> xr.Datase
     problems = each_variable(
         chosen_names(ds, var, options), lambda name: read_problem(ds, name, options), lenient
     )
-    observed = problems[0].observed
-    shape = observed.layout.rows, observed.layout.columns, observed.roles.mapped
-    for other in (problem.observed for problem in problems):
-        if (other.layout.rows, other.layout.columns, other.roles.mapped) != shape:
-            raise ObjmapError(
-                f"{observed.name!r} and {other.name!r} differ in their axes. Bin them one at a time."
-            )
-    if DIMENSION in observed.layout.columns:
-        raise ObjmapError(
-            f"The bins go on {DIMENSION!r}, along which the data are batched. Rename that dimension."
-        )
-    weights = [_weights(problem.observed) for problem in problems]
-    group = np.max([group_of_rows(problem.observed.table) for problem in problems], axis=0)
-    rows, widths = np.flatnonzero(group >= 0), _widths(observed.frame, size)
-    bins = Bins.of(rows, [group[rows], *_cells(observed, observed.table.points[rows], widths)])
+    sources = [(problem, channel) for problem in problems for channel in range(len(problem.members))]
+    members = [problem.members[channel] for problem, channel in sources]
+    _check_alike(problems, members)
+    observed, weights = members[0], [_weights(member) for member in members]
+    group = np.max([group_of_rows(member.table) for member in members], axis=0)
+    rows, widths, labels = np.flatnonzero(group >= 0), _widths(observed.frame, size), _shared_labels(problems)
+    apart = [labels_of([observed], [key])[rows] for key in labels]
+    bins = Bins.of(rows, [group[rows], *apart, *_cells(observed, observed.table.points[rows], widths)])
     if not problems[0].may_pool or problems[0].fit is not None:
         _check_pooled(observed, bins, widths)
     shares = np.sum([weight.sum(axis=1, keepdims=True) for weight in weights], axis=0)
-    coords = output.labelled_coordinates(bin_coordinates(observed, bins, shares), observed.side)
+    coords = bin_coordinates(observed, bins, shares) | bin_labels(observed, bins, labels)
+    coords = output.labelled_coordinates(coords, observed.side)
     parts = [
-        (_averages(problem, bins, weight), coords) for problem, weight in zip(problems, weights, strict=True)
+        (_averages(*source, bins, weight), coords) for source, weight in zip(sources, weights, strict=True)
     ]
-    result = output.assemble(parts, ds, "superobs")
-    return result.assign_attrs(title="Superobservations")
+    return output.assemble(parts, ds, "superobs").assign_attrs(title="Superobservations")
+
+
+def _check_alike(problems: list[Problem], members: list[Observations]) -> None:
+    if any(getattr(problem.description, "radial", None) for problem in problems):
+        raise ObjmapError(
+            "Radial velocities that point different ways cannot be averaged. Map them as they are: the "
+            "solver condenses dense data by itself."
+        )
+    first = members[0]
+    shape = first.layout.rows, first.layout.columns, first.roles.mapped
+    for other in members:
+        if (other.layout.rows, other.layout.columns, other.roles.mapped) != shape:
+            raise ObjmapError(
+                f"{first.name!r} and {other.name!r} differ in their axes. Bin them one at a time."
+            )
+    if DIMENSION in first.layout.columns:
+        raise ObjmapError(
+            f"The bins go on {DIMENSION!r}, along which the data are batched. Rename that dimension."
+        )
+
+
+def _shared_labels(problems: list[Problem]) -> list[str]:
+    """The labels by which errors are shared. A bin never mixes them."""
+    keys = (
+        keys for problem in problems for keys in label_names(problem.model) if keys not in (ROW, POSITION)
+    )
+    return list(dict.fromkeys(key for own in keys for key in own))
 
 
 def _widths(frame: Frame, size: Any) -> dict[str, Amount]:
@@ -129,8 +151,14 @@ def _weights(observed: Observations) -> Floats:
     return np.where(used, observed.layout.fold(dequantified(count)[0].astype(float), lazy=False), 0.0)
 
 
-def _averages(problem: Problem, bins: Bins, weights: Floats) -> Variables:
-    observed = problem.observed
+def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Variables:
+    """A transformed variable is averaged as it is mapped, and transformed back."""
+    member, observed, transform = (
+        problem.members[channel],
+        as_given(problem, channel),
+        transform_of(problem, channel),
+    )
+    mean = bins.mean(measured(member), weights)
     name, sizes = observed.name, {DIMENSION: len(bins.first), **observed.layout.columns}
 
     def variable(cells: Any, attrs: output.Attributes) -> xr.Variable:
@@ -145,14 +173,22 @@ def _averages(problem: Problem, bins: Bins, weights: Floats) -> Variables:
         MARK: np.int32(1),
     }
     found: Variables = {
-        name: output.quantified(variable(bins.mean(measured(observed), weights), attrs), observed.pint_unit),
+        name: output.quantified(
+            variable(transform.back(mean) if transform else mean, attrs), observed.pint_unit
+        ),
         f"{name}_count": variable(np.rint(count).astype(np.int32), counted),
     }
-    for given in error_names(problem.model) if problem.model else ():
+    for given in error_names(problem.model, str(name)) if problem.model else ():
         key = require(observed.side.variables, given, "for the errors of om.Noise")
         std, pint_unit = dequantified(observed.side.variables[key])
-        each = np.where(weights > 0, observed.layout.fold(as_floats(key, std), lazy=False), 0.0) * weights
-        error = np.sqrt(bins.total(np.square(each))) / np.where(count > 0, count, np.nan)
-        label = output.difference_attributes(f"standard error of the average {title}", units_in(key, std))
+        own = as_floats(key, dequantified(member.side.variables[key])[0])
+        each = np.where(weights > 0, observed.layout.fold(own, lazy=False), 0.0) * weights
+        error, unit = (
+            np.sqrt(bins.total(np.square(each))) / np.where(count > 0, count, np.nan),
+            units_in(key, std),
+        )
+        if transform is not None:
+            error, unit = transform.error_back(mean, error), observed.attrs["units"]
+        label = output.difference_attributes(f"standard error of the average {title}", unit)
         found[key] = output.quantified(variable(error, label), pint_unit)
     return found
