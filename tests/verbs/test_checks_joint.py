@@ -238,7 +238,7 @@ def test_superobservations_of_repeats_give_the_map_of_them_all(case):
     found, whole = (d.objmap.interpolate(grid, var, covariance=model).compute() for d in (binned, ds))
     for name in (*names, *(f"{name}_error" for name in names)):
         np.testing.assert_allclose(found[name], whole[name], rtol=1e-6)
-    crossed = binned.objmap.cross_validate(var, covariance=model).isel(obs=[3])
+    crossed = binned.objmap.cross_validate(var, by="obs", covariance=model).isel(obs=[3])
     apart = binned.drop_isel(obs=3).objmap.validate(binned.isel(obs=[3]), var, covariance=model)
     np.testing.assert_allclose(*(named(r, names, names[0], "z") for r in (crossed, apart)))
 

@@ -101,7 +101,7 @@ def _squared_scales(metric: Metric, points: Floats) -> Floats:
     scales = [
         np.ones(len(points)) if s is None else s(points) for s in metric.scales or [None] * len(space.axes)
     ]
-    return np.square(np.column_stack(scales[:1] * (len(space.directions) - len(space.axes)) + scales))
+    return np.square(np.column_stack(scales[:1] * (len(space.directions) - len(space.axes)) + scales))  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from ..model.families import Markov
 from ..model.frame import axes_with_length, error_names
 from ..model.noise import Noise
 from ..model.physics import rossby_radius
+from ..model.subjects import essence
 from ..numerics.arrays import Floats
 from ..numerics.completion import Completion
 from ..problems import ObjmapError, ObjmapWarning, listed, warn
@@ -52,6 +53,11 @@ def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covarianc
                 f"The Dataset given as covariance= has no fit for {name!r}. It has fits for: "
                 f"{listed(stored.fitted_names(covariance))}."
             )
+        if essence(fit.subject) is not None:
+            raise ObjmapError(
+                f"The fit given as covariance= is of {fit.subject!r}, not of {name!r} as it is. Leave it "
+                "out, to have the modes fitted."
+            )
         covariance = fit.covariance
     several = isinstance(covariance, list | tuple)
     for model in (covariance or [covariance]) if several else [covariance]:
@@ -64,6 +70,11 @@ def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covarianc
             raise ObjmapError(
                 f"{model!r} has a length along z, but here the modes carry the vertical. Leave that length "
                 "out, or use interpolate."
+            )
+        if model is not None and any(part.coupled or "on" in part._options for part in parts(model)):
+            raise ObjmapError(
+                f"{model!r} names variables, but here the modes of each variable are mapped alone. Leave out "
+                "om.Cross and on=, or use interpolate."
             )
         if model is not None and error_names(model):
             raise ObjmapError(

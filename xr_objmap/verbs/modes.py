@@ -20,7 +20,7 @@ from ..numerics.levels import thickness
 from ..numerics.modes import Modes
 from ..problems import ObjmapError, listed, warn
 from ..tiles.threads import one_blas_thread
-from .problem import Options, batch_keys, chosen_names
+from .options import Options, batch_keys, plain_names
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def _report(casts: Casts, levels: Floats, reached: Bools, used: Bools) -> None:
 def vertical_modes(
     ds: xr.Dataset, var: Any, modes: Any, levels: Any, fill: str | None, by: Any, coords: Overrides | None
 ) -> xr.Dataset:
-    names = chosen_names(ds, var, Options(coords=coords))
+    names = plain_names(ds, var, Options(coords=coords), "vertical_modes")
     if len(names) > 1:
         raise ObjmapError(f"Modes are those of one variable. Name one of {listed(names)}.")
     casts = read_casts(Side(ds, coords, names[0]), names[0], MeanModel.of(0.0), batch_keys(by))

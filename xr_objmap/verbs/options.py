@@ -63,6 +63,21 @@ def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False
     return [Coupled(tuple(coupled), wanted)] * bool(wanted) + [name for name in chosen if name not in wanted]
 
 
+def plain_names(ds: xr.Dataset, var: Any, options: Options, verb: str, fresh: bool = False) -> list[Any]:
+    """The same for a verb that takes each variable alone and as it is, whatever fit is stored with it."""
+    for one in var if isinstance(var, list | tuple) else [var]:
+        if isinstance(one, Currents) or (isinstance(one, Field) and one != Field(one.name)):
+            raise ObjmapError(
+                f"{verb} takes variables as they are, not {one!r}. Name a variable, transformed beforehand "
+                "if need be."
+            )
+    chosen = chosen_names(ds, var, options, fresh)
+    if var is None and any(isinstance(one, Field | Currents) for one in chosen):
+        chosen = chosen_names(ds, var, options, fresh=True)
+    groups = (one.wanted if isinstance(one, Coupled) else [getattr(one, "name", one)] for one in chosen)
+    return [require(ds.variables, name, "to map") for group in groups for name in group]
+
+
 def _checked(ds: xr.Dataset, one: Any) -> Any:
     if isinstance(one, Field):
         return replace(one, name=lookup(ds.variables, one.name) or one.name)

@@ -63,13 +63,12 @@ def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Set
 
     A fit stored with the data was made with the outliers, so it is made again.
     """
-    observed, fit, local = problem.observed, problem.fit, None
-    if fit is not None and fit.method != "given" and problem.options.covariance is None:
-        problem, local = replace(problem, model=fit.held, fit=None), fit.local
-    model = problem.model
+    observed, fit, model = problem.observed, problem.fit, problem.model
+    stale = fit if fit is not None and fit.method != "given" and problem.options.covariance is None else None
     flagged = _far_from_all(observed, max(threshold, THRESHOLD))
     if (
-        model is not None
+        stale is None
+        and model is not None
         and not all(t.is_noise for t in model.terms)
         and not has_unknowns(observed.frame.bind(model))
     ):
@@ -80,8 +79,8 @@ def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Set
     for done in range(_FITS):
         with _silenced(""):
             clean = replace(problem, observed=without(observed, flagged))
-            if local is not None:
-                clean = replace(clean, fit=fit_model(clean, model, local=local))
+            if stale is not None:
+                clean = replace(clean, fit=fit_model(clean, stale.held, stale.method, local=stale.local))
             settled = with_all_values(problem, settle(clean))
         flagged, before = _search(settled, max(threshold, THRESHOLD), flagged), flagged
         if np.count_nonzero(flagged != before) <= (0.6 if done else 0.0) * flagged.sum():

@@ -24,7 +24,7 @@ from .coefficients import BAND, CastMapper, given_models, is_complete, mode_name
 from .fit import each_variable
 from .interpolate import MapOptions, rechunked
 from .modes import Profiles
-from .problem import Options, batch_keys, chosen_names
+from .options import Options, batch_keys, plain_names
 
 _MODE = "objmap_mode"
 
@@ -48,7 +48,7 @@ def interpolate_profiles(
             f"The target must be a Dataset or DataArray with coordinates, not {type(grid).__name__}. It "
             "comes first, as in interpolate_profiles(grid, 'temp'). Build one with om.grid or om.track."
         )
-    names = chosen_names(ds, var, options)
+    names = plain_names(ds, var, options, "interpolate_profiles")
     if var is None:  # such as the depth of the sea floor at each cast, which is no profile
         names = [name for name in names if _is_profile(Side(ds, options.coords, name))] or names
     results = each_variable(names, lambda name: _map(ds, grid, name, options, how, own), lenient=var is None)

@@ -39,7 +39,7 @@ def superobs(ds: xr.Dataset, var: Any, options: Options, size: Any) -> xr.Datase
     observed, weights = members[0], [_weights(member) for member in members]
     group = np.max([group_of_rows(member.table) for member in members], axis=0)
     rows, widths, labels = np.flatnonzero(group >= 0), _widths(observed.frame, size), _shared_labels(problems)
-    apart = [labels_of([observed], [key])[rows] for key in labels]
+    apart = [labels_of([observed], [key])[rows].astype(float) for key in labels]
     bins = Bins.of(rows, [group[rows], *apart, *_cells(observed, observed.table.points[rows], widths)])
     if not problems[0].may_pool or problems[0].fit is not None:
         _check_pooled(observed, bins, widths)

@@ -19,7 +19,7 @@ from ..numerics.network import Network, without_gaps
 from ..numerics.regression import Regression, seasonal_means
 from ..problems import ObjmapError, listed, warn
 from ..tiles.threads import one_blas_thread
-from .problem import Options, chosen_names
+from .options import Options, plain_names
 from .reconstruction import Reconstruction
 
 #: The fewest common times, beyond those that the means use up.
@@ -37,7 +37,7 @@ def fit_reconstruction(
         )
     if climatology not in (None, "month"):
         raise ObjmapError(f"climatology= takes 'month' or None, not {climatology!r}.")
-    names = chosen_names(ds, var, Options(), fresh=True)
+    names = plain_names(ds, var, Options(), "fit_reconstruction", fresh=True)
     if var is None:
         names = [name for name in names if dim in ds[name].dims] or names
     field = read_record(target.rename("target") if target.name is None else target, dim)
@@ -94,7 +94,11 @@ def _check_length(season: Ints, seasons: int, dim: Hashable) -> None:
 def _fixed(record: xr.DataArray) -> dict[Hashable, xr.Variable]:
     """The coordinates that do not vary in time."""
     coords = record.coords.variables.items()
-    return {k: v for k, v in coords if record.dims[0] not in v.dims and not str(k).startswith(stored.PREFIX)}
+    return {
+        k: v.compute()
+        for k, v in coords
+        if record.dims[0] not in v.dims and not str(k).startswith(stored.PREFIX)
+    }
 
 
 def _predictor(record: xr.DataArray, season: Ints, seasons: int) -> Predictor:
