@@ -49,7 +49,7 @@ def stations():
 
 
 def grid(like=None, **axes):
-    flat = xr.Dataset(coords={"x": ("x", [40.0, 100, 160], KM), "y": ("y", [50.0, 150], KM)})
+    flat = xr.Dataset(coords={"x": ("x", [20.0, 100, 180], KM), "y": ("y", [45.0, 155], KM)})
     return flat.assign_coords(axes if like is None else {"time": like.time.values[[0, 2, 5]], **axes})
 
 

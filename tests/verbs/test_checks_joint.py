@@ -288,3 +288,25 @@ def test_draws_have_the_mean_and_error_of_the_map(case):
         # Four standard errors.
         assert abs(z.mean("realization")).max() < 4 / np.sqrt(640)
         assert abs(z.std("realization") - 1).max() < 4 / np.sqrt(2 * 640)
+
+
+def test_the_student_map_is_the_normal_one_with_the_noise_that_its_residuals_imply():
+    dirty = spoilt("coupled")[1]
+    counts = 1 + np.arange(90) % 3
+    dirty["s_count"] = "obs", counts, {"objmap_superobs": 1}
+
+    def mapped(ds, noise):
+        model = CROSS + om.Noise(0.04, on="t") + noise
+        return ds.objmap.interpolate(ds[["x", "y"]], covariance=model, tolerance=0).compute()
+
+    robust = mapped(dirty, om.Noise(25.0, on="s", distribution="student"))
+    dirty["s_std"] = "obs", np.sqrt((4 * 25 / counts + (dirty.s - robust.s).values ** 2) / 5)
+    normal = mapped(dirty, om.Noise(error="s_std", on="s"))
+    np.testing.assert_allclose([robust.t, robust.s], [normal.t, normal.s], atol=1e-5)
+
+
+@pytest.mark.parametrize("lacking", ["heading", "track"])
+def test_withheld_data_need_what_the_model_reads(lacking):
+    (var, model, _), ds = CASES["radials"], survey()
+    with pytest.raises(om.ObjmapError, match=f"{lacking!r} in the withheld"):
+        ds.objmap.validate(ds.drop_vars(lacking), var, covariance=model + om.Noise(ratio=0.1, by="track"))

@@ -113,11 +113,11 @@ def _read(problem: Problem, channel: int, ds: xr.Dataset) -> Observations:
         raise ObjmapError(
             f"The withheld data have no axis like {listed(lacking)}. Add it, or name it with coords=."
         )
-    beside = (
-        *ours.mean.axes,
-        *ours.mean.covariates,
-        *(k for keys in label_names(problem.model) for k in keys),
-    )
+    shared = [key for keys in label_names(problem.model) for key in keys]
+    for key in (*ours.mean.covariates, *shared):
+        if lookup(ours.side.variables, key) is not None:
+            require(side.variables, key, "in the withheld data")
+    beside = (*ours.mean.axes, *ours.mean.covariates, *shared)
     roles = assign_roles(
         side, name, None, ours.roles.mapped, (), dict.fromkeys(ours.roles.mapped, True), beside
     )
