@@ -10,7 +10,7 @@ from ..model.noise import is_white
 from ..numerics.arrays import Bools, Floats
 from ..numerics.likelihood import innovations
 from ..numerics.scoring import Minimum
-from ..problems import warn
+from ..problems import listed, warn
 from ..tiles.threads import one_blas_thread
 from .evidence import Evidence
 from .objective import design, relative_noise
@@ -102,7 +102,11 @@ def _report(evidence: Evidence, unknowns: Unknowns, minimum: Minimum, silent: bo
                 f"The noise of {name} ended on its lower bound: the data look free of noise. If they are "
                 "not, give om.Noise(std=...)."
             )
+        elif (low or high) and kind == "cross" and unknown.linear:
+            names = listed(every[unknown.part].coupled)
+            warn(f"The correlation of {names} ended on its bound: as far as the data tell, it is perfect.")
         elif low or high:
+            kind = "variance" if kind == "cross" else kind
             part = type(every[unknown.part]).__name__
             warn(
                 f"The {kind} of {part} for {name} ended on its {'lower' if low else 'upper'} bound. Give "

@@ -212,7 +212,7 @@ class Frame:
                     unit = self.length_units(axis) if name == "length" else self._speed_units(axis)
                 lone = length_keys(part) == [axis] and (axis == "horizontal" or len(self.space.axes) == 1)
                 shown = "length" if name == "length" and lone else key
-                amounts[shown] = amount and Amount(amount.value, unit)
+                amounts[shown] = amount and Amount(float(f"{amount.value:.15g}"), unit)
                 if amount and (found := _varying(part, key)):
                     options[f"varying.{shown}"] = found[0].rescaled(Amount(amount.value, unit), found[1])
             return part._with(amounts, options)
