@@ -87,3 +87,14 @@ def test_the_argo_example(data, tmp_path, capsys):
     CheckSuite.load_all_available_checkers()
     passed, _ = ComplianceChecker.run_checker(str(tmp_path / "argo_temperature.nc"), ["cf:1.11"], 0, "normal")
     assert passed, capsys.readouterr().out
+
+
+def test_casts_need_no_argument_but_a_grid(data):
+    casts = xr.load_dataset(data / "argo" / "argo_sample_test.nc").drop_vars(["TIME", "SIG0", "BRV2", "PSAL"])
+    grid = om.grid(lon=(-76, -72, 1), lat=(23, 33, 1), depth=50)
+    with pytest.warns(om.ObjmapWarning, match="fitted again"):
+        mapped = casts.objmap.fit_covariance().objmap.interpolate(grid).compute()
+    seen = casts.sel(DEPTH=-50)
+    observed = seen.TEMP[seen.LATITUDE < 27].mean() - seen.TEMP[seen.LATITUDE > 29].mean()
+    found = mapped.TEMP.sel(lat=slice(23, 27)).mean() - mapped.TEMP.sel(lat=slice(29, 33)).mean()
+    assert 0.6 < found / observed < 1.4

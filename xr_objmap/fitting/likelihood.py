@@ -91,14 +91,18 @@ def refine(evidence: Evidence, model: Covariance, earlier: Outcome) -> Outcome:
 def _finish(evidence: Evidence, unknowns: Unknowns, x: Floats, choice: int, pool: Executor) -> Outcome:
     objective = Objective.of(evidence, unknowns, x, _FINE, pool)
     size = sum(len(design.rows) for design in objective.designs)
-    minimum = _search(objective, unknowns, x, 0.002 if size < 2000 else 0.1)
+    minimum = _search(objective, unknowns, x, 0.002 if size < 2000 else size / 20_000)
     return Outcome(
         unknowns, minimum, objective.white_deviance() - minimum.deviance < 2.0 + 2.0 * len(x), choice
     )
 
 
 def _search(objective: Objective, unknowns: Unknowns, x: Floats, enough: float) -> Minimum:
-    return minimise(partial(objective, unknowns), x, unknowns.vector("low"), unknowns.vector("high"), enough)
+    # Ample data are searched last, from nearby. If a few steps do not settle them the model is not exact
+    # anyway, and what is left to gain is within its misfit.
+    steps = int(np.clip(800 // sum(len(design.blocks) for design in objective.designs), 5, 40))
+    low, high = unknowns.vector("low"), unknowns.vector("high")
+    return minimise(partial(objective, unknowns), x, low, high, enough, steps)
 
 
 def _scan(objective: Objective, unknowns: Unknowns, x: Floats) -> Floats:

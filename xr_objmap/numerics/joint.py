@@ -16,6 +16,7 @@ from .forms import Form, Tap, difference
 from .geometry import Space
 from .jets import total
 from .kernel import Correlation, Kernel, Term
+from .metrics import Metric
 from .slopes import correlation_jet, features
 
 #: Pairs of nodes evaluated at a time. A jet holds a dozen such arrays.
@@ -65,6 +66,38 @@ class SharedError:
     covariance: Floats  #: between channels
     decay: Correlation | None
     reaches: bool  #: whether a label's observations lie at more than one place
+
+    def add_to(self, matrix: Floats, a: Floats, b: Floats, channels: Channels) -> None:
+        """Add its covariance between two sets of observations."""
+        same = np.where(a[:, self.column] < 0, -2, a[:, self.column])[:, None] == b[:, self.column]
+        rows, columns = np.flatnonzero(same.any(axis=1)), np.flatnonzero(same.any(axis=0))
+        if not len(rows):
+            return
+        whole = 2 * len(rows) * len(columns) > matrix.size
+        where: Any = ... if whole else np.ix_(rows, columns)
+        a, b, same = (a, b, same) if whole else (a[rows], b[columns], same[where])
+        lone = len(self.covariance) == 1
+        size = (
+            self.covariance.item() if lone else self.covariance[np.ix_(channels.index(a), channels.index(b))]
+        )
+        common = same * size
+        if self.decay is not None:
+            metric = self.decay.metric
+            r2, amplitude = _separation(metric, a, b)
+            common *= self.decay.shape(r2) if amplitude is None else self.decay.shape(r2) * amplitude
+        matrix[where] += common
+
+
+def _separation(metric: Metric, a: Floats, b: Floats) -> tuple[Floats, Floats | None]:
+    if (
+        metric.linear
+        and len(metric.active) == 1
+        and metric.space.axes[axis := metric.active[0]] in ("z", "time")
+    ):
+        # Along one axis many pairs coincide, which the general method would each go back to.
+        step = np.subtract.outer(a[:, axis] / metric.lengths[axis], b[:, axis] / metric.lengths[axis])
+        return np.square(step, out=step), None
+    return metric.separation(metric.embed(a), metric.embed(b))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,17 +162,7 @@ class JointKernel(Kernel):
                     forms[first], a[rows], [forms[second]], b[columns]
                 )[:, 0]
         for error in self.shared:
-            labels = a[:, error.column]
-            i, j = np.divmod(
-                np.flatnonzero(np.where(labels < 0, -2, labels)[:, None] == b[:, error.column]),
-                max(len(b), 1),
-            )
-            common = error.covariance[self.channels.index(a)[i], self.channels.index(b)[j]]
-            if error.decay is not None and len(i):
-                metric = error.decay.metric
-                r2, amplitude = metric.between(list(metric.embed(a)[i].T), list(metric.embed(b)[j].T))
-                common = common * error.decay.shape(r2) * (1.0 if amplitude is None else amplitude)
-            result[i, j] += common
+            error.add_to(result, a, b, self.channels)
         return result
 
     def toward(self, a: Floats, targets: Floats) -> Floats:

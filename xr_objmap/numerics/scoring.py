@@ -30,12 +30,14 @@ class Minimum:
 Evaluate = Callable[[list[Floats]], Iterable[Score]]
 
 
-def minimise(evaluate: Evaluate, start: Floats, low: Floats, high: Floats, enough: float = 0.01) -> Minimum:
-    """Search from `start` until a step gains less than `enough`. `evaluate` scores several points at once."""
+def minimise(
+    evaluate: Evaluate, start: Floats, low: Floats, high: Floats, enough: float, steps: int
+) -> Minimum:
+    """Search for so many `steps`, or until one gains under `enough`. `evaluate` scores several points."""
     x = start.clip(low, high)
     (here,) = evaluate([x])
     information: Floats = np.eye(len(x))
-    for _ in range(40 if len(x) else 0):
+    for _ in range(steps if len(x) else 0):
         gradient, information = _derivatives(evaluate, x, here)
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
         trial, there, damping = x, here, 1e-3
