@@ -171,6 +171,8 @@ def test_a_default_fit_with_casts_serves_every_check():
     assert "position" in repr(apart.objmap.covariance())
     crossed = ds.objmap.cross_validate(by="position", covariance=apart).isel(obs=out)
     np.testing.assert_allclose(crossed.z, apart.z, rtol=1e-5)
+    drawn = ds.objmap.simulate(ds.isel(obs=[0, 50]), n=640, seed=0, covariance=apart, outputs=["error"])
+    np.testing.assert_allclose(drawn.t.std("realization"), drawn.t_error, rtol=4 / np.sqrt(2 * 640))
     ds["t"][5] += 1.5
     assert np.flatnonzero(ds.objmap.flag_outliers(covariance=apart).t_outlier).tolist() == [5]
 

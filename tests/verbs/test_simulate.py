@@ -1,5 +1,7 @@
 """Draws against the dense posterior."""
 
+from functools import partial
+
 import dask
 import numpy as np
 import pint_xarray  # noqa: F401
@@ -128,3 +130,18 @@ def test_each_slice_has_draws_of_its_own_with_the_error_of_its_map():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(om.ObjmapError, match=message):
         scattered(9, 2).objmap.simulate(om.grid(x=[0.0], y=[0.0]), covariance=MODEL, **options)
+
+
+@pytest.mark.parametrize("family", [om.Markov, partial(om.Matern, nu=1.2), partial(om.Matern, nu=2.5)])
+def test_currents_are_drawn_with_their_error_among_data_far_closer_than_the_length(family):
+    ds = scattered(100, 3).assign(u=lambda ds: (ds.h / 100).assign_attrs(units="m/s"))
+    ds = ds.assign_coords({axis: ds[axis].assign_attrs(units="km") for axis in "xy"})
+    grid = ds[["x", "y"]].isel(obs=slice(3))
+    model = family(std="1e5 m2/s", length="200 km") + om.Noise(std="2 cm/s")
+    drawn = ds.objmap.simulate(
+        grid, om.Currents(u="u"), n=512, seed=0, covariance=model, outputs=["error"]
+    ).compute()
+    for name in "uv":
+        np.testing.assert_allclose(
+            drawn[name].std("realization"), drawn[f"{name}_error"], rtol=4 / np.sqrt(1024)
+        )

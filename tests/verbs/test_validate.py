@@ -1,5 +1,7 @@
 """Cross-validation and validation against dense solves."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pint_xarray  # noqa: F401
@@ -25,6 +27,12 @@ def simulated(n, side, seed=0, shape=markov, noise=0.2, draws=None):
     values = np.linalg.cholesky(matrix) @ random.normal(size=(n, draws or 1))
     h = (("obs", "draw"), values) if draws else ("obs", values[:, 0])
     return xr.Dataset({"h": h}, {"x": ("obs", points[:, 0]), "y": ("obs", points[:, 1])}), matrix
+
+
+@cache
+def large(count, case):
+    side, shape, noise, _ = CASES[case]
+    return simulated(count, side, shape=shape, noise=noise)[0]
 
 
 def basis(ds, mean):
@@ -106,8 +114,7 @@ CASES = {
     ],
 )
 def test_tiles_are_within_tolerance_of_one_solve(case, by):
-    side, shape, noise, model = CASES[case]
-    ds, _ = simulated(1800 if by != "block" else 2800, side, shape=shape, noise=noise)
+    (side, *_, model), ds = CASES[case], large(1800 if by != "block" else 2800, case)
     ds = ds.assign(
         track=(ds.x + ds.y / 3) * 30 // side,
         block=ds.x * 4 // side + 4 * (ds.y * 4 // side),
@@ -121,8 +128,8 @@ def test_tiles_are_within_tolerance_of_one_solve(case, by):
 
 @pytest.mark.parametrize("case", ["sparse", "dense"])
 def test_tiled_validation_is_within_tolerance(case):
-    ds, _ = simulated(2000, CASES[case][0])
-    known, withheld = ds.isel(obs=slice(1400)), ds.isel(obs=slice(1400, None))
+    ds = large(1800, case)
+    known, withheld = ds.isel(obs=slice(1300)), ds.isel(obs=slice(1300, None))
     assert_within_tolerance(
         *(known.objmap.validate(withheld, covariance=MODEL, tolerance=t) for t in (0.02, 0))
     )

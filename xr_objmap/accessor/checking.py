@@ -35,7 +35,7 @@ class CheckingVerbs:
         ----------
         by : name or list of names
             A variable, a dimension or a part of the date, such as ``"float"`` or ``"time.month"``.
-            Observations that share its value are left out together.
+            Observations that share its value are left out together. ``"position"`` stands for a cast.
 
         Returns
         -------
@@ -43,7 +43,9 @@ class CheckingVerbs:
             For each observation ``predicted``, ``error`` (noise included), ``residual`` (observed less
             predicted) and ``z`` (residual over error). The scalars ``rmse``, ``bias``, ``crps``,
             ``coverage_68``, ``coverage_95``, ``chi2`` (of the whitened data, per degree of freedom) and its
-            two-sided ``p_value``. With several variables, each name starts with the variable's.
+            two-sided ``p_value``. With several observed variables, each name starts with the variable's, and
+            the plain scalars score them all together. Under a transform, ``z``, the coverage and the test are
+            those of the transformed values, and the rest is in the variable's units.
 
         Examples
         --------
@@ -131,7 +133,8 @@ class CheckingVerbs:
         """Average the observations in bins, on a dimension ``obs``, each at the centre of its members.
 
         ``<var>_count`` holds their number, by which later fits and maps divide the variance of the noise. A
-        variable of errors that the covariance names becomes the error of the average.
+        variable of errors that the covariance names becomes the error of the average. A bin never mixes the
+        labels of an ``om.Noise(by=...)``, and a transformed field is averaged as it is mapped.
 
         Parameters
         ----------

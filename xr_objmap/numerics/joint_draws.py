@@ -14,8 +14,8 @@ from .joint import JointKernel, SharedError
 from .kernel import Kernel, Term
 from .waves import prior_draw
 
-#: The step of a first and of a second difference, in lengths. The waves are summed in single precision.
-_STEPS = 2e-3, 2e-2
+#: The step of a first and of a second difference, in lengths.
+_STEPS = 1e-5, 1e-3
 _SIGNAL, _SHARED = range(2)
 
 
@@ -51,13 +51,19 @@ class Draws:
     def _through(self, kernel: JointKernel, form: Form, points: Floats) -> Floats:
         space, result = kernel.space, np.zeros((len(points), self.count))
         nodes, weights = form.nodes(space, points), kernel.channels.weights(form, space, points)
+        order = max(one.order for one in kernel.channels.observed + kernel.channels.wanted)
         for number, (term, coupling) in enumerate(zip(kernel.terms, kernel.couplings, strict=True)):
             lengths = np.min([part.metric.lengths for part in term.correlations], axis=0)
             lengths[: len(space.horizontal)] /= KM_PER_DEGREE if space.sphere else 1.0
             for source, loads in enumerate(_loadings(coupling)):
                 seed = (*self.seed, _SIGNAL, number, source)
                 draw = partial(
-                    prior_draw, Kernel(space, (term,)), guides=self.guides, seed=seed, count=self.count
+                    prior_draw,
+                    Kernel(space, (term,)),
+                    guides=self.guides,
+                    seed=seed,
+                    count=self.count,
+                    order=order,
                 )
                 for (field, axes), weight in weights.items():
                     if loads[field] and np.isfinite(lengths[list(axes)]).all():

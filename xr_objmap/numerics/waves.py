@@ -9,6 +9,7 @@ of Paciorek and Schervish.
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 from scipy import special
@@ -32,27 +33,25 @@ def prior_draw(
     seed: tuple[int, ...],
     count: int,
     labels: Ints | None = None,
+    order: int = 0,
 ) -> Floats:
     """`count` uncorrelated fields with the kernel's covariance, as (point, field).
 
     They share their waves, and depend on nothing but the seed and the `guides`: a few points that show what
-    shapes the correlations take. Points with different `labels` are uncorrelated.
+    shapes the correlations take. Points with different `labels` are uncorrelated. Fields that are to be
+    differentiated to some `order` get more short waves, and double precision.
     """
     random, result = np.random.default_rng(seed), np.zeros((len(points), count))
     for term in kernel.terms:
-        factors = [_Waves.of(part, guides, random) for part in term.correlations]
+        factors = [_Waves.of(part, guides, random, order) for part in term.correlations]
         weight = term.variance / WAVES * np.prod([factor.weight for factor in factors], axis=0)
-        amplitudes = (np.sqrt(weight)[:, None] * random.normal(size=(2, WAVES, count))).astype(np.float32)
+        amplitudes = (np.sqrt(weight)[:, None] * random.normal(size=(2, WAVES, count))).astype(
+            float if order else np.float32
+        )
         # Each label has a distant part of the field to itself.
         away = 0.0 if labels is None else 1e6 * random.random((labels.max(initial=0) + 1, 1))[labels]
-        size = np.prod(
-            [
-                part.metric.variance(part.metric.embed(points)) * np.ones(len(points))
-                for part in term.correlations
-            ],
-            axis=0,
-        )
-        result += np.sqrt(size)[:, None] * _sum(term, factors, amplitudes, points, away)
+        size = prod(part.metric.variance(part.metric.embed(points)) for part in term.correlations)
+        result += np.sqrt(size).reshape(-1, 1) * _sum(term, factors, amplitudes, points, away)
     return result
 
 
@@ -68,12 +67,12 @@ def _sum(
         # Whole turns are taken off first, so that single precision, which is far faster, is enough.
         turns = positions[rows] @ cycles
         turns -= np.rint(turns)
-        phase = turns.astype(np.float32) * np.float32(2 * np.pi)
+        phase = turns.astype(amplitudes.dtype) * (2 * np.pi)
         waves = np.cos(phase), np.sin(phase)
         for factor, (_, shapes) in zip(factors, local, strict=True):
             if shapes is not None:
                 height = np.exp((_log_density(factor.normal, shapes[rows]) - factor.reference) / 2).astype(
-                    np.float32
+                    phase.dtype
                 )
                 waves = waves[0] * height, waves[1] * height
         result[rows] = waves[0] @ amplitudes[0] + waves[1] @ amplitudes[1]
@@ -114,11 +113,15 @@ class _Waves:
     reference: Floats  #: where shapes vary, the log density that `normal` was drawn from
 
     @classmethod
-    def of(cls, part: Correlation, guides: Floats, random: np.random.Generator) -> "_Waves":
+    def of(cls, part: Correlation, guides: Floats, random: np.random.Generator, order: int) -> "_Waves":
+        order = sum(part.smoothness > k for k in range(1, order + 1))  # a rough factor is along other axes
         positions, shapes = _local(part.metric, guides)
         size, active = positions.shape[1], np.abs(part.metric.transform).any(axis=0)
-        shares, scales, rings = _mixture(part.shape, 99 if shapes is not None else int(active.sum()))
-        chance = shares**0.4 / np.sum(shares**0.4)
+        shares, scales, rings = _mixture(
+            part.shape, 99 if shapes is not None else int(active.sum()), order > 0
+        )
+        chance = shares**0.4 + (order > 0) * (shares / scales ** (2 * order)) ** 0.3
+        chance /= chance.sum()
         # One wave from each of as many equal strata, in an order that differs between the factors of a
         # product.
         strata = (random.permutation(WAVES) + random.random(WAVES)) / WAVES
@@ -151,17 +154,17 @@ def _log_density(normal: Floats, shapes: Floats) -> Floats:
 
 
 _LAGS = np.concatenate(
-    [[0.0], np.geomspace(1e-3, 0.2, 60), np.arange(0.21, 6, 0.015), np.geomspace(6, 100, 40)]
+    [[0.0], np.geomspace(5e-5, 0.2, 90), np.arange(0.21, 6, 0.015), np.geomspace(6, 100, 40)]
 )
 
 
-def _mixture(shape: Shape, dimensions: int) -> tuple[Floats, Floats, Floats]:
+def _mixture(shape: Shape, dimensions: int, slopes: bool) -> tuple[Floats, Floats, Floats]:
     """The share, scale ``a`` and ring's wavenumber of each component of a correlation."""
-    return _fitted(shape(np.square(_LAGS)).tobytes(), dimensions)
+    return _fitted(shape(np.square(_LAGS)).tobytes(), dimensions, slopes)
 
 
 @lru_cache(maxsize=32)
-def _fitted(table: bytes, dimensions: int) -> tuple[Floats, Floats, Floats]:
+def _fitted(table: bytes, dimensions: int, slopes: bool) -> tuple[Floats, Floats, Floats]:
     correlation = np.frombuffer(table)
     # What a map's error depends on is the fall from one, so that is fitted in relative terms.
     importance = 1.0 / (1.0 - correlation + 1e-3)
@@ -169,14 +172,20 @@ def _fitted(table: bytes, dimensions: int) -> tuple[Floats, Floats, Floats]:
     rings = np.zeros(len(scales))
     for _ in range(2):
         design = np.exp(-np.square(_LAGS[:, None] / scales)) * _ring(_LAGS[:, None] * rings, dimensions)
-        shares = _non_negative(design * importance[:, None], correlation * importance)
+        rows, wanted = design * importance[:, None], correlation * importance
+        if slopes:
+            # The error of a slope lies in how the fall departs from a parabola at the shortest lags.
+            fall = 1.0 - correlation
+            keen = 0.1 / (fall.clip(min=0.0) ** 1.5 + 1e-11)
+            rows, wanted = np.vstack([rows, (1.0 - design) * keen[:, None]]), np.append(wanted, fall * keen)
+        shares = _non_negative(rows, wanted)
         if np.abs((design @ shares - correlation) * importance).max() < 2e-3 or dimensions > 3 or rings.any():
             break
         wide, cycles = (
             a.ravel() for a in np.meshgrid(2.0 ** np.arange(-6, 3.5, 0.5), np.arange(1, 30, 0.75))
         )
         scales, rings = np.append(scales, wide), np.append(rings, cycles / wide)
-    used = shares > 1e-12
+    used = shares > (1e-18 if slopes else 1e-12)
     return shares[used] / shares.sum(), scales[used], rings[used]
 
 

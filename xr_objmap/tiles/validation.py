@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..numerics.arrays import Bools, Floats, Ints
+from ..numerics.joint import JointKernel
 from ..numerics.leave_out import Misfits, against_mean, apart, misfits, without_groups
 from ..numerics.likelihood import about_mean
 from ..numerics.sample import Sample
@@ -22,6 +23,7 @@ _LARGE = 1 / 12
 #: The most withheld observations that a global solve whitens together.
 _TOGETHER = 2048
 _TILES_A_TASK = 16
+_WITHIN_REACH = 4000
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,15 @@ def is_whole(job: Job, count: int) -> bool:
     return count <= FEW or not job.tolerance
 
 
+def _is_cheaper_whole(job: Job, observed: Observed) -> bool:
+    """Also where covariances are dear to evaluate and every tile would reach all of a moderate number."""
+    if is_whole(job, len(observed)):
+        return True
+    if not isinstance(job.kernel, JointKernel) or len(observed) > _WITHIN_REACH:
+        return False
+    return bool((np.ptp(job.kernel.places(observed.points), axis=0) <= job.reach).all())
+
+
 def leave_out(
     job: Job, observed: Observed, labels: Ints | None = None, test: bool = True, wanted: Bools | None = None
 ) -> Residuals:
@@ -47,7 +58,7 @@ def leave_out(
     `test` asks for the chi-squared. Rows that are not `wanted` may come back as NaN, which saves their cost.
     """
     labels = np.arange(len(observed)) if labels is None else np.unique(labels, return_inverse=True)[1]
-    if is_whole(job, len(observed)):
+    if _is_cheaper_whole(job, observed):
         with one_blas_thread():
             return _leave_out_whole(job, observed, labels)
     large = np.bincount(labels) > _LARGE * len(labels)
@@ -76,7 +87,7 @@ def withhold(job: Job, known: Observed, withheld: Observed) -> Residuals:
         nothing = np.full(withheld.values.shape, np.nan)
         return Residuals(nothing, nothing[:, 0], np.zeros(withheld.values.shape[1]), 0)
     both = known.join(withheld)
-    if is_whole(job, len(known)):
+    if _is_cheaper_whole(job, known):
         with one_blas_thread():
             found, mean = _withhold_whole(job, both, len(known))
     else:
