@@ -36,6 +36,6 @@ def test_importing_changes_no_global_state():
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     survey = om.tutorial.survey(50)
-    mapped = survey.objmap.interpolate(survey.truth, covariance=om.Markov(1.0, "70 km") + om.Noise(0.1))
+    mapped = survey.objmap.interpolate(survey, covariance=om.Markov(1.0, "70 km") + om.Noise(0.1))
     with pytest.raises(ImportError, match=r"xr-objmap\[plot\]"):
         mapped.objmap.plot.map()

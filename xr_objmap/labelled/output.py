@@ -11,7 +11,7 @@ from ..problems import ObjmapError, listed
 from .axes import DEPTHS, HEIGHTS, PRESSURES
 from .side import Side
 from .times import holds_dates
-from .variables import Variables, units_in, words
+from .variables import Variables, is_stacked, units_in, words
 
 Attributes = dict[Hashable, Any]
 
@@ -148,7 +148,7 @@ def assemble(
     attrs = {"Conventions": "CF-1.11", "title": "Objective map", "history": history}
     result = xr.Dataset(data, coords, attrs)
     for name, index in getattr(target, "xindexes", {}).items():
-        if name in result.dims and isinstance(index, xr.indexes.PandasMultiIndex):
+        if name in result.dims and is_stacked(index):
             result = result.set_index({name: tuple(index.index.names)})
         elif name in result.dims and is_quantity(target[name].data):
             # pint-xarray keeps the units of a dimension in its index.

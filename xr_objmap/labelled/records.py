@@ -17,7 +17,7 @@ from ..problems import ObjmapError, listed, warn
 from .coordinates import Coordinate, read_coordinate
 from .numbers import Census, as_floats, valid_range
 from .times import calendar_fields
-from .variables import dequantified, units_in
+from .variables import dequantified, is_stacked, units_in
 
 
 def read_record(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -30,7 +30,7 @@ def read_record(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
                 "which the records run with dim=."
             )
         array = array.expand_dims(dim)
-    stacked = [d for d in array.dims if isinstance(array.xindexes.get(d), xr.indexes.PandasMultiIndex)]
+    stacked = [d for d in array.dims if is_stacked(array.xindexes.get(d))]
     array = array.reset_index(stacked).transpose(dim, ...)
     variable = dequantified(array.variable)[0]
     values, valid = as_floats(name, variable).data, valid_range(variable)

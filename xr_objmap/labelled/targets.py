@@ -109,7 +109,11 @@ def _sizes(side: Side, used: list[xr.Variable], observed: Observations) -> dict[
     if isinstance(source, xr.Dataset):
         bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in side.variables.values()}
         vertices = {side.variables[name].dims[-1] for name in bounds if name in side.variables} - needed
-        labelled = {d for c in source.coords.values() for d in c.dims} - vertices
+        # The nodes of another grid in the same file, such as a staggered one, are no part of this target.
+        rivals = {
+            d for c in observed.columns for n in side.scores.get(c.kind, ()) for d in side.variables[n].dims
+        }
+        labelled = {d for c in source.coords.values() for d in c.dims} - vertices - rivals
         dims = [d for d in dims if d in needed | labelled]
         dims = next((list(v.dims) for v in side.variables.values() if set(v.dims) == set(dims)), dims)
     allowed = needed | {batch.name for batch in observed.roles.batches}

@@ -32,7 +32,7 @@ _METADATA = re.compile(r"\b(bot|bottom|seafloor|floor) depth\b|\b(duration|versi
 def variables_of(source: xr.Dataset | xr.DataArray) -> Variables:
     """Coordinates and data variables alike. A MultiIndex is left to its levels."""
     found = dict(source.variables if isinstance(source, xr.Dataset) else source.coords.variables)
-    stacked = [d for d in source.dims if isinstance(source.xindexes.get(d), xr.indexes.PandasMultiIndex)]
+    stacked = [d for d in source.dims if is_stacked(source.xindexes.get(d))]
     return {name: variable for name, variable in found.items() if name not in stacked}
 
 
@@ -115,3 +115,8 @@ def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
         # Gaps turn whole numbers into floats. Anything else of such a name, like rain_day, is measured.
         return bool((plain.astype(float).fillna(0.0) % 1 != 0).any())
     return True
+
+
+def is_stacked(index: Any) -> bool:
+    """Whether an xarray index is a pandas MultiIndex."""
+    return isinstance(getattr(index, "index", None), pd.MultiIndex)

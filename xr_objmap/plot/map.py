@@ -148,6 +148,8 @@ def _panels(fields: Fields, across: _Axis, up: _Axis) -> "Figure":
         figure.colorbar(image, ax=axes, label=caption(name, field.attrs), shrink=0.8)
         axes.set(xlabel=across.label, xlim=axes.get_xlim(), ylim=axes.get_ylim())
         _space_dates(axes, across)
+        if across.values.dtype.kind != "M":
+            axes.locator_params(axis="x", nbins=6)
         if (across.kind, up.kind) == ("lon", "lat"):
             axes.set_aspect(1 / max(np.cos(np.radians(float(up.values.mean()))), 0.2))
         elif up.kind == "y" and across.values.attrs.get("units") == up.values.attrs.get("units"):
