@@ -66,7 +66,7 @@ def _stream(days, folder):
     count = _write_passes(days, folder / "passes.zarr")
     axes = {"time": np.arange(days + 0.0), **square(1000, 200)}
     grid = xr.Dataset(coords={k: labelled(k, k, v) for k, v in axes.items()})
-    model = om.Markov(1.0, {"horizontal": "50 km", "time": "5 days"}) + om.Noise(0.1)
+    model = om.Markov(1.0, {"horizontal": "30 km", "time": "2 days"}) + om.Noise(0.1)
     ds = xr.open_zarr(folder / "passes.zarr", consolidated=False)
     mapped = ds.objmap.interpolate(grid, "v", covariance=model)
     one_day = timed(mapped.isel(time=days // 2).compute)[0]
