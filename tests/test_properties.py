@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 import xr_objmap as om
-from xr_objmap.verbs.problem import Options, read_problem
+from xr_objmap.verbs.options import Options
+from xr_objmap.verbs.problem import read_problem
 from xr_objmap.verbs.settled import settle
 
 FAMILIES = (om.Gaussian, om.Markov, om.Exponential, om.Matern, om.Spherical)

@@ -29,7 +29,8 @@ from tests.labelled.cases import (
     warned,
     without,
 )
-from xr_objmap.verbs.problem import Options, read_problem
+from xr_objmap.verbs.options import Options
+from xr_objmap.verbs.problem import read_problem
 
 STEPS = np.datetime64("2010-06-05") + np.array([0, 10, 20]).astype("timedelta64[D]")
 LEVELS = np.array([0.0, 100.0, 300.0])

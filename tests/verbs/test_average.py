@@ -59,3 +59,21 @@ def test_weights_that_add_up_to_nothing_are_refused():
     ds = plane(np.array([[0.0], [1.0]]), t=[1.0, 2.0])
     with pytest.raises(om.ObjmapError, match="add up to zero"):
         ds.objmap.average(ds, covariance=om.Markov(1, 1), weights=[1, -1])
+
+
+@pytest.mark.parametrize("mean", ["constant", 3.0])
+def test_skill_background_and_noise_are_those_of_a_dense_solve(mean):
+    random = np.random.default_rng(2)
+    points, values = random.uniform(0, 100, (30, 2)), random.normal(3, 1, (2, 30))
+    nodes, w = random.uniform(0, 100, (4, 2)), np.array([0.1, 0.2, 0.3, 0.4])
+    ds = plane(points, t=(("depth", "obs"), values)).assign_coords(depth=[0.0, 100.0])
+    keywords = {"covariance": om.Gaussian(2.0, 25) + om.Noise(0.2), "mean": mean, "weights": w}
+    out = ds.objmap.average(plane(nodes), outputs=("error", "skill", "background"), **keywords)
+    prior = w @ covariance(nodes, nodes, om.Gaussian, 25, 2.0) @ w
+    np.testing.assert_allclose(out.t_skill, 1 - out.t_error**2 / prior)
+    gain = np.linalg.solve(covariance(points, points, om.Gaussian, 25, 2.0) + 0.2 * np.eye(30), np.ones(30))
+    np.testing.assert_allclose(out.t_background, values @ gain / gain.sum() if mean == "constant" else mean)
+    noisy = ds.objmap.average(plane(nodes), include_noise=True, chunks=1, **keywords)
+    np.testing.assert_allclose(noisy.t_error**2, out.t_error**2 + 0.2 * w @ w)
+    assert noisy.t.chunks == ((1, 1),)
+    assert list(ds.objmap.average(plane(nodes), outputs=(), **keywords)) == ["t"]

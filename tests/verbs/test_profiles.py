@@ -380,7 +380,7 @@ def test_too_few_casts_suggest_a_rossby_radius_that_works():
         ({"covariance": om.Markov(1.0, {"horizontal": "9 km", "z": "9 m"})}, "length along z"),
         ({"covariance": MODEL + om.Noise(error="e")}, "single samples"),
         ({"grid": om.grid(lon=1, lat=41, depth=[2000, 3000])}, "not extrapolated"),
-        ({"grid": "temp"}, "It comes first"),
+        ({"grid": "temp"}, "needs a target"),
         ({"bathymetry": FLOOR.assign_attrs(positive="up") + 200}, "whole target is land"),
         ({"bathymetry": [1, 2]}, "bathymetry= takes"),
         ({"outputs": ("variance",)}, "outputs="),

@@ -11,7 +11,8 @@ from scipy.spatial.distance import cdist
 
 import xr_objmap as om
 from xr_objmap.numerics.waves import prior_draw
-from xr_objmap.verbs.problem import Options, read_problem
+from xr_objmap.verbs.options import Options
+from xr_objmap.verbs.problem import read_problem
 from xr_objmap.verbs.settled import settle
 
 MODEL = om.Markov(2.0, 1.0) + om.Noise(0.1)

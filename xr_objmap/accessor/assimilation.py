@@ -9,8 +9,7 @@ from ..model.dynamics import Dynamics, ModelError
 from ..model.economies import Economy
 from ..verbs.assimilate import assimilate
 from ..verbs.assimilate.request import Request
-from ..verbs.interpolate import MapOptions
-from ..verbs.problem import Options
+from ..verbs.options import MapOptions, Options
 from .arguments import Coords, Model, Names, Target
 
 

@@ -6,8 +6,7 @@ from typing import Any
 import xarray as xr
 
 from ..verbs import outliers, simulate, superobs, validate
-from ..verbs.interpolate import MapOptions
-from ..verbs.problem import Options
+from ..verbs.options import MapOptions, Options
 from .arguments import Coords, Model, Names, Target
 
 

@@ -7,9 +7,8 @@ import xarray as xr
 
 from ..model.covariance import Covariance
 from ..verbs import training
-from ..verbs.interpolate import MapOptions
 from ..verbs.modes import vertical_modes
-from ..verbs.problem import Options
+from ..verbs.options import MapOptions, Options
 from ..verbs.profiles import ProfileOptions, interpolate_profiles
 from ..verbs.reconstruction import Reconstruction
 from .arguments import Coords, Model, Names, Target

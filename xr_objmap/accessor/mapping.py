@@ -9,8 +9,7 @@ from ..model.covariance import Covariance
 from ..model.operators import Operator
 from ..verbs import average, binned, fit, interpolate
 from ..verbs.fit_covariance import fit_covariance
-from ..verbs.interpolate import MapOptions
-from ..verbs.problem import Options
+from ..verbs.options import MapOptions, Options
 from .arguments import Coords, Model, Names, Target
 
 
@@ -154,6 +153,9 @@ class MappingVerbs:
         coords: Coords = None,
         tolerance: float = 0.02,
         mask: Any = None,
+        chunks: Any = None,
+        include_noise: bool = False,
+        outputs: Sequence[str] = ("error",),
     ) -> xr.Dataset:
         """The mean of the map over a target, with an error that counts the correlation between its cells.
 
@@ -165,6 +167,10 @@ class MappingVerbs:
             By default, the cells' areas (or volumes, or durations), and equal weights for scattered points.
         mask : DataArray, array or name in the target
             True where cells count.
+        include_noise : bool
+            Whether the error is that of the mean of one new observation in each cell, with independent noise.
+        chunks, outputs
+            As for `interpolate`.
 
         Examples
         --------
@@ -175,4 +181,5 @@ class MappingVerbs:
         True
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance)
-        return average.average(self._ds, grid, var, options, weights, mask, derive)
+        how = MapOptions(mask, chunks, include_noise, outputs)
+        return average.average(self._ds, grid, var, options, how, weights, derive)

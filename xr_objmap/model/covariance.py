@@ -49,6 +49,10 @@ class Covariance:
     def __add__(self, other: "Covariance") -> "Covariance":
         return Sum(self.terms + other.terms) if isinstance(other, Covariance) else NotImplemented
 
+    def __radd__(self, other: int) -> "Covariance":
+        """For the built-in ``sum``, which starts from zero."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     def __mul__(self, other: "Covariance") -> "Covariance":
         if not isinstance(other, Covariance):
             return NotImplemented

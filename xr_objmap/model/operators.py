@@ -221,7 +221,8 @@ class Combination(Operator):
         measures = [
             operator._measure(subject).times(factor.value, factor.units) for factor, operator in self.terms
         ]
-        form, unit = Form(), measures[0].units
+        # A term in the field's own units sets those of the sum, wherever it stands.
+        form, unit = Form(), min(measures, key=lambda measure: measure.units != subject.field.units).units
         for measure in measures:
             scale = units.factor(measure.units, unit) if measure.units and unit else 1.0
             if scale is None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from ..verbs.problem import Options
+from ..verbs.options import Options
 from .covariance import plot_covariance
 from .map import plot_map
 from .modes import plot_modes

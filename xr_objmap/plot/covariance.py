@@ -7,7 +7,8 @@ import xarray as xr
 
 from ..labelled.variables import dequantified
 from ..verbs.binned import binned, one_name
-from ..verbs.problem import Options, read_problem
+from ..verbs.options import Options
+from ..verbs.problem import read_problem
 from ..verbs.settled import settle
 from .canvas import caption, subplots
 

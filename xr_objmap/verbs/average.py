@@ -1,5 +1,6 @@
 """`average`."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -13,50 +14,49 @@ from ..labelled.weights import cell_sizes, given_weights
 from ..model.subjects import checked_operators
 from ..numerics import averaging
 from ..numerics.arrays import Floats, Ints, group_columns
+from ..numerics.kernel import Kernel
 from ..problems import ObjmapError, warn
 from ..tiles import work
 from ..tiles.limits import check_global_solve
-from .checks import check_reach, report_slices, unmappable_slices
+from .checks import checked_slices
 from .fit import each_variable
-from .interpolate import records, solvable
+from .interpolate import rechunked, records, solvable
 from .labeller import Labeller, equatorial
-from .options import Options, chosen_names
+from .options import MapOptions, Options, check_target, chosen_names
 from .problem import Problem, read_problem
 from .settled import Settled
 
 
 def average(
-    ds: xr.Dataset, grid: Any, var: Any, options: Options, weights: Any, mask: Any, derive: Any
+    ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, weights: Any, derive: Any
 ) -> xr.Dataset:
-    if grid is None:
-        raise ObjmapError("average needs a target. Build one with om.grid.")
+    check_target(grid, "average")
     operators = checked_operators(derive, "derive")
 
     def one(name: Any) -> tuple[Variables, Variables]:
-        return _average(read_problem(ds, name, options, grid, derive=operators), weights, mask)
+        return _average(read_problem(ds, name, options, grid, derive=operators), how, weights)
 
     results = each_variable(
         chosen_names(ds, var, options), one, lenient=var is None and not stored.fitted_names(ds)
     )
-    return output.assemble(results, ds, "average").assign_attrs(title="Mean of an objective map")
+    result = output.assemble(results, ds, "average").assign_attrs(title="Mean of an objective map")
+    return result if how.chunks is None else rechunked(result, how.chunks)
 
 
-def _average(problem: Problem, weights: Any, mask: Any) -> tuple[Variables, Variables]:
+def _average(problem: Problem, how: MapOptions, weights: Any) -> tuple[Variables, Variables]:
     assert problem.target is not None
     if problem.transform is not None:
         raise ObjmapError(
             "The mean of a transformed field is not linear in the data. Average draws from simulate instead."
         )
-    targets = read_targets(problem.target, problem.observed, mask)
+    wanted, targets = how.wanted(), read_targets(problem.target, problem.observed, how.mask)
     if set(targets.slices.dims) & set(targets.mapped):
         raise ObjmapError(
             "average needs a target whose batch coordinate is a dimension of its own, or a scalar."
         )
     settled = solvable(problem)
     observed = settled.problem.observed
-    lost = unmappable_slices(observed)
-    report_slices(observed, lost, targets.slices.values)
-    check_reach(observed, settled.kernel, targets.plain)
+    lost = checked_slices(observed, settled.kernel, targets)
     cells = cell_sizes(targets, observed.frame.space) if weights is None else given_weights(weights, targets)
     kept = {d: size for d, size in targets.sizes.items() if d not in targets.mapped}
     slices = targets.slices.set_dims(kept).values.ravel() if kept else targets.slices.values.reshape(1)
@@ -65,23 +65,41 @@ def _average(problem: Problem, weights: Any, mask: Any) -> tuple[Variables, Vari
     for index, one in enumerate(problem.outputs):
         if one.shown:
             labeller = Labeller(problem, settled, targets, np.zeros_like(lost), index)
-            known = xr.Variable((), 0.0) + labeller.known_mean(None)
-            shares = _shares(labeller, cells.where(known.notnull(), 0.0), kept)
-            estimate, variance = _solve(settled, targets, shares, slices, index)
-            estimate += (known.fillna(0.0).set_dims(shares.sizes) * shares).sum(targets.mapped).values.ravel()
-            found = [
-                xr.Variable(tuple(kept), values.reshape(tuple(kept.values())))
-                for values in (estimate, np.sqrt(variance))
-            ]
-            attrs = [
-                describe(one.name, one.attrs)
-                for describe in (output.value_attributes, output.error_attributes)
-            ]
-            variables |= labeller.finished(
-                dict(zip(("", "_error"), zip(found, attrs, strict=True), strict=True))
-            )
+            variables |= _labelled(labeller, cells, kept, slices, wanted, how.include_noise)
     coords = {name: v for name, v in targets.coords.items() if set(v.dims) <= kept.keys()}
     return variables, {**output.labelled_coordinates(coords, targets.side), **records(settled)}
+
+
+def _labelled(
+    labeller: Labeller,
+    cells: xr.Variable,
+    kept: dict[Any, int],
+    slices: Ints,
+    wanted: Collection[str],
+    include_noise: bool,
+) -> Variables:
+    """The mean of one output, on the dimensions that are `kept`."""
+    settled, targets = labeller.settled, labeller.targets
+    known = xr.Variable((), 0.0) + labeller.known_mean(None)
+    shares = _shares(labeller, cells.where(known.notnull(), 0.0), kept)
+    offset = (known.fillna(0.0).set_dims(shares.sizes) * shares).sum(targets.mapped).values.ravel()
+    weights = shares.values.reshape(len(slices), -1)
+    estimate, variance, skill, background = _solve(settled, targets, weights, slices, labeller.index, wanted)
+    if include_noise:
+        noise = np.broadcast_to(labeller.new_noise(), settled.noise.signal.shape).ravel()
+        variance = variance + noise[slices] * np.square(weights).sum(axis=1)
+    layers = {
+        "": estimate + offset,
+        "_error": np.sqrt(variance),
+        "_skill": skill,
+        "_background": background + offset,
+    }
+    fields = {
+        suffix: xr.Variable(tuple(kept), values.reshape(tuple(kept.values())))
+        for suffix, values in layers.items()
+        if not suffix or suffix[1:] in wanted
+    }
+    return labeller.finished(labeller.described(fields))
 
 
 def _shares(labeller: Labeller, cells: xr.Variable, kept: dict[Any, int]) -> xr.Variable:
@@ -105,17 +123,14 @@ def _shares(labeller: Labeller, cells: xr.Variable, kept: dict[Any, int]) -> xr.
 
 
 def _solve(
-    settled: Settled, targets: Targets, shares: xr.Variable, slices: Ints, index: int
-) -> tuple[Floats, Floats]:
-    """The estimate and the error variance for each of the slices, whose weights are the rows of `shares`."""
+    settled: Settled, targets: Targets, weights: Floats, slices: Ints, index: int, wanted: Collection[str]
+) -> Floats:
+    """Estimate, error variance, skill and estimated mean of each slice, for its row of `weights`."""
     problem, kernel, gain = settled.problem, settled.kernel, settled.output_gains[index]
     table, tolerance = problem.observed.table, problem.options.tolerance
-    job, weights = (
-        replace(settled.job(problem, True), tolerance=tolerance),
-        shares.values.reshape(len(slices), -1),
-    )
+    job = replace(settled.job(problem, True), tolerance=tolerance)
     points = np.column_stack([np.broadcast_to(c, targets.plain.shape).ravel() for c in targets.plain.columns])
-    result = np.full((2, len(slices)), np.nan)
+    result = np.full((4, len(slices)), np.nan)
     if not tolerance:
         check_global_solve(int(table.counts.max()))
     for alike in group_columns(weights.T):
@@ -124,18 +139,33 @@ def _solve(
         over = averaging.Quadrature(points[own != 0], own[own != 0])
         terms = over.weights @ job.basis.toward(over.points)[:, index]
         over = over.thinned(kernel, index, tolerance * 1e-5) if tolerance else over
+        prior = _prior_variance(kernel, over, index) if "skill" in wanted else np.nan
+        # With no weight on the signal, what is left of the estimate is that of the mean.
+        nothing = averaging.Quadrature(over.points[:1], np.zeros(1))
         for series in table.series(
             np.isin(np.arange(table.counts.size), slices[alike]).reshape(table.counts.shape)
         ):
             levels = (level.ravel()[series.slices] for level in (settled.noise.white, settled.noise.signal))
             patch = work.prepare(job, True, series.points, series.values, series.errors[:, None], *levels)
             for number, sample in enumerate(patch.samples):
-                found = averaging.average(kernel, sample, over, terms, index, tolerance)
+                estimate, variance = averaging.average(kernel, sample, over, terms, index, tolerance)
+                mean = np.zeros_like(estimate)
+                if "background" in wanted:
+                    mean = averaging.average(kernel, sample, nothing, terms, index, tolerance)[0]
                 for column in np.flatnonzero(patch.sample_of == number):
-                    which = series.slices[column]
-                    variance = found[1] * settled.noise.signal.ravel()[which] / gain**2
+                    which, place = series.slices[column], patch.column_of[column]
                     result[:, alike[slices[alike] == which]] = [
-                        [found[0][patch.column_of[column]] / gain],
-                        [variance],
+                        [estimate[place] / gain],
+                        [variance * settled.noise.signal.ravel()[which] / gain**2],
+                        [1 - variance / prior],
+                        [mean[place] / gain],
                     ]
-    return result[0], result[1]
+    return result
+
+
+def _prior_variance(kernel: Kernel, over: averaging.Quadrature, index: int) -> float:
+    features, places = kernel.embed(over.points), kernel.places(over.points)
+    among = averaging.product(
+        lambda i, j: kernel.among(features[i], features[j], index), places, places, kernel.reach(1e-9)
+    )
+    return max(float(over.weights @ among(over.weights)) + over.rest, 1e-100)

@@ -15,7 +15,8 @@ from ..model.subjects import TRANSFORMS, essence
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
 from ..problems import ObjmapError, listed
-from .problem import Options, Problem, chosen_names, read_problem
+from .options import Options, chosen_names
+from .problem import Problem, read_problem
 
 
 def one_name(ds: xr.Dataset, var: Any, options: Options) -> Hashable:

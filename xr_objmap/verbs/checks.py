@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..labelled.observations import Observations
+from ..labelled.targets import Targets
 from ..numerics.arrays import Bools, spaced
 from ..numerics.kernel import Kernel
 from ..problems import listed, warn
@@ -50,7 +51,15 @@ def needed_jitter(observed: Observations, kernel: Kernel, noise: NoiseLevels) ->
     return JITTER * singular
 
 
-def unmappable_slices(observed: Observations) -> Bools:
+def checked_slices(observed: Observations, kernel: Kernel, targets: Targets) -> Bools:
+    """The slices that cannot be mapped. Warns of them, and of a target that the data do not reach."""
+    lost = _unmappable_slices(observed)
+    _report_slices(observed, lost, targets.slices.values)
+    _check_reach(observed, kernel, targets.plain)
+    return lost
+
+
+def _unmappable_slices(observed: Observations) -> Bools:
     """The slices with no observation, or with too few for the terms of the mean."""
     table, basis = observed.table, observed.basis
     counts = table.counts.ravel()
@@ -63,7 +72,7 @@ def unmappable_slices(observed: Observations) -> Bools:
     return lost
 
 
-def report_slices(observed: Observations, lost: Bools, shown: np.ndarray) -> None:
+def _report_slices(observed: Observations, lost: Bools, shown: np.ndarray) -> None:
     """Warn of those of the `lost` slices that the result shows."""
     counts, batches = observed.table.counts.ravel(), observed.roles.batches
     asked = np.isin(np.arange(counts.size), shown)
@@ -84,7 +93,7 @@ def report_slices(observed: Observations, lost: Bools, shown: np.ndarray) -> Non
             )
 
 
-def check_reach(observed: Observations, kernel: Kernel, target: Target) -> None:
+def _check_reach(observed: Observations, kernel: Kernel, target: Target) -> None:
     """Warn if no part of the target is near any observation."""
     each = int(4096 ** (1 / len(target.shape))) if prod(target.shape) > 4096 else 4096
     sample = target.take([spaced(np.arange(size), each) for size in target.shape]).wanted()[1]

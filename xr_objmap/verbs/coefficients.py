@@ -22,9 +22,10 @@ from ..numerics.arrays import Floats
 from ..numerics.completion import Completion
 from ..problems import ObjmapError, ObjmapWarning, listed, warn
 from .fit import fit_model
-from .interpolate import MapOptions, interpolate
+from .interpolate import interpolate
 from .modes import Profiles
-from .problem import Options, Problem, read_problem
+from .options import MapOptions, Options
+from .problem import Problem, read_problem
 from .settled import settle
 
 #: Fewer casts than the first cannot fit a length, and fewer than the second fit it badly.

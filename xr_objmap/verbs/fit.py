@@ -25,7 +25,7 @@ from ..model.subjects import Field
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError, listed, warn
 from .local import with_local_fields
-from .options import batch_keys
+from .options import label_keys
 from .problem import Problem
 from .slices import labelled_scales, spread
 
@@ -161,7 +161,7 @@ def record(
         spread=spread(observed, scales),
         method=method,
         may_pool=problem.may_pool,
-        batch=tuple(map(str, batch_keys(options.batch))),
+        batch=tuple(map(str, label_keys(options.batch))),
         coords=dict(options.coords or {}),
         slices=slices,
         subject=None if problem.description == Field(problem.name) else problem.description,

@@ -11,7 +11,7 @@ from ..model.amount import Amount
 from ..model.covariance import parts
 from ..problems import ObjmapError
 from .fit import each_variable, fit_model
-from .options import Options, chosen_names
+from .options import Options, check_target, chosen_names
 from .outliers import screened
 from .problem import read_problem
 from .slices import spread
@@ -24,6 +24,8 @@ def fit_covariance(
         raise ObjmapError(f"method must be 'likelihood' or 'binned', not {method!r}.")
     if local is not None and method == "binned":
         raise ObjmapError("local= needs method='likelihood'.")
+    if grid is not None:
+        check_target(grid, "fit_covariance")
     window = None if local is None else Amount.of(local, "local")
 
     def one(name: Any) -> stored.Fit:

@@ -1,7 +1,7 @@
 """`interpolate`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -14,38 +14,19 @@ from ..model.covariance import parts
 from ..model.subjects import checked_operators
 from ..problems import ObjmapError, listed
 from ..tiles.graph import build_map
-from .checks import check_reach, report_slices, unmappable_slices
+from .checks import checked_slices
 from .fit import each_variable
 from .labeller import Labeller, warn_of_equator
-from .problem import Options, Problem, chosen_names, read_problem
+from .options import MapOptions, Options, check_target, chosen_names
+from .problem import Problem, read_problem
 from .robust import reweighted
 from .settled import Settled, settle
-
-OUTPUTS = ("error", "skill", "background")
-
-
-@dataclass(frozen=True)
-class MapOptions:
-    """The keywords of the verbs that map onto a target."""
-
-    mask: Any = None
-    chunks: Any = None
-    include_noise: bool = False
-    outputs: str | Sequence[str] = ("error",)
-
-    @property
-    def wanted(self) -> tuple[str, ...]:
-        names = (self.outputs,) if isinstance(self.outputs, str) else tuple(self.outputs or ())
-        if unknown := [name for name in names if name not in OUTPUTS]:
-            raise ObjmapError(f"outputs= takes some of {listed(OUTPUTS)}, not {listed(unknown)}.")
-        return names
 
 
 def interpolate(
     ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, derive: Any = None
 ) -> xr.Dataset:
-    if grid is None:
-        raise ObjmapError("interpolate needs a target. Build one with om.grid.")
+    check_target(grid, "interpolate")
     names, operators = chosen_names(ds, var, options), checked_operators(derive, "derive")
     if operators and len(names) > 1:
         raise ObjmapError(f"derive= acts on one variable. Name one of {listed(names)}.")
@@ -59,20 +40,26 @@ def interpolate(
 
 def rechunked(result: xr.Dataset, chunks: Any) -> xr.Dataset:
     """The result in the chunks that the user asked for, or else in even ones, which Zarr needs."""
-    if isinstance(chunks, dict) and (unknown := [d for d in chunks if d not in result.dims]):
+    if isinstance(chunks, Mapping) and (unknown := [d for d in chunks if d not in result.dims]):
         raise ObjmapError(
             f"chunks= names {listed(unknown)}, but the map's dimensions are {listed(result.dims)}."
         )
     changed: Variables = {}
     for name in result.data_vars:
         variable, unit = dequantified(result.variables[name])
-        even = {d: max(sizes) for d, sizes in variable.chunksizes.items()}
+        even = {d: max(variable.chunksizes.get(d, [size])) for d, size in variable.sizes.items()}
         asked = (
-            chunks if isinstance(chunks, dict) else dict.fromkeys(even if chunks is not None else (), chunks)
+            chunks
+            if isinstance(chunks, Mapping)
+            else dict.fromkeys(even if chunks is not None else (), chunks)
         )
-        changed[name] = output.quantified(
-            variable.chunk(even | {d: size for d, size in asked.items() if d in even}), unit
-        )
+        try:
+            variable = variable.chunk(even | {d: size for d, size in asked.items() if d in even})
+        except (TypeError, ValueError, ZeroDivisionError) as error:
+            raise ObjmapError(
+                f"chunks={chunks!r} does not suit a map of {dict(variable.sizes)}: {error}"
+            ) from None
+        changed[name] = output.quantified(variable, unit)
     return result.assign(changed)
 
 
@@ -88,12 +75,10 @@ def solvable(problem: Problem) -> Settled:
 def map_variable(problem: Problem, how: MapOptions) -> tuple[Variables, Variables]:
     """The data variables and the coordinates of one problem's map."""
     assert problem.target is not None
-    wanted, targets = how.wanted, read_targets(problem.target, problem.observed, how.mask)
+    wanted, targets = how.wanted(), read_targets(problem.target, problem.observed, how.mask)
     settled = solvable(problem)
     observed = settled.problem.observed
-    lost = unmappable_slices(observed)
-    report_slices(observed, lost, targets.slices.values)
-    check_reach(observed, settled.kernel, targets.plain)
+    lost = checked_slices(observed, settled.kernel, targets)
     job = settled.job(settled.problem, error=bool({"error", "skill"} & set(wanted)))
     layers = build_map(job, observed.table, settled.noise, targets.plain, str(observed.name))
     variables: Variables = {}

@@ -36,30 +36,36 @@ class Labeller:
         return self.problem.outputs[self.index]
 
     def variables(self, layers: Layers, wanted: Collection[str], include_noise: bool) -> Variables:
-        name, attrs = self.quantity.name, self.quantity.attrs
-        gain, title = self.settled.output_gains[self.index], output.title(name, attrs)
+        gain = self.settled.output_gains[self.index]
         anomaly = self.arranged(layers.estimate / gain if gain != 1 else layers.estimate)
         known = self.known_mean(anomaly.chunksizes)
-        value = output.value_attributes(name, attrs)
-        fields = {"": (anomaly + known, value)}
+        fields = {"": anomaly + known}
         if "error" in wanted:
             variance = layers.variance * self._by_slice(self.settled.noise.signal / gain**2)
             variance = variance + self._by_slice(self.new_noise()) if include_noise else variance
-            fields["_error"] = self.arranged(np.sqrt(variance)), output.error_attributes(name, attrs)
+            fields["_error"] = self.arranged(np.sqrt(variance))
         if "skill" in wanted:
-            label = f"fraction of the variance of {title} that the map explains"
-            fields["_skill"] = (
-                self.arranged(1.0 - layers.variance / self._prior(layers.variance)),
-                {"long_name": label, "units": "1"},
-            )
+            fields["_skill"] = self.arranged(1.0 - layers.variance / self._prior(layers.variance))
         if "background" in wanted:
-            fields["_background"] = (
-                self.arranged(layers.background / gain) + known,
-                {**value, "long_name": f"background of {title}"},
-            )
+            fields["_background"] = self.arranged(layers.background / gain) + known
         if isinstance(known, xr.Variable):
-            fields = {suffix: (field.where(known.notnull()), own) for suffix, (field, own) in fields.items()}
-        return self.finished(self._transformed_back(fields))
+            fields = {suffix: field.where(known.notnull()) for suffix, field in fields.items()}
+        return self.finished(self._transformed_back(self.described(fields)))
+
+    def described(self, fields: dict[str, xr.Variable]) -> dict[str, tuple[xr.Variable, output.Attributes]]:
+        """Each field with its attributes, by the suffix of its name."""
+        name, source = self.quantity.name, self.quantity.attrs
+        value, title = output.value_attributes(name, source), output.title(name, source)
+        attrs: dict[str, output.Attributes] = {
+            "": value,
+            "_error": output.error_attributes(name, source),
+            "_skill": {
+                "long_name": f"fraction of the variance of {title} that the map explains",
+                "units": "1",
+            },
+            "_background": {**value, "long_name": f"background of {title}"},
+        }
+        return {suffix: (field, attrs[suffix]) for suffix, field in fields.items()}
 
     def finished(self, fields: dict[str, tuple[xr.Variable, output.Attributes]]) -> Variables:
         """Variables from their values and attributes, by the suffix of their name."""

@@ -20,7 +20,7 @@ from ..numerics.levels import thickness
 from ..numerics.modes import Modes
 from ..problems import ObjmapError, listed, warn
 from ..tiles.threads import one_blas_thread
-from .options import Options, batch_keys, plain_names
+from .options import Options, label_keys, plain_names
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def vertical_modes(
     names = plain_names(ds, var, Options(coords=coords), "vertical_modes")
     if len(names) > 1:
         raise ObjmapError(f"Modes are those of one variable. Name one of {listed(names)}.")
-    casts = read_casts(Side(ds, coords, names[0]), names[0], MeanModel.of(0.0), batch_keys(by))
+    casts = read_casts(Side(ds, coords, names[0]), names[0], MeanModel.of(0.0), label_keys(by, "by"))
     target = None if levels is None else _level_target(casts, levels)
     vertical = Vertical.of(casts, target)
     profiles = Profiles.of(casts, vertical.levels, fill)

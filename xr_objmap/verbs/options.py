@@ -1,9 +1,11 @@
 """The keywords that the verbs share, and the variables that `var` stands for."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..labelled import stored
@@ -15,6 +17,8 @@ from ..model.covariance import Covariance, parts
 from ..model.frame import error_names
 from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Field
 from ..problems import ObjmapError, listed
+
+OUTPUTS = ("error", "skill", "background")
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,42 @@ class Options:
             )
         if not isinstance(self.coords, Mapping | None):
             raise ObjmapError(f"coords= takes a mapping such as {{'x': 'distance'}}, not {self.coords!r}.")
-        if not isinstance(self.tolerance, int | float) or not 0 <= self.tolerance < 1:
+        if not isinstance(self.tolerance, Real) or not 0 <= self.tolerance < 1:
             raise ObjmapError(f"tolerance must be at least 0 and below 1, but is {self.tolerance!r}.")
+        object.__setattr__(self, "tolerance", float(self.tolerance))
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    """The keywords of the verbs that map onto a target."""
+
+    mask: Any = None
+    chunks: Any = None
+    include_noise: bool = False
+    outputs: str | Sequence[str] = ("error",)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.include_noise, Integral | np.bool_):
+            raise ObjmapError(f"include_noise must be True or False, but is {self.include_noise!r}.")
+        if not isinstance(self.chunks, Mapping | Integral | str | None):
+            raise ObjmapError(
+                f"chunks= takes one size, 'auto' or a mapping such as {{'time': 1}}, not {self.chunks!r}."
+            )
+
+    def wanted(self, offered: Sequence[str] = OUTPUTS) -> tuple[str, ...]:
+        """What is to be returned beside the estimate."""
+        names = _as_tuple(self.outputs)
+        if unknown := [name for name in names if not isinstance(name, str) or name not in offered]:
+            raise ObjmapError(f"outputs= takes some of {listed(offered)}, not {listed(unknown)}.")
+        return names
+
+
+def check_target(grid: Any, verb: str) -> None:
+    if not isinstance(grid, xr.Dataset | xr.DataArray):
+        raise ObjmapError(
+            f"{verb} needs a target: a Dataset or DataArray with coordinates, not {type(grid).__name__}. "
+            f"Build one with om.grid or om.track, and call {verb}(grid=grid, var='temp')."
+        )
 
 
 def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False) -> list[Any]:
@@ -99,7 +137,7 @@ def _coupled_names(ds: xr.Dataset, model: Any) -> list[Any]:
 
 def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
     axes = Side(ds, options.coords).names() | {name for name in (options.coords or {}).values() if name}
-    taken = {*axes, *Side(ds).names(), *MeanModel.of(options.mean).covariates, *batch_keys(options.batch)}
+    taken = {*axes, *Side(ds).names(), *MeanModel.of(options.mean).covariates, *label_keys(options.batch)}
     taken |= set(error_names(options.covariance)) if isinstance(options.covariance, Covariance) else set()
     taken |= {
         name for v in ds.variables.values() for name in str(v.attrs.get("ancillary_variables", "")).split()
@@ -115,5 +153,16 @@ def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
     return names
 
 
-def batch_keys(batch: Any) -> tuple[Hashable, ...]:
-    return () if batch is None else tuple(batch) if isinstance(batch, list | tuple) else (batch,)
+def label_keys(given: Any, keyword: str = "batch") -> tuple[Hashable, ...]:
+    """The names that `batch=` or `by=` gives."""
+    keys = _as_tuple(given)
+    if wrong := [key for key in keys if not isinstance(key, Hashable)]:
+        raise ObjmapError(
+            f"{keyword}= takes the name of a variable or dimension, or a list of them, not a "
+            f"{type(wrong[0]).__name__}. Assign it to the Dataset, and give its name."
+        )
+    return keys
+
+
+def _as_tuple(given: Any) -> tuple[Any, ...]:
+    return () if given is None else tuple(given) if isinstance(given, list | tuple | Set) else (given,)

@@ -22,7 +22,8 @@ from ..tiles.outliers import find_outliers
 from ..tiles.table import NoiseLevels
 from .fit import each_variable, fit_model
 from .members import as_given, wanted_channels, with_all_values
-from .problem import Options, Problem, chosen_names, read_problem
+from .options import Options, chosen_names
+from .problem import Problem, read_problem
 from .settled import Settled, settle
 
 THRESHOLD = 4.0

@@ -14,7 +14,7 @@ from ..labelled.means import MeanModel
 from ..labelled.observations import Observations, read_observations
 from ..labelled.roles import assign_roles
 from ..labelled.schemes import Output, observed_names
-from ..labelled.side import Overrides, Side
+from ..labelled.side import Side
 from ..labelled.surfaces import read_surface
 from ..labelled.transforms import Transform
 from ..labelled.variables import lookup, require
@@ -25,9 +25,7 @@ from ..model.operators import Operator
 from ..model.subjects import Currents, Description, Field
 from ..model.trend import axis_names
 from ..problems import ObjmapError, listed
-from .options import Options, batch_keys, chosen_names
-
-__all__ = ["Options", "Problem", "batch_keys", "chosen_names", "read_problem"]
+from .options import Options, label_keys
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ def read_problem(
     may_pool = options.axes is not None or bool(fit and fit.may_pool)
     if fit is not None:
         options = _completed(options, fit, ds, grid is not None)
-    target = None if grid is None else _target(grid, options.coords)
+    target = None if grid is None else Side(grid, options.coords)
     mean = MeanModel.of(options.mean, options.coords)
     names = [require(ds.variables, key, "to map") for key in observed_names(description, ds.variables)]
     sources = [_source(ds, key, description, target, options, model, fit) for key in names]
@@ -144,17 +142,8 @@ def _source(
     if isinstance(description, Currents) and name == description.radial:
         beside.append(str(description.direction))
     lengths = axes_with_length(model) if model else {}
-    roles = assign_roles(data, name, target, axes, batch_keys(options.batch), lengths, beside)
+    roles = assign_roles(data, name, target, axes, label_keys(options.batch), lengths, beside)
     return Source(name, data, roles, tuple(error_names(model, str(name))) if model else ())
-
-
-def _target(grid: Any, coords: Overrides | None) -> Side:
-    if not isinstance(grid, xr.Dataset | xr.DataArray):
-        raise ObjmapError(
-            f"The target must be a Dataset or DataArray with coordinates, not {type(grid).__name__}. It "
-            "comes first, as in interpolate(grid, 'temp'). Build one with om.grid."
-        )
-    return Side(grid, coords)
 
 
 def _fit_for(ds: xr.Dataset, name: Hashable, given: Any, fresh: bool) -> stored.Fit | None:

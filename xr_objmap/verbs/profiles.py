@@ -22,9 +22,9 @@ from ..numerics.modes import Modes
 from ..problems import ObjmapError
 from .coefficients import BAND, CastMapper, given_models, is_complete, mode_name
 from .fit import each_variable
-from .interpolate import MapOptions, rechunked
+from .interpolate import rechunked
 from .modes import Profiles
-from .options import Options, batch_keys, plain_names
+from .options import MapOptions, Options, check_target, label_keys, plain_names
 
 _MODE = "objmap_mode"
 
@@ -43,11 +43,7 @@ class ProfileOptions:
 def interpolate_profiles(
     ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, own: ProfileOptions
 ) -> xr.Dataset:
-    if not isinstance(grid, xr.Dataset | xr.DataArray):
-        raise ObjmapError(
-            f"The target must be a Dataset or DataArray with coordinates, not {type(grid).__name__}. It "
-            "comes first, as in interpolate_profiles(grid, 'temp'). Build one with om.grid or om.track."
-        )
+    check_target(grid, "interpolate_profiles")
     names = plain_names(ds, var, options, "interpolate_profiles")
     if var is None:  # such as the depth of the sea floor at each cast, which is no profile
         names = [name for name in names if _is_profile(Side(ds, options.coords, name))] or names
@@ -64,9 +60,9 @@ def _map(
 ) -> tuple[Variables, Variables]:
     given, mean = given_models(own.covariance, name), MeanModel.of(options.mean, options.coords)
     known = isinstance(mean.given, Amount | xr.DataArray)
-    labels = [*batch_keys(options.batch), *mean.covariates, *_noise_labels(given)]
+    labels = [*label_keys(options.batch), *mean.covariates, *_noise_labels(given)]
     side = Side(ds, options.coords, name)
-    casts = read_casts(side, name, mean if known else MeanModel.of(0.0), batch_keys(own.by), labels)
+    casts = read_casts(side, name, mean if known else MeanModel.of(0.0), label_keys(own.by, "by"), labels)
     columns = Columns.of(grid, casts, options.coords, how.mask, own.bathymetry)
     profiles = Profiles.of(casts, columns.vertical.levels, own.fill)
     mapper = CastMapper(profiles, columns.flat, _horizontal(options, mean, known), columns.wanted_above)
@@ -86,7 +82,7 @@ def _map(
 
     field = _Field(name, maps, modes, profiles, columns)
     unseen = dict.fromkeys((False, how.include_noise), 0.0)
-    if innovations is not None and {"error", "skill"} & set(how.wanted):
+    if innovations is not None and {"error", "skill"} & set(how.wanted()):
         unseen = {noise: field.spread(*mapper.unseen(innovations, noise)) for noise in unseen}
     centre = field.at(average) + casts.observed.offset
     if isinstance(mean.given, xr.DataArray):
@@ -150,12 +146,12 @@ class _Field:
         shapes, left_out = self.at(self.modes.vectors[:count], _MODE), self.at(self.modes.left_out(count))
         attrs, title = output.value_attributes(name, observed.attrs), output.title(name, observed.attrs)
         fields = {"": (centre + summed(self.stacked(""), shapes, _MODE), attrs)}
-        if "error" in how.wanted:
+        if "error" in how.wanted():
             variance = (
                 summed(self.stacked("_error") ** 2, shapes**2, _MODE) + left_out + unseen[how.include_noise]
             )
             fields["_error"] = variance**0.5, output.error_attributes(name, observed.attrs)
-        if "skill" in how.wanted:
+        if "skill" in how.wanted():
             signals = shapes**2 * xr.Variable(_MODE, [fit.covariance.signal_variance for fit in self._fits()])
             shortfall = self.at(self.profiles.completion.shortfall)
             prior = signals.sum(_MODE, skipna=False) + left_out + shortfall
@@ -163,7 +159,7 @@ class _Field:
             skill = explained / prior.clip(min=1e-300)
             label = f"fraction of the variance of {title} that the map explains"
             fields["_skill"] = skill, {"long_name": label, "units": "1"}
-        if "background" in how.wanted:
+        if "background" in how.wanted():
             background = centre + summed(self.stacked("_background"), shapes, _MODE)
             fields["_background"] = background, {**attrs, "long_name": f"background of {title}"}
         if ancillary := [f"{name}{suffix}" for suffix in fields if suffix in ("_error", "_skill")]:

@@ -12,11 +12,12 @@ from ..labelled.targets import Targets, read_targets
 from ..labelled.variables import Variables
 from ..problems import ObjmapError
 from ..tiles.draws import build_draws
-from .checks import check_reach, report_slices, unmappable_slices
+from .checks import checked_slices
 from .fit import each_variable
-from .interpolate import MapOptions, map_variable, rechunked, records, solvable
+from .interpolate import map_variable, rechunked, records, solvable
 from .labeller import Labeller, warn_of_equator
-from .problem import Options, Problem, chosen_names, read_problem
+from .options import MapOptions, Options, check_target, chosen_names
+from .problem import Problem, read_problem
 
 DIMENSION = "realization"
 
@@ -24,8 +25,7 @@ DIMENSION = "realization"
 def simulate(
     ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, n: int, seed: Any
 ) -> xr.Dataset:
-    if grid is None:
-        raise ObjmapError("simulate needs a target. Build one with om.grid.")
+    check_target(grid, "simulate")
     if not isinstance(n, int | np.integer) or isinstance(n, bool) or n < 1:
         raise ObjmapError(f"n must be a whole number of draws, at least 1, but is {n!r}.")
     try:
@@ -52,9 +52,7 @@ def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables
     settled = solvable(given)
     problem = settled.problem
     observed, noise = problem.observed, settled.noise
-    lost = unmappable_slices(observed)
-    report_slices(observed, lost, targets.slices.values)
-    check_reach(observed, settled.kernel, targets.plain)
+    lost = checked_slices(observed, settled.kernel, targets)
     labellers = [Labeller(given, settled, targets, lost, index) for index in range(len(given.outputs))]
     new_noise = [
         np.broadcast_to(one.new_noise() * gain**2 * how.include_noise, noise.signal.shape)
@@ -68,11 +66,11 @@ def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables
     )
     slices = (numbers + n * targets.slices).where(targets.slices >= 0, -1)
     stacked = replace(targets, sizes={DIMENSION: n, **targets.sizes}, slices=slices)
-    variables = map_variable(replace(given, fit=settled.fit), how)[0] if how.wanted else {}
+    variables = map_variable(replace(given, fit=settled.fit), how)[0] if how.wanted() else {}
     for one, own in zip(labellers, draws, strict=True):
         if one.quantity.shown:
             variables |= _labelled(one, stacked, own / settled.output_gains[one.index])
-    if not how.wanted:
+    if not how.wanted():
         warn_of_equator(given, targets)
     coords = output.labelled_coordinates({DIMENSION: numbers, **targets.coords}, targets.side)
     return variables, {**coords, **records(settled)}
@@ -85,5 +83,4 @@ def _labelled(labeller: Labeller, stacked: Targets, draws: Any) -> Variables:
     fields = fields + labeller.known_mean(fields[0].chunksizes)
     if (transform := labeller.problem.transform) is not None:
         fields = transform.back(fields)
-    quantity = labeller.quantity
-    return labeller.finished({"": (fields, output.value_attributes(quantity.name, quantity.attrs))})
+    return labeller.finished(labeller.described({"": fields}))

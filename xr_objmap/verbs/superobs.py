@@ -23,7 +23,8 @@ from ..numerics.bins import KM_PER_DEGREE, Bins, cell_of, longitude_width
 from ..problems import ObjmapError, listed, warn
 from .fit import each_variable
 from .members import as_given, transform_of
-from .problem import Options, Problem, chosen_names, read_problem
+from .options import Options, chosen_names
+from .problem import Problem, read_problem
 
 _KEYS = ("horizontal", "x", "y", "z", "time")
 

@@ -14,13 +14,16 @@ from ..problems import ObjmapError, listed, warn
 from ..tiles.validation import leave_out
 from .fit import each_variable
 from .members import as_given, transform_of, wanted_channels
-from .problem import Options, Problem, batch_keys, chosen_names, read_problem
+from .options import Options, chosen_names, label_keys
+from .problem import Problem, read_problem
 from .settled import settle
 from .withheld import Comparison, check_withheld
 
 
 def cross_validate(ds: xr.Dataset, var: Any, options: Options, by: Any) -> xr.Dataset:
-    return _each(ds, var, options, lambda problem: _cross_validate(problem, batch_keys(by)), "cross_validate")
+    return _each(
+        ds, var, options, lambda problem: _cross_validate(problem, label_keys(by, "by")), "cross_validate"
+    )
 
 
 def validate(ds: xr.Dataset, withheld: Any, var: Any, options: Options) -> xr.Dataset:

@@ -16,14 +16,13 @@ from ...problems import ObjmapError
 from ...tiles.threads import one_blas_thread
 from ..fit import each_variable
 from ..interpolate import rechunked
-from ..problem import Options, chosen_names
+from ..options import Options, check_target, chosen_names
 from . import errors, methods, network, physics, reading, result
 from .request import Request
 
 
 def assimilate(ds: xr.Dataset, grid: Any, var: Any, options: Options, request: Request) -> xr.Dataset:
-    if grid is None:
-        raise ObjmapError("assimilate needs a target with times. Build one with om.grid.")
+    check_target(grid, "assimilate")
     if request.restart is not None:
         request = replace(request, restart=restart.opened(request.restart))
         options = replace(

@@ -18,7 +18,8 @@ from ...model.subjects import Description, Field
 from ...numerics.arrays import Floats
 from ...problems import ObjmapError
 from ..fit import covariance, fit_model, record
-from ..problem import Options, read_problem
+from ..options import Options
+from ..problem import read_problem
 from .errors import bound, check_spatial, is_open
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from ...model.dynamics import Dynamics, ModelError
 from ...model.economies import Economy, Ensemble
 from ...problems import ObjmapError, listed
-from ..interpolate import MapOptions
+from ..options import MapOptions
 
 METHODS = ("filter", "smoother", "representer")
 OUTPUTS = ("error", "skill", "background", "innovation")
@@ -37,10 +37,7 @@ class Request:
                 raise ObjmapError(f"{name}= takes {example}, not {value!r}.")
         if self.method not in METHODS:
             raise ObjmapError(f"method must be one of {listed(METHODS)}, not {self.method!r}.")
-        if unknown := [name for name in self.outputs if name not in OUTPUTS]:
-            raise ObjmapError(
-                f"In assimilate, outputs= takes some of {listed(OUTPUTS)}, not {listed(unknown)}."
-            )
+        self.how.wanted(OUTPUTS)
         if self.method == "representer" and (self.economy is not None or self.keep_state):
             raise ObjmapError(
                 "Representers carry no covariance, so they take neither economy= nor keep_state=. Leave "
@@ -54,8 +51,7 @@ class Request:
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        asked = self.how.outputs
-        return (asked,) if isinstance(asked, str) else tuple(asked or ())
+        return self.how.wanted(OUTPUTS)
 
     @property
     def error(self) -> bool:

@@ -1,0 +1,75 @@
+"""The shared keywords mean the same, and are refused alike, in every verb."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xr_objmap as om
+
+SIGNAL = om.Markov(1.0, 3.0)
+MODEL = SIGNAL + om.Noise(0.1)
+RANDOM = np.random.default_rng(0)
+CASTS = xr.Dataset(
+    {"h": (("obs", "depth"), RANDOM.normal(size=(8, 2)))},
+    {"x": ("obs", np.arange(8.0)), "time": ("obs", np.linspace(0, 1, 8)), "depth": [0.0, 50.0]},
+)
+TABLE, LINE = CASTS.isel(depth=0, drop=True), om.grid(x=(0, 7, 1))
+VERBS = {
+    "interpolate": (TABLE, LINE, {}),
+    "average": (CASTS, LINE, {}),
+    "simulate": (TABLE, LINE, {"n": 2}),
+    "interpolate_profiles": (CASTS, LINE, {"modes": 1}),
+    "assimilate": (
+        TABLE,
+        om.grid(x=(0, 7, 1), time=[0, 1]),
+        {"dynamics": om.Persistence(), "model_error": None},
+    ),
+}
+
+
+def call(verb, **keywords):
+    ds, grid, own = VERBS[verb]
+    return getattr(ds.objmap, verb)(**{"grid": grid, "covariance": MODEL, **own, **keywords})
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_every_verb_with_a_target_takes_the_same_keywords(verb):
+    outputs, tolerance = ["error", "skill", "background"], np.float32(0.01)
+    out = call(verb, mask=LINE.x < 9, chunks=1, include_noise=True, outputs=outputs, tolerance=tolerance)
+    assert {"h", "h_error", "h_skill", "h_background"} <= set(out)
+    assert all(set(sizes) == {1} for sizes in out.h.chunks)
+
+
+@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"grid": None}, "needs a target"),
+        ({"grid": "h"}, "needs a target"),
+        ({"chunks": (2, 2)}, "chunks="),
+        ({"chunks": "some"}, "chunks="),
+        ({"outputs": True}, "outputs="),
+        ({"include_noise": "no"}, "include_noise"),
+        ({"batch": TABLE.x}, "batch= takes the name"),
+    ],
+)
+def test_a_bad_keyword_is_named(verb, keywords, message):
+    with pytest.raises(om.ObjmapError, match=message):
+        call(verb, **keywords)
+
+
+def test_groups_are_given_by_name():
+    with pytest.raises(om.ObjmapError, match="by= takes the name"):
+        TABLE.objmap.cross_validate(covariance=MODEL, axes="x", by=TABLE.x)
+
+
+def test_covariances_can_be_summed():
+    assert sum([SIGNAL, om.Noise(0.1)]) == MODEL
+
+
+def test_a_sum_of_operators_has_the_units_of_the_field_in_any_order():
+    ds = TABLE.assign(h=TABLE.h.assign_attrs(units="degC"), x=TABLE.x.assign_attrs(units="km"))
+    step, box = om.Derivative("x") * "1 km", om.Average(x="1 km")
+    out = ds.objmap.interpolate(LINE, covariance=MODEL, derive={"a": step + box, "b": box + step})
+    np.testing.assert_allclose(out.a, out.b)
+    assert out.a.units == out.b.units == "degC"
