@@ -98,3 +98,11 @@ def test_nothing_to_draw():
         table().objmap.plot.map()
     with refused("nothing to draw"):
         mapped(table(), om.grid(lon=-40, lat=30)).objmap.plot.map()
+
+
+def test_a_description_names_what_is_drawn():
+    field = om.Field("temp", transform="log")
+    survey, model = om.tutorial.survey(50), om.Markov(0.01, "70 km") + om.Noise(0.001)
+    out = survey.objmap.interpolate(survey.truth[::20, ::20], field, covariance=model)
+    titles = [[axes.get_title() for axes in out.objmap.plot.map(var).axes] for var in (field, "temp")]
+    assert titles[0] == titles[1]

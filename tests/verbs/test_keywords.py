@@ -73,3 +73,20 @@ def test_a_sum_of_operators_has_the_units_of_the_field_in_any_order():
     out = ds.objmap.interpolate(LINE, covariance=MODEL, derive={"a": step + box, "b": box + step})
     np.testing.assert_allclose(out.a, out.b)
     assert out.a.units == out.b.units == "degC"
+
+
+def test_the_variances_of_a_joint_model_are_those_of_the_variable_named():
+    ds = TABLE.assign(g=TABLE.h[::-1].variable, k=TABLE.h**2)
+    cross = om.Cross(["h", "g", "k"], [[1.0, 0.1, 0.2], [0.1, 2.0, 0.3], [0.2, 0.3, 3.0]])
+    noise = om.Noise(0.2, on="g") + om.Noise(0.1, on="h") + om.Noise(0.3, on="k")
+    out = ds.objmap.interpolate(LINE, covariance=om.Markov(cross, 3.0) + noise)
+    for name, variance in {"h": 1.0, "g": 2.0, "k": 3.0}.items():
+        model = out.objmap.covariance(name)
+        assert (model.signal_variance, model.noise_variance) == pytest.approx((variance, variance / 10))
+        again = ds.objmap.interpolate(LINE, covariance=model)
+        xr.testing.assert_allclose(again[list(out)], out)
+
+
+def test_no_bins_are_refused():
+    with pytest.raises(om.ObjmapError, match="bins="):
+        TABLE.objmap.binned_covariance(bins=0)

@@ -82,12 +82,9 @@ class Covariance:
         raise ObjmapError("A sum has no single variance. Use signal_variance, noise_variance or `terms`.")
 
     def _total(self, noise: bool) -> float:
-        def about(term: Covariance) -> str | None:
-            return next((p.coupled[0] for p in term.factors if p.coupled), term.factors[0]._options.get("on"))
-
         # A model of several variables answers for the first.
-        first = next((about(term) for term in self.terms if term.is_noise == noise), None)
-        terms = [term for term in self.terms if about(term) == first]
+        first = next((_about(term) for term in self.terms if term.is_noise == noise), None)
+        terms = [term for term in self.terms if _about(term) == first]
         amounts = [term._variance() for term in terms]
         unit = next((amount.units for amount in amounts if amount and amount.units), None)
         result = 0.0
@@ -292,3 +289,26 @@ def transform(covariance: Covariance, change: Callable[[Part], Part]) -> Covaria
 
 def has_unknowns(covariance: Covariance) -> bool:
     return any(None in part._amounts.values() for part in parts(covariance))
+
+
+def led_by(covariance: Covariance, name: str) -> Covariance:
+    """The same model with one of its variables first, so that its variances are those of that variable."""
+
+    def turned(part: Part) -> Part:
+        if name not in part.coupled:
+            return part
+        order = sorted(range(len(part.coupled)), key=lambda i: part.coupled[i] != name)
+        amounts = dict(part._amounts)
+        for (i, a), (j, b) in combinations_with_replacement(enumerate(order), 2):
+            amounts[f"cross.{i}.{j}"] = part._amounts[f"cross.{min(a, b)}.{max(a, b)}"]
+        return part._with(amounts, {**part._options, "cross": tuple(part.coupled[i] for i in order)})
+
+    terms = transform(covariance, turned).terms
+    if name not in map(_about, terms):
+        return covariance
+    return total(sorted(terms, key=lambda term: (term.is_noise, _about(term) != name)))
+
+
+def _about(term: Covariance) -> str | None:
+    """The first variable that a term names, if it names any."""
+    return next((p.coupled[0] for p in term.factors if p.coupled), term.factors[0]._options.get("on"))

@@ -53,11 +53,11 @@ class _Axis:
         return cls(kind, values, label, kind == "z" and not read.flipped, dots)
 
 
-def plot_map(ds: xr.Dataset, var: Hashable | None, data: xr.Dataset | None) -> "Figure":
+def plot_map(ds: xr.Dataset, var: Any, data: xr.Dataset | None) -> "Figure":
     mapped = [name for name in ds.data_vars if f"{name}_error" in ds or str(name) in stored.fitted_names(ds)]
     if var is None and not mapped:
         raise ObjmapError("plot.map draws a result. Call interpolate first, or name a variable.")
-    name = mapped[0] if var is None else require(ds.data_vars, var, "to plot")
+    name = mapped[0] if var is None else require(ds.data_vars, getattr(var, "name", var), "to plot")
     flows = any(
         isinstance(getattr(stored.load(ds, key), "subject", None), Currents)
         for key in stored.fitted_names(ds)

@@ -22,7 +22,7 @@ _DOTS = {"linewidths": 0, "rasterized": True}
 
 
 def plot_validation(ds: xr.Dataset, var: Hashable | None) -> "Figure":
-    prefix = _prefix(ds, var)
+    prefix = _prefix(ds, getattr(var, "name", var))
     predicted, residual, standardised = (
         dequantified(ds.variables[prefix + key])[0] for key in ("predicted", "residual", "z")
     )

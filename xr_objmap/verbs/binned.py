@@ -49,9 +49,10 @@ def binned(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:
     keys = lag_keys(frame.space, split=key in HORIZONTAL)
     found = Pairs.of(frame, observed.basis, list(observed.table.series(chosen)), keys)
     near = found.near(_windows(problem, found, key))
-    edges = found.edges(key, near) if bins is None or isinstance(bins, Integral) else _edges(frame, bins, key)
-    if isinstance(bins, Integral):
-        edges = np.linspace(0.0, edges[-1], max(int(bins), 1) + 1)
+    if isinstance(bins, Integral) and int(bins) > 0:
+        edges = np.linspace(0.0, found.edges(key, near)[-1], int(bins) + 1)
+    else:
+        edges = found.edges(key, near) if bins is None else _edges(frame, bins, key)
     cell = np.where(near, cells_of(found.lags[key], edges), -1)
     count, lag, covariance, half = found.averages(
         cell, len(edges) - 1, found.lags[key], found.product, found.half_square

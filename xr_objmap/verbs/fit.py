@@ -16,7 +16,7 @@ from ..fitting.outcome import Outcome, slice_variances
 from ..labelled import stored
 from ..labelled.joint import with_casts
 from ..model.amount import Amount
-from ..model.covariance import Covariance, has_unknowns, parts
+from ..model.covariance import Covariance, has_unknowns, led_by, parts
 from ..model.families import Exponential, Gaussian, Markov, Matern
 from ..model.frame import smoothness
 from ..model.joint import POSITION
@@ -48,7 +48,7 @@ def covariance(ds: xr.Dataset, var: Any) -> Covariance:
             f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
             f"the Dataset that it returns. There are fits for: {listed(names)}."
         )
-    return fit.covariance
+    return fit.covariance if var is None else led_by(fit.covariance, str(var))
 
 
 def each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:
