@@ -50,7 +50,7 @@ def test_every_verb_with_a_target_takes_the_same_keywords(verb):
         ({"chunks": "some"}, "chunks="),
         ({"outputs": True}, "outputs="),
         ({"include_noise": "no"}, "include_noise"),
-        ({"batch": TABLE.x}, "batch= takes the name"),
+        ({"batch": TABLE.x}, "batch= takes a name"),
     ],
 )
 def test_a_bad_keyword_is_named(verb, keywords, message):
@@ -58,9 +58,32 @@ def test_a_bad_keyword_is_named(verb, keywords, message):
         call(verb, **keywords)
 
 
-def test_groups_are_given_by_name():
-    with pytest.raises(om.ObjmapError, match="by= takes the name"):
-        TABLE.objmap.cross_validate(covariance=MODEL, axes="x", by=TABLE.x)
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda x: TABLE.objmap.cross_validate(covariance=MODEL, axes="x", by=x),
+        lambda x: TABLE.objmap.binned_covariance(along=x),
+        lambda x: call("interpolate", var=x),
+        lambda x: call("interpolate", var=[x]),
+        lambda x: call("interpolate", coords={"x": x}),
+        lambda x: call("interpolate", axes=x),
+        lambda x: om.Noise(by=x),
+        lambda x: om.Noise(on=x),
+        lambda x: om.Noise(error=x),
+        lambda x: om.Trend(covariates=x),
+        lambda x: om.Cross([x, x]),
+        lambda x: om.Field(x),
+        lambda x: om.Currents(height=x),
+    ],
+)
+def test_a_variable_in_place_of_its_name_is_refused(use):
+    with pytest.raises(om.ObjmapError, match="takes a name, not a DataArray"):
+        use(TABLE.x)
+
+
+@pytest.mark.parametrize("var", [np.array(["h"]), {"h"}, TABLE.data_vars, TABLE.to_dataframe().columns[:1]])
+def test_any_collection_of_names_serves(var):
+    xr.testing.assert_identical(call("interpolate", var=var), call("interpolate", var="h"))
 
 
 def test_covariances_can_be_summed():

@@ -140,7 +140,7 @@ class Side:
         if "date" not in named or clock_name is None:
             return self._best(kind)
         clock = self.variables[clock_name]
-        if (fraction := time_of_day(clock_name, clock)) is None:
+        if (fraction := time_of_day(clock)) is None:
             return self._best(kind, set(self.scores[kind]) - {named["date"]} or None)
         day = self.coordinate(kind, named["date"])
         if not day.calendar:

@@ -163,7 +163,7 @@ def _clock(hhmmss: Floats) -> Floats:
     return (hhmmss // 10**4 * 3600 + hhmmss // 100 % 100 * 60 + hhmmss % 100) / 86400
 
 
-def time_of_day(name: Hashable, variable: xr.Variable) -> Floats | None:
+def time_of_day(variable: xr.Variable) -> Floats | None:
     """The fraction of a day in a column such as 1430, "14:30" or "14:30:05"; None if it is no such column."""
     if variable.dtype.kind == "m":
         return variable.values / DAY  # type: ignore[no-any-return]

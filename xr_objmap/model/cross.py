@@ -8,6 +8,7 @@ import numpy as np
 
 from ..problems import ObjmapError, listed
 from .amount import Amount
+from .names import as_names
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -30,7 +31,7 @@ class Cross:
     entries: tuple[tuple[Amount, ...], ...] | None
 
     def __init__(self, names: Sequence[str], matrix: Any = None) -> None:
-        names = (names,) if isinstance(names, str) else tuple(names)
+        names = as_names(names, "om.Cross")
         if not names or len(set(names)) < len(names):
             raise ObjmapError(f"om.Cross takes a list of different names, not {listed(names)}.")
         self.__dict__.update(names=names, entries=None if matrix is None else _checked(names, matrix))

@@ -1,11 +1,13 @@
 """Observation error."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, ClassVar
 
 from ..problems import ObjmapError, listed
 from .amount import Parameter
 from .covariance import Part
+from .names import as_names, check_name
 
 DISTRIBUTIONS = ("normal", "laplace", "student")
 
@@ -58,6 +60,8 @@ class Noise(Part):
         distribution: str = "normal",
         dof: float = 4,
     ) -> None:
+        check_name(error, "error=")
+        check_name(on, "on=")
         self._set({})
         if error is None:
             self._take_size(variance=variance, std=std, ratio=ratio)
@@ -73,11 +77,11 @@ class Noise(Part):
             )
         if distribution not in DISTRIBUTIONS:
             raise ObjmapError(f"distribution= must be one of {listed(DISTRIBUTIONS)}, not {distribution!r}.")
-        if not isinstance(dof, int | float) or not 0 < dof < float("inf"):
+        if not isinstance(dof, Real) or not 0 < float(dof) < float("inf"):
             raise ObjmapError(f"dof must be a positive number, but is {dof!r}.")
         options: dict[str, Any] = {
             "error": error,
-            "by": (by,) if isinstance(by, str) else tuple(by or ()),
+            "by": as_names(by, "by="),
             "on": on,
             "distribution": distribution != "normal" and distribution,
             "dof": distribution == "student" and float(dof),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from ..problems import ObjmapError, listed
 from .covariance import Covariance
+from .names import check_name
 from .operators import Operator
 
 TRANSFORMS = ("log", "normal_score")
@@ -31,6 +32,7 @@ class Field:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "observe", checked_operators(self.observe, "observe"))
+        check_name(self.name, "om.Field")
         if self.transform not in (None, *TRANSFORMS):
             raise ObjmapError(f"transform= must be one of {listed(TRANSFORMS)}, not {self.transform!r}.")
         if self.transform and self.observe:
@@ -77,6 +79,8 @@ class Currents:
     latitude: float | None = None
 
     def __post_init__(self) -> None:
+        for key in ("height", "u", "v", "radial", "direction"):
+            check_name(getattr(self, key), f"{key}=")
         if not (self.height or self.u or self.v or self.radial):
             raise ObjmapError(
                 "om.Currents needs observations: name a height=, u= and v=, or radial= and direction=."

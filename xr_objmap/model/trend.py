@@ -7,6 +7,7 @@ from numbers import Integral
 from ..numerics.geometry import AXES
 from ..problems import ObjmapError, listed
 from .amount import Amount, Parameter
+from .names import as_names
 
 
 @dataclass(frozen=True, init=False)
@@ -57,14 +58,14 @@ class Trend:
             degree=int(degree),
             harmonics=max(int(harmonics), int(periods != (Amount(1.0, "year"),))),
             period=periods,
-            covariates=(covariates,) if isinstance(covariates, str) else tuple(covariates),
+            covariates=as_names(covariates, "covariates="),
             axes=None if axes is None else axis_names(axes),
         )
 
 
 def axis_names(given: str | Sequence[str]) -> tuple[str, ...]:
     """Axes as a user lists them, checked and in the standard order."""
-    names = {given} if isinstance(given, str) else set(given)
+    names = set(as_names(given, "axes="))
     names = names - {"horizontal"} | ({"x", "y"} if "horizontal" in names else set())
     if not names or names - set(AXES):
         raise ObjmapError(f"axes= takes some of {listed(AXES)}, not {given!r}. Name variables with coords=.")

@@ -11,6 +11,7 @@ from ..fitting.binned import Pairs, cells_of, lag_keys, windows
 from ..labelled import output
 from ..model.amount import Amount, is_quantity, units_of
 from ..model.frame import Frame
+from ..model.names import check_name
 from ..model.subjects import TRANSFORMS, essence
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
@@ -87,6 +88,7 @@ def binned(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:
 
 
 def _direction(problem: Problem, along: str | None) -> str:
+    check_name(along, "along=")
     space = problem.observed.frame.space
     offered = lag_keys(space, split=False) + list(space.horizontal)
     if along is None or along in offered:

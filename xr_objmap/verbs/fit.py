@@ -20,12 +20,12 @@ from ..model.covariance import Covariance, has_unknowns, led_by, parts
 from ..model.families import Exponential, Gaussian, Markov, Matern
 from ..model.frame import smoothness
 from ..model.joint import POSITION
+from ..model.names import as_names
 from ..model.noise import Noise
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError, listed, warn
 from .local import with_local_fields
-from .options import label_keys
 from .problem import Problem
 from .slices import labelled_scales, spread
 
@@ -161,7 +161,7 @@ def record(
         spread=spread(observed, scales),
         method=method,
         may_pool=problem.may_pool,
-        batch=tuple(map(str, label_keys(options.batch))),
+        batch=tuple(map(str, as_names(options.batch, "batch="))),
         coords=dict(options.coords or {}),
         slices=slices,
         subject=None if problem.description == Field(problem.name) else problem.description,

@@ -14,13 +14,14 @@ from ..labelled.means import MeanModel
 from ..labelled.side import Overrides, Side
 from ..labelled.variables import Variables
 from ..labelled.vertical import Vertical
+from ..model.names import as_names
 from ..numerics.arrays import Bools, Floats
 from ..numerics.completion import Completion
 from ..numerics.levels import thickness
 from ..numerics.modes import Modes
 from ..problems import ObjmapError, listed, warn
 from ..tiles.threads import one_blas_thread
-from .options import Options, label_keys, plain_names
+from .options import Options, plain_names
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def vertical_modes(
     names = plain_names(ds, var, Options(coords=coords), "vertical_modes")
     if len(names) > 1:
         raise ObjmapError(f"Modes are those of one variable. Name one of {listed(names)}.")
-    casts = read_casts(Side(ds, coords, names[0]), names[0], MeanModel.of(0.0), label_keys(by, "by"))
+    casts = read_casts(Side(ds, coords, names[0]), names[0], MeanModel.of(0.0), as_names(by, "by="))
     target = None if levels is None else _level_target(casts, levels)
     vertical = Vertical.of(casts, target)
     profiles = Profiles.of(casts, vertical.levels, fill)

@@ -1,6 +1,6 @@
 """The keywords that the verbs share, and the variables that `var` stands for."""
 
-from collections.abc import Hashable, Mapping, Sequence, Set
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -15,6 +15,7 @@ from ..labelled.side import Overrides, Side
 from ..labelled.variables import is_measurement, lookup, require, variables_of
 from ..model.covariance import Covariance, parts
 from ..model.frame import error_names
+from ..model.names import as_names, check_name
 from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Field
 from ..problems import ObjmapError, listed
 
@@ -40,6 +41,8 @@ class Options:
             )
         if not isinstance(self.coords, Mapping | None):
             raise ObjmapError(f"coords= takes a mapping such as {{'x': 'distance'}}, not {self.coords!r}.")
+        for name in (self.coords or {}).values():
+            check_name(name, "Each axis in coords=")
         if not isinstance(self.tolerance, Real) or not 0 <= self.tolerance < 1:
             raise ObjmapError(f"tolerance must be at least 0 and below 1, but is {self.tolerance!r}.")
         object.__setattr__(self, "tolerance", float(self.tolerance))
@@ -64,8 +67,8 @@ class MapOptions:
 
     def wanted(self, offered: Sequence[str] = OUTPUTS) -> tuple[str, ...]:
         """What is to be returned beside the estimate."""
-        names = _as_tuple(self.outputs)
-        if unknown := [name for name in names if not isinstance(name, str) or name not in offered]:
+        names = as_names(self.outputs, "outputs=")
+        if unknown := [name for name in names if name not in offered]:
             raise ObjmapError(f"outputs= takes some of {listed(offered)}, not {listed(unknown)}.")
         return names
 
@@ -80,7 +83,7 @@ def check_target(grid: Any, verb: str) -> None:
 
 def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False) -> list[Any]:
     """The names or descriptions that `var` stands for. If `fresh`, stored fits do not narrow them."""
-    if isinstance(var, Covariance | xr.Dataset | xr.DataArray):
+    if isinstance(var, Covariance):
         raise ObjmapError(f"var takes the name of a variable, or a list of them, not a {type(var).__name__}.")
     source = options.covariance if isinstance(options.covariance, xr.Dataset) else ds
     stored_fits = not fresh or source is not ds
@@ -89,7 +92,7 @@ def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False
         fits = [stored.load(source, name) for name in stored.fitted_names(source)] if stored_fits else []
         chosen = [_fitted(ds, fit) for fit in fits if fit is not None]
         chosen = list(dict.fromkeys(filter(None, chosen))) or coupled or _measurements(ds, options)
-    elif chosen := list(var) if isinstance(var, list | tuple) else [var]:
+    elif chosen := list(as_names(var, "var")):
         chosen = list(dict.fromkeys(_checked(ds, one) for one in chosen))
     else:
         raise ObjmapError("var is an empty list. Name a variable.")
@@ -103,7 +106,7 @@ def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False
 
 def plain_names(ds: xr.Dataset, var: Any, options: Options, verb: str, fresh: bool = False) -> list[Any]:
     """The same for a verb that takes each variable alone and as it is, whatever fit is stored with it."""
-    for one in var if isinstance(var, list | tuple) else [var]:
+    for one in as_names(var, "var"):
         if isinstance(one, Currents) or (isinstance(one, Field) and one != Field(one.name)):
             raise ObjmapError(
                 f"{verb} takes variables as they are, not {one!r}. Name a variable, transformed beforehand "
@@ -137,7 +140,12 @@ def _coupled_names(ds: xr.Dataset, model: Any) -> list[Any]:
 
 def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
     axes = Side(ds, options.coords).names() | {name for name in (options.coords or {}).values() if name}
-    taken = {*axes, *Side(ds).names(), *MeanModel.of(options.mean).covariates, *label_keys(options.batch)}
+    taken = {
+        *axes,
+        *Side(ds).names(),
+        *MeanModel.of(options.mean).covariates,
+        *as_names(options.batch, "batch="),
+    }
     taken |= set(error_names(options.covariance)) if isinstance(options.covariance, Covariance) else set()
     taken |= {
         name for v in ds.variables.values() for name in str(v.attrs.get("ancillary_variables", "")).split()
@@ -151,18 +159,3 @@ def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
             "map. A column of numbers is text if any row of it is, such as a line of units."
         )
     return names
-
-
-def label_keys(given: Any, keyword: str = "batch") -> tuple[Hashable, ...]:
-    """The names that `batch=` or `by=` gives."""
-    keys = _as_tuple(given)
-    if wrong := [key for key in keys if not isinstance(key, Hashable)]:
-        raise ObjmapError(
-            f"{keyword}= takes the name of a variable or dimension, or a list of them, not a "
-            f"{type(wrong[0]).__name__}. Assign it to the Dataset, and give its name."
-        )
-    return keys
-
-
-def _as_tuple(given: Any) -> tuple[Any, ...]:
-    return () if given is None else tuple(given) if isinstance(given, list | tuple | Set) else (given,)

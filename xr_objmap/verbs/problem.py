@@ -20,12 +20,13 @@ from ..labelled.transforms import Transform
 from ..labelled.variables import lookup, require
 from ..model.covariance import Covariance, parts
 from ..model.frame import axes_with_length, error_names
+from ..model.names import as_names
 from ..model.noise import is_shared
 from ..model.operators import Operator
 from ..model.subjects import Currents, Description, Field
 from ..model.trend import axis_names
 from ..problems import ObjmapError, listed
-from .options import Options, label_keys
+from .options import Options
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _source(
     if isinstance(description, Currents) and name == description.radial:
         beside.append(str(description.direction))
     lengths = axes_with_length(model) if model else {}
-    roles = assign_roles(data, name, target, axes, label_keys(options.batch), lengths, beside)
+    roles = assign_roles(data, name, target, axes, as_names(options.batch, "batch="), lengths, beside)
     return Source(name, data, roles, tuple(error_names(model, str(name))) if model else ())
 
 

@@ -16,6 +16,7 @@ from ..labelled.side import Side
 from ..labelled.variables import Variables
 from ..model.amount import Amount
 from ..model.covariance import Covariance, parts
+from ..model.names import as_names
 from ..model.trend import Trend, axis_names
 from ..numerics.arrays import Floats
 from ..numerics.modes import Modes
@@ -24,7 +25,7 @@ from .coefficients import BAND, CastMapper, given_models, is_complete, mode_name
 from .fit import each_variable
 from .interpolate import rechunked
 from .modes import Profiles
-from .options import MapOptions, Options, check_target, label_keys, plain_names
+from .options import MapOptions, Options, check_target, plain_names
 
 _MODE = "objmap_mode"
 
@@ -60,9 +61,9 @@ def _map(
 ) -> tuple[Variables, Variables]:
     given, mean = given_models(own.covariance, name), MeanModel.of(options.mean, options.coords)
     known = isinstance(mean.given, Amount | xr.DataArray)
-    labels = [*label_keys(options.batch), *mean.covariates, *_noise_labels(given)]
+    labels = [*as_names(options.batch, "batch="), *mean.covariates, *_noise_labels(given)]
     side = Side(ds, options.coords, name)
-    casts = read_casts(side, name, mean if known else MeanModel.of(0.0), label_keys(own.by, "by"), labels)
+    casts = read_casts(side, name, mean if known else MeanModel.of(0.0), as_names(own.by, "by="), labels)
     columns = Columns.of(grid, casts, options.coords, how.mask, own.bathymetry)
     profiles = Profiles.of(casts, columns.vertical.levels, own.fill)
     mapper = CastMapper(profiles, columns.flat, _horizontal(options, mean, known), columns.wanted_above)

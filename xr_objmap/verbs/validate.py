@@ -9,12 +9,13 @@ import xarray as xr
 from ..labelled import stored
 from ..labelled.checked import Check, Checked, report
 from ..labelled.per_observation import each_part, labels_of, measured, spans
+from ..model.names import as_names
 from ..numerics.arrays import Ints
 from ..problems import ObjmapError, listed, warn
 from ..tiles.validation import leave_out
 from .fit import each_variable
 from .members import as_given, transform_of, wanted_channels
-from .options import Options, chosen_names, label_keys
+from .options import Options, chosen_names
 from .problem import Problem, read_problem
 from .settled import settle
 from .withheld import Comparison, check_withheld
@@ -22,7 +23,7 @@ from .withheld import Comparison, check_withheld
 
 def cross_validate(ds: xr.Dataset, var: Any, options: Options, by: Any) -> xr.Dataset:
     return _each(
-        ds, var, options, lambda problem: _cross_validate(problem, label_keys(by, "by")), "cross_validate"
+        ds, var, options, lambda problem: _cross_validate(problem, as_names(by, "by=")), "cross_validate"
     )
 
 
