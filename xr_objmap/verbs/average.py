@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelled import output, stored
+from ..labelled import output
 from ..labelled.targets import Targets, read_targets
 from ..labelled.variables import Variables
 from ..labelled.weights import cell_sizes, given_weights
@@ -19,10 +19,9 @@ from ..problems import ObjmapError, warn
 from ..tiles import work
 from ..tiles.limits import check_global_solve
 from .checks import checked_slices
-from .fit import each_variable
 from .interpolate import rechunked, records, solvable
 from .labeller import Labeller, equatorial
-from .options import MapOptions, Options, check_target, chosen_names
+from .options import MapOptions, Options, check_target, each_chosen
 from .problem import Problem, read_problem
 from .settled import Settled
 
@@ -36,9 +35,7 @@ def average(
     def one(name: Any) -> tuple[Variables, Variables]:
         return _average(read_problem(ds, name, options, grid, derive=operators), how, weights)
 
-    results = each_variable(
-        chosen_names(ds, var, options), one, lenient=var is None and not stored.fitted_names(ds)
-    )
+    results = each_chosen(ds, var, options, one)
     result = output.assemble(results, ds, "average").assign_attrs(title="Mean of an objective map")
     return result if how.chunks is None else rechunked(result, how.chunks)
 

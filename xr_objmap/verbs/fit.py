@@ -1,9 +1,8 @@
 """Fitting a problem's model, for any verb that needs one."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,15 +23,13 @@ from ..model.names import as_names
 from ..model.noise import Noise
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
-from ..problems import ObjmapError, listed, warn
+from ..problems import ObjmapError, listed
 from .local import with_local_fields
 from .problem import Problem
 from .slices import labelled_scales, spread
 
 #: What a fit chooses among, from rough to smooth.
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
-
-_Result = TypeVar("_Result")
 
 
 def covariance(ds: xr.Dataset, var: Any) -> Covariance:
@@ -49,23 +46,6 @@ def covariance(ds: xr.Dataset, var: Any) -> Covariance:
             f"the Dataset that it returns. There are fits for: {listed(names)}."
         )
     return fit.covariance if var is None else led_by(fit.covariance, str(var))
-
-
-def each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:
-    """Work on each variable. If `lenient`, as none was named, any that fail are reported and skipped."""
-    results, failures = [], []
-    for name in names:
-        try:
-            results.append(work(name))
-        except ObjmapError as error:
-            if not lenient:
-                raise
-            failures.append((name, error))
-    if not results:
-        raise failures[0][1]
-    for name, reason in failures:
-        warn(f"Skipped {name!r}. {reason}")
-    return results
 
 
 def fit_model(

@@ -10,8 +10,8 @@ from ..labelled.per_observation import without
 from ..model.amount import Amount
 from ..model.covariance import parts
 from ..problems import ObjmapError
-from .fit import each_variable, fit_model
-from .options import Options, check_target, chosen_names
+from .fit import fit_model
+from .options import Options, check_target, chosen_names, each_variable
 from .outliers import screened
 from .problem import read_problem
 from .slices import spread

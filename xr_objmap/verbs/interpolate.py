@@ -15,9 +15,8 @@ from ..model.subjects import checked_operators
 from ..problems import ObjmapError, listed
 from ..tiles.graph import build_map
 from .checks import checked_slices
-from .fit import each_variable
 from .labeller import Labeller, warn_of_equator
-from .options import MapOptions, Options, check_target, chosen_names
+from .options import MapOptions, Options, check_target, chosen_names, each_variable, is_guess
 from .problem import Problem, read_problem
 from .robust import reweighted
 from .settled import Settled, settle
@@ -34,7 +33,7 @@ def interpolate(
     def one(name: Any) -> tuple[Variables, Variables]:
         return map_variable(read_problem(ds, name, options, grid, derive=operators), how)
 
-    results = each_variable(names, one, lenient=var is None and not stored.fitted_names(ds))
+    results = each_variable(names, one, lenient=is_guess(ds, var))
     return rechunked(output.assemble(results, ds, "interpolate", grid), how.chunks)
 
 

@@ -1,9 +1,9 @@
 """The keywords that the verbs share, and the variables that `var` stands for."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -17,9 +17,11 @@ from ..model.covariance import Covariance, parts
 from ..model.frame import error_names
 from ..model.names import as_names, check_name
 from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Field
-from ..problems import ObjmapError, listed
+from ..problems import ObjmapError, listed, warn
 
 OUTPUTS = ("error", "skill", "background")
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,33 @@ def plain_names(ds: xr.Dataset, var: Any, options: Options, verb: str, fresh: bo
         chosen = chosen_names(ds, var, options, fresh=True)
     groups = (one.wanted if isinstance(one, Coupled) else [getattr(one, "name", one)] for one in chosen)
     return [require(ds.variables, name, "to map") for group in groups for name in group]
+
+
+def each_chosen(ds: xr.Dataset, var: Any, options: Options, work: Callable[[Any], _Result]) -> list[_Result]:
+    """Work on each name or description that `var` stands for."""
+    return each_variable(chosen_names(ds, var, options), work, is_guess(ds, var))
+
+
+def is_guess(ds: xr.Dataset, var: Any) -> bool:
+    """Whether the user has chosen no variable, by name or by fitting it."""
+    return var is None and not stored.fitted_names(ds)
+
+
+def each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:
+    """Work on each variable. If `lenient`, as none was named, any that fail are reported and skipped."""
+    results, failures = [], []
+    for name in names:
+        try:
+            results.append(work(name))
+        except ObjmapError as error:
+            if not lenient:
+                raise
+            failures.append((name, error))
+    if not results:
+        raise failures[0][1]
+    for name, reason in failures:
+        warn(f"Skipped {name!r}. {reason}")
+    return results
 
 
 def _checked(ds: xr.Dataset, one: Any) -> Any:

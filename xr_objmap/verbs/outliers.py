@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelled import output, per_observation, stored
+from ..labelled import output, per_observation
 from ..labelled.numbers import Census, valid_range
 from ..labelled.observations import Observations
 from ..labelled.per_observation import channel_of_rows, each_slice, spans, without
@@ -20,9 +20,9 @@ from ..numerics.resistant import far_from_all
 from ..problems import ObjmapError, ObjmapWarning, warn
 from ..tiles.outliers import find_outliers
 from ..tiles.table import NoiseLevels
-from .fit import each_variable, fit_model
+from .fit import fit_model
 from .members import as_given, wanted_channels, with_all_values
-from .options import Options, chosen_names
+from .options import Options, each_chosen
 from .problem import Problem, read_problem
 from .settled import Settled, settle
 
@@ -41,7 +41,7 @@ def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) 
         members = {channel: as_given(problem, channel) for channel in wanted_channels(problem)}
         return {f"{m.name}_outlier": _flags(m, flagged[rows[c]], threshold) for c, m in members.items()}
 
-    results = each_variable(chosen_names(ds, var, options), one, var is None and not stored.fitted_names(ds))
+    results = each_chosen(ds, var, options, one)
     return ds.assign({name: flags for found in results for name, flags in found.items()})
 
 

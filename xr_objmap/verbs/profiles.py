@@ -22,10 +22,9 @@ from ..numerics.arrays import Floats
 from ..numerics.modes import Modes
 from ..problems import ObjmapError
 from .coefficients import BAND, CastMapper, given_models, is_complete, mode_name
-from .fit import each_variable
 from .interpolate import rechunked
 from .modes import Profiles
-from .options import MapOptions, Options, check_target, plain_names
+from .options import MapOptions, Options, check_target, each_variable, plain_names
 
 _MODE = "objmap_mode"
 

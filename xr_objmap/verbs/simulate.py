@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelled import output, stored
+from ..labelled import output
 from ..labelled.targets import Targets, read_targets
 from ..labelled.variables import Variables
 from ..problems import ObjmapError
 from ..tiles.draws import build_draws
 from .checks import checked_slices
-from .fit import each_variable
 from .interpolate import map_variable, rechunked, records, solvable
 from .labeller import Labeller, warn_of_equator
-from .options import MapOptions, Options, check_target, chosen_names
+from .options import MapOptions, Options, check_target, each_chosen
 from .problem import Problem, read_problem
 
 DIMENSION = "realization"
@@ -38,7 +37,7 @@ def simulate(
     def one(name: Hashable) -> tuple[Variables, Variables]:
         return _draw(read_problem(ds, name, options, grid), how, int(n), int(random.integers(2**63)))
 
-    results = each_variable(chosen_names(ds, var, options), one, var is None and not stored.fitted_names(ds))
+    results = each_chosen(ds, var, options, one)
     return rechunked(output.assemble(results, ds, "simulate", grid), how.chunks)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelled import output, stored
+from ..labelled import output
 from ..labelled.averaged import DIMENSION, bin_coordinates, bin_labels
 from ..labelled.counts import MARK
 from ..labelled.joint import label_names
@@ -21,19 +21,15 @@ from ..model.joint import POSITION, ROW
 from ..numerics.arrays import Floats
 from ..numerics.bins import KM_PER_DEGREE, Bins, cell_of, longitude_width
 from ..problems import ObjmapError, listed, warn
-from .fit import each_variable
 from .members import as_given, transform_of
-from .options import Options, chosen_names
+from .options import Options, each_chosen
 from .problem import Problem, read_problem
 
 _KEYS = ("horizontal", "x", "y", "z", "time")
 
 
 def superobs(ds: xr.Dataset, var: Any, options: Options, size: Any) -> xr.Dataset:
-    lenient = var is None and not stored.fitted_names(ds)
-    problems = each_variable(
-        chosen_names(ds, var, options), lambda name: read_problem(ds, name, options), lenient
-    )
+    problems = each_chosen(ds, var, options, lambda name: read_problem(ds, name, options))
     sources = [(problem, channel) for problem in problems for channel in range(len(problem.members))]
     members = [problem.members[channel] for problem, channel in sources]
     _check_alike(problems, members)

@@ -13,9 +13,8 @@ from ..model.names import as_names
 from ..numerics.arrays import Ints
 from ..problems import ObjmapError, listed, warn
 from ..tiles.validation import leave_out
-from .fit import each_variable
 from .members import as_given, transform_of, wanted_channels
-from .options import Options, chosen_names
+from .options import Options, each_chosen
 from .problem import Problem, read_problem
 from .settled import settle
 from .withheld import Comparison, check_withheld
@@ -45,7 +44,7 @@ def _each(
         problem = read_problem(ds, name, options)
         return check(problem), len(wanted_channels(problem))
 
-    results = each_variable(chosen_names(ds, var, options), one, var is None and not stored.fitted_names(ds))
+    results = each_chosen(ds, var, options, one)
     return report([found for found, _ in results], sum(count for _, count in results) > 1, ds, action)
 
 

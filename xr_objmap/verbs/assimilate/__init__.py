@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...labelled import output, restart, stored
+from ...labelled import output, restart
 from ...labelled.domain import Domain
 from ...labelled.variables import Variables
 from ...numerics.kalman.evolution import Errors, Evolution
 from ...numerics.kalman.schedule import snapped
 from ...problems import ObjmapError
 from ...tiles.threads import one_blas_thread
-from ..fit import each_variable
 from ..interpolate import rechunked
-from ..options import Options, check_target, chosen_names
+from ..options import Options, check_target, chosen_names, each_variable, is_guess
 from . import errors, methods, network, physics, reading, result
 from .request import Request
 
@@ -29,7 +28,7 @@ def assimilate(ds: xr.Dataset, grid: Any, var: Any, options: Options, request: R
             options, covariance=options.covariance if options.covariance is not None else request.restart
         )
     names = [reading.plain_name(subject) for subject in chosen_names(ds, var, options)]
-    lenient = var is None and not stored.fitted_names(ds)
+    lenient = is_guess(ds, var)
     parts = each_variable(names, lambda name: _one(ds, name, grid, options, request, len(names) > 1), lenient)
     return rechunked(output.assemble(parts, ds, "assimilate", grid), request.how.chunks)
 
