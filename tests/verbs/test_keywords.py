@@ -113,3 +113,23 @@ def test_the_variances_of_a_joint_model_are_those_of_the_variable_named():
 def test_no_bins_are_refused():
     with pytest.raises(om.ObjmapError, match="bins="):
         TABLE.objmap.binned_covariance(bins=0)
+
+
+@pytest.mark.parametrize("verb", ["interpolate", "average", "simulate", "interpolate_profiles"])
+def test_an_axis_that_comes_from_the_data_is_labelled_too(verb):
+    out = getattr(CASTS.objmap, verb)(LINE, covariance=MODEL, **VERBS[verb][2])
+    assert (out.depth.standard_name, out.depth.positive) == ("depth", "down")
+    assert not CASTS.depth.attrs
+
+
+@pytest.mark.parametrize("attrs", [{"units": "dbar"}, {"units": "sigma"}, {"positive": "up"}])
+def test_no_standard_name_contradicts_an_axis(attrs):
+    casts = CASTS.assign_coords(depth=CASTS.depth.assign_attrs(attrs))
+    assert "standard_name" not in casts.objmap.interpolate(LINE, covariance=MODEL).depth.attrs
+
+
+def test_modes_and_reconstructions_label_their_axes():
+    assert CASTS.objmap.vertical_modes().depth.standard_name == "depth"
+    days = np.arange("2000-01-01", "2000-01-09", dtype="datetime64[D]").astype("datetime64[ns]")
+    rain = xr.Dataset({"rain": ("time", TABLE.h.values)}, {"time": days})
+    assert rain.objmap.fit_reconstruction(2 * rain.rain).predict(rain).time.standard_name == "time"

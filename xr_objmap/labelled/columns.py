@@ -66,7 +66,7 @@ class Columns:
         return cls(
             flat,
             vertical,
-            output.labelled_coordinates({**own, **vertical.coords}),
+            output.labelled_coordinates({**own, **vertical.coords}, side, casts.observed.side),
             tuple(order),
             read_mask(mask, side, {**gained, **{d: sizes[d] for d in order}}),
             None if bathymetry is None else read_floor(bathymetry, casts, side, coords),

@@ -101,19 +101,25 @@ def _completed(name: Hashable, kind: str, variable: xr.Variable, side: Side) -> 
         return own
     usual = axis_attributes(name, kind, variable)
     unit = units_in(name, variable)
-    if kind == "z" and (unit := side.coordinate(kind, name).units) and "positive" in own:
-        usual = {key: value for key, value in usual.items() if key != "standard_name"}
+    if kind == "z":
+        unit = side.coordinate(kind, name).units
+        turned = str(own.get("positive", usual.get("positive"))).lower() != usual.get("positive")
+        if turned or not units.measures(
+            own.get("units", unit) or usual.get("units"), usual.get("units", "m")
+        ):
+            usual.pop("standard_name", None)
     if kind == "x" and not side.has("y"):
         usual.pop("axis", None)  # the distance along a track
     return usual | ({"units": unit} if unit else {}) | own
 
 
-def labelled_coordinates(coords: Variables, side: Side | None = None) -> Variables:
-    """Copies that write cleanly, with the CF attributes that those of a side's axes lack."""
+def labelled_coordinates(coords: Variables, *sides: Side) -> Variables:
+    """Copies that write cleanly. An axis of any of the `sides` gains the CF attributes that it lacks."""
     result: Variables = {}
     for name, variable in coords.items():
         copy = variable.to_base_variable().copy(deep=False)
         copy.attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
+        side = next((side for side in sides if name in side.variables), None)
         if side is not None and (kind := side.kind_named(name)):
             copy.attrs = _completed(name, kind, copy, side)
         copy.encoding = {"_FillValue": None}

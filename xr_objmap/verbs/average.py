@@ -64,7 +64,7 @@ def _average(problem: Problem, how: MapOptions, weights: Any) -> tuple[Variables
             labeller = Labeller(problem, settled, targets, np.zeros_like(lost), index)
             variables |= _labelled(labeller, cells, kept, slices, wanted, how.include_noise)
     coords = {name: v for name, v in targets.coords.items() if set(v.dims) <= kept.keys()}
-    return variables, {**output.labelled_coordinates(coords, targets.side), **records(settled)}
+    return variables, {**output.labelled_coordinates(coords, targets.side, observed.side), **records(settled)}
 
 
 def _labelled(

@@ -90,7 +90,9 @@ def map_variable(problem: Problem, how: MapOptions) -> tuple[Variables, Variable
                 )
             variables |= found
     warn_of_equator(problem, targets)
-    return variables, {**output.labelled_coordinates(targets.coords, targets.side), **records(settled)}
+    return variables, output.labelled_coordinates(targets.coords, targets.side, observed.side) | records(
+        settled
+    )
 
 
 def records(settled: Settled) -> Variables:

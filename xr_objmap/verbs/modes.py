@@ -133,7 +133,9 @@ def vertical_modes(
         "mode": xr.Variable("mode", np.arange(1, count + 1, dtype=np.int32), {"long_name": "mode"}),
         "weight": xr.Variable(weight.dims, weight.data, plain("layer thickness over the mean one")),
     }
-    result = output.assemble([(variables, output.labelled_coordinates(labels))], ds, "vertical_modes")
+    result = output.assemble(
+        [(variables, output.labelled_coordinates(labels, casts.observed.side))], ds, "vertical_modes"
+    )
     return result.assign_attrs(title=f"Vertical modes of {title}")
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from ..labelled import output, trained
 from ..labelled.contraction import CHUNK, rows_per_chunk, summed
 from ..labelled.records import aligned, common_times, in_units, read_record, seasons_of
+from ..labelled.side import Side
 from ..labelled.trained import MODE, SEASON, Trained
 from ..labelled.variables import Variables
 from ..model import units
@@ -70,7 +71,9 @@ class Reconstruction:
             ),
         }
         times = {k: v for k, v in record.coords.variables.items() if v.dims == (state.dim,)}
-        coords = output.labelled_coordinates({**times, **state.mean.coords.variables})
+        coords = output.labelled_coordinates(
+            {**times, **state.mean.coords.variables}, Side(state.mean), Side(record)
+        )
         result = output.assemble([(variables, coords)], ds, "Reconstruction.predict")
         return result.assign_attrs(title=f"Reconstruction of {name}")
 

@@ -71,7 +71,7 @@ def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables
             variables |= _labelled(one, stacked, own / settled.output_gains[one.index])
     if not how.wanted():
         warn_of_equator(given, targets)
-    coords = output.labelled_coordinates({DIMENSION: numbers, **targets.coords}, targets.side)
+    coords = output.labelled_coordinates({DIMENSION: numbers, **targets.coords}, targets.side, observed.side)
     return variables, {**coords, **records(settled)}
 
 
