@@ -169,3 +169,25 @@ def test_the_figure_has_arrows_along_the_flow(radials):
     (arrows,) = [drawn for drawn in figure.axes[0].collections if isinstance(drawn, Quiver)]
     np.testing.assert_allclose([arrows.U, arrows.V], [out.u.values.ravel(), out.v.values.ravel()])
     plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    "signal", [om.Markov(0.01, "60 km"), om.Matern(0.01, "50 km", nu=2.2), om.Gaussian(0.01, "120 km")]
+)
+def test_tiled_currents_on_a_fine_grid_hold_the_tolerance(signal):
+    random = np.random.default_rng(5)
+    lon, lat = random.uniform(0, 16, 1200), random.uniform(30, 43, 1200)
+    height = 0.1 * Waves(2.0, random)(np.column_stack([lon, lat])) + random.normal(0, 0.03, 1200)
+    ds, grid = globe(lon, lat, h=("obs", height, METRES)), om.grid(lon=(5, 11, 0.08), lat=(33, 39, 0.08))
+    options = {
+        "covariance": signal + om.Noise(ratio=0.1),
+        "derive": {"mixed": om.Derivative("y") - 2 * om.Derivative("x")},
+    }
+    tiled, whole = (
+        ds.objmap.interpolate(grid, om.Currents(height="h"), tolerance=t, **options).compute()
+        for t in (0.02, 0)
+    )
+    for name in ("h", "u", "v", "mixed"):
+        deviation = (tiled[name] - whole[name]) / whole[f"{name}_error"]
+        assert rms(deviation) < 0.02 and abs(deviation).max() < 0.1
+        np.testing.assert_allclose(tiled[f"{name}_error"], whole[f"{name}_error"], rtol=0.02)

@@ -16,6 +16,8 @@ from .family import Family
 class Gaussian(Family):
     """``variance * exp(-r**2)``: a perfectly smooth field. See `Family` for the arguments."""
 
+    _smoothness = np.inf
+
     @staticmethod
     def _correlation(r2: Floats) -> Floats:
         # Capped so that no result is subnormal, which would slow every product that it enters.
@@ -34,6 +36,8 @@ class Markov(Family):
     >>> Markov(4.0, {"horizontal": "80 km", "time": None})
     Markov(variance=4.0, length={'horizontal': '80 km', 'time': None})
     """
+
+    _smoothness = 1.5
 
     @staticmethod
     def _correlation(r2: Floats) -> Floats:

@@ -15,7 +15,7 @@ from ..problems import ObjmapError, listed
 from . import units
 from .amount import Amount
 from .covariance import Covariance, Part, parts, transform
-from .families import Exponential, Gaussian, Markov
+from .families import Exponential
 from .family import Family
 from .noise import Noise, is_white
 from .varying import Varying
@@ -291,7 +291,7 @@ def _varying(part: Part, key: str) -> tuple[Varying, int] | None:
 
 def smoothness(part: Part) -> float:
     """A family's fields have derivatives of every order below this."""
-    return {Gaussian: np.inf, Markov: 1.5}.get(type(part), number(part, "nu") or 0.5)  # type: ignore[arg-type]
+    return number(part, "nu") or float(getattr(part, "_smoothness", 0.5))
 
 
 def length_keys(part: Part) -> list[str]:

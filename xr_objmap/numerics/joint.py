@@ -6,6 +6,7 @@ its direction, and a label for each kind of error that it shares with others.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,18 @@ class JointKernel(Kernel):
     @property
     def simple(self) -> bool:
         return False
+
+    @cached_property
+    def radial(self) -> bool:
+        """It is for a simple field, observed as it is and mapped with at most its first derivatives."""
+        observed, wanted = self.channels.observed, self.channels.wanted
+        direct = len(observed) == 1 and [tap for tap, _ in observed[0].taps] == [Tap()] and not self.shared
+        local = all(
+            f.order < 2 and f.offsets == ((),) and not any(t.field for t, _ in f.taps) for f in wanted
+        )
+        return (
+            direct and local and Kernel(self.space, self.terms).simple and self.correlations[0].smoothness > 1
+        )
 
     @property
     def outputs(self) -> int:

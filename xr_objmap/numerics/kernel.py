@@ -124,14 +124,19 @@ class Kernel:
         """Whether the covariance is a function of the distance between `places` alone."""
         return len(self.correlations) == 1 and self.correlations[0].metric.linear
 
+    @property
+    def radial(self) -> bool:
+        """Whether the distance between `places` alone says how much an observation matters."""
+        return self.simple
+
     def places(self, points: Floats) -> Floats:
         """Coordinates, in lengths, in which near points are well correlated. They guide every search."""
         cartesian = self.space.cartesian(points)
-        return cartesian @ self.correlations[0].metric.transform if self.simple else cartesian * self._scales
+        return cartesian @ self.correlations[0].metric.transform if self.radial else cartesian * self._scales
 
     def reach(self, tolerance: float) -> Floats:
         """How far an observation can matter, along each direction of `places`."""
-        if self.simple:
+        if self.radial:
             return np.full(len(self.space.directions), self.correlations[0].reach(tolerance))
         # A product ends where its first factor does, and a sum where its last term does.
         ends = [

@@ -63,7 +63,7 @@ def correlation_jet(part: Correlation, a: Features, b: Features, group: int = 0)
             for side, own in enumerate((a, b))
         )
         r2, amplitude = part.metric.between(left, right)
-    result = r2.through(_Slopes(part, r2))
+    result = r2.through(Slopes(part, r2[()]))
     return result if amplitude is None else result * amplitude
 
 
@@ -109,25 +109,27 @@ def _separation(a: Features, b: Features) -> Jet:
     return Jet(rule)
 
 
-class _Slopes:
+class Slopes:
     """The derivatives of a correlation by the squared separation.
 
     That of order k of a Matern correlation is ``(-1/2)**k r**(nu - k) K_(nu - k)(r)`` times its constant.
     """
 
-    def __init__(self, part: Correlation, r2: Jet) -> None:
+    def __init__(self, part: Correlation, r2: Floats) -> None:
         self.part, self.r2 = part, r2
         self.known: dict[str, Floats] = {}
 
     def __call__(self, order: int) -> Floats:
-        nu, r2 = self.part.smoothness, self.r2[()]
+        nu, r2 = self.part.smoothness, self.r2
+        if nu == 1.5 and not order:
+            return (1 + self._kept("r", lambda: np.sqrt(r2))) * self._decay()
         if not order or np.isinf(nu):
             value = self._kept("value", lambda: self.part.shape(r2.copy()))
             return -value if order % 2 else value
-        factor, mu = (-0.5) ** order * 2 ** (1 - nu) / special.gamma(nu), nu - order
+        factor, mu = float((-0.5) ** order * 2 ** (1 - nu) / special.gamma(nu)), nu - order
         if mu in (1.5, 0.5, -0.5, -1.5):
             r = self._kept("r", lambda: np.sqrt(r2))
-            value = self._kept("decay", lambda: np.exp(-r)) * (factor * np.sqrt(np.pi / 2))
+            value = self._decay() * (factor * (np.pi / 2) ** 0.5)
             value = value * (1 + r) if abs(mu) > 1 else value
         elif mu:
             value = matern(r2.copy(), abs(mu)) * (factor * 2 ** (abs(mu) - 1) * special.gamma(abs(mu)))
@@ -135,6 +137,9 @@ class _Slopes:
             value = factor * special.k0(np.sqrt(r2.clip(1e-16)))
         # Those that are infinite at no separation only ever multiply a higher power of it.
         return value if mu > 0 else np.where(r2 > 1e-16, value * r2.clip(1e-16) ** mu, 0.0)
+
+    def _decay(self) -> Floats:
+        return self._kept("decay", lambda: np.exp(-self._kept("r", lambda: np.sqrt(self.r2))))
 
     def _kept(self, name: str, work: Callable[[], Floats]) -> Floats:
         if name not in self.known:

@@ -1,5 +1,6 @@
 """The estimator: ``mean + c' C^-1 (d - mean)`` and its error."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from .arrays import Floats, Ints
 from .cholesky import Cholesky
+from .gradients import GradientCovariance
+from .joint import JointKernel
 from .kernel import Kernel
 from .sample import Sample
 from .single import SingleCovariance
@@ -75,7 +78,7 @@ class Estimator:
     """A system made ready to map any number of targets.
 
     The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it
-    needs far less of both than the estimate does. If `single`, which takes a simple kernel and a system
+    needs far less of both than the estimate does. If `single`, which takes a radial kernel and a system
     with noise, the targets' covariances are in single precision. Their sums never are, so a map stays
     linear in the data.
     """
@@ -105,16 +108,16 @@ class Estimator:
         result = np.empty((1 + error, self.mean.coefficients.shape[1], outputs, count))
         unexplained = basis.transpose(2, 1, 0).copy()
         step = max(256, (1 << 17) // max(len(self.features), 1))
-        toward = SingleCovariance(self.kernel, self.features, features) if self.single else None
+        toward, prior = self._covariances(features, error)
         for start in range(0, count, step):
             part = slice(start, start + step)
-            cross = toward(part) if toward else self.kernel.toward(self.features, features[part])
+            cross = toward(part)
             mapped = (self.weights @ cross.astype(float, copy=False)).reshape(len(self.weights), outputs, -1)
             result[0, ..., part] = mapped[terms:]
             if error:
                 unexplained[..., part] -= mapped[:terms]
                 white = self.factor.forward(cross[: self.factor.size].astype(self.error_dtype, copy=False))
-                left = self.kernel.prior(features[part]) - np.einsum("ij,ij->j", white, white)
+                left = prior[:, part].ravel() - np.einsum("ij,ij->j", white, white)
                 result[1, ..., part] = np.maximum(left, 0.0).reshape(outputs, -1)
         if terms:
             result[0] += (basis @ self.mean.coefficients).T
@@ -124,3 +127,14 @@ class Estimator:
                 spread = self.mean.covariance[: 1 if shared else None] @ flat
                 result[1] += np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(-1, outputs, count)
         return result.transpose(0, 2, 1, 3).reshape(-1, result.shape[1], count)
+
+    def _covariances(self, targets: Floats, error: bool) -> tuple[Callable[[slice], Floats], Floats]:
+        """The quickest way to `Kernel.toward` for a part of the targets, and the (output, target) priors."""
+        kernel = self.kernel
+        if isinstance(kernel, JointKernel) and kernel.radial and self.single:
+            gradients = GradientCovariance(kernel, self.features, targets)
+            return gradients, gradients.prior
+        prior = kernel.prior(targets if error else targets[:0]).reshape(kernel.outputs, error * len(targets))
+        if self.single:
+            return SingleCovariance(kernel, self.features, targets), prior
+        return lambda part: kernel.toward(self.features, targets[part]), prior

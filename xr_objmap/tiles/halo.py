@@ -67,7 +67,7 @@ def grow(
     explained, error = _explained(white, probes)
     margin = _first_margin(explained, inside, len(white) < len(pool)) / tolerance**2
     # Distance ranks the observations fairly only if the covariance depends on nothing else.
-    missing = margin if even and system.kernel.simple else max(margin, 1.0)
+    missing = margin if even and system.kernel.radial else max(margin, 1.0)
     candidates = None
     while missing >= 1 and len(white) < len(pool):
         if (size := len(white)) >= LARGEST:
@@ -131,7 +131,7 @@ class _Candidates:
         self.system, self.pool, self.distance, self.probes = system, pool, distance, probes
         self.remoteness = distance / (system.sample.spacing[pool] + 1e-12)
         self.farness = distance
-        if not system.kernel.simple and len(pool) > _EXAMINED:
+        if not system.kernel.radial and len(pool) > _EXAMINED:
             parts = np.array_split(pool, len(pool) // 4096 + 1)
             self.farness = -np.concatenate(
                 [(np.square(probes.covariance(part)) / probes.variance).max(axis=1) for part in parts]

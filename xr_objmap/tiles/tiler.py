@@ -189,7 +189,7 @@ class Tiler:
             return Estimator(system, self.mean, error_rows)
         # Rounding must stay well below the curvature of the map from one cell to the next.
         rounding = 6e-8 * np.sqrt(len(system.rows) / noise)
-        single = kernel.simple and targets.shape[1] >= 256 and _step(targets) ** 2 > 100 * rounding
+        single = kernel.radial and targets.shape[1] >= 256 and _step(targets) ** 2 > 100 * rounding
         return Estimator(system, self.mean, error_rows, np.float32, bool(single))
 
     def _exposed(self, targets: Floats, halo: Ints) -> Ints:
