@@ -21,7 +21,7 @@ def main():
     grid = om.grid(lon=np.linspace(0, 36, 512), lat=np.linspace(28, 55, 512))
     for signal in (om.Markov(0.01, "80 km"), om.Gaussian(0.01, "150 km")):
         seconds = {"adt": [], om.Currents(height="adt"): []}
-        for _ in range(3):
+        for _ in range(2):
             for var, times in seconds.items():
                 start = time.perf_counter()
                 ds.objmap.interpolate(grid, var, covariance=signal + om.Noise(ratio=0.1), mean=0).compute()
