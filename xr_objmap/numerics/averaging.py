@@ -29,6 +29,17 @@ class Quadrature:
     weights: Floats
     rest: float = 0.0
 
+    def variance(self, kernel: Kernel, output: int, tolerance: float) -> float:
+        """That of the sum, before any observation."""
+        features, places = kernel.embed(self.points), kernel.places(self.points)
+        among = product(
+            lambda i, j: kernel.among(features[i], features[j], output),
+            places,
+            places,
+            _reach(kernel, tolerance),
+        )
+        return float(self.weights @ among(self.weights)) + self.rest
+
     def thinned(self, kernel: Kernel, output: int, loss: float) -> "Quadrature":
         """The same sum from fewer points, wherever a few fix a cell's mean to within `loss`."""
         own = self
@@ -50,6 +61,10 @@ class Quadrature:
             return own
         weights = solve_triangular(factor[:kept, :kept], parts[:kept], lower=True, trans="T")
         return Quadrature(own.points[order[:kept]], weights, own.rest + float(left[kept - 1]))
+
+
+def _reach(kernel: Kernel, tolerance: float) -> Floats:
+    return kernel.reach(1e-5) * (1.0 if tolerance else np.inf)
 
 
 def product(
@@ -75,13 +90,12 @@ def average(
 ) -> tuple[Floats, float]:
     """Each slice's estimate of a sum, and its error variance. `terms` is that sum of the mean's terms."""
     targets, places = kernel.embed(over.points), kernel.places(over.points)
-    reach = kernel.reach(1e-5) if tolerance else np.full(places.shape[1], np.inf)
+    reach = _reach(kernel, tolerance)
 
     def toward(i: Ints, j: Ints) -> Floats:
         return kernel.toward(sample.features[i], targets[j]).reshape(len(i), kernel.outputs, -1)[:, output]
 
-    among = product(lambda i, j: kernel.among(targets[i], targets[j], output), places, places, reach)
-    prior = float(over.weights @ among(over.weights)) + over.rest
+    prior = over.variance(kernel, output, tolerance)
     cross = product(toward, sample.places, places, reach)(over.weights)
     right = np.column_stack([sample.basis, cross])
     solved, spread = _solve(kernel, sample, right, reach, tolerance)

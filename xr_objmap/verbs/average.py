@@ -14,7 +14,6 @@ from ..labelled.weights import cell_sizes, given_weights
 from ..model.subjects import checked_operators
 from ..numerics import averaging
 from ..numerics.arrays import Floats, Ints, group_columns
-from ..numerics.kernel import Kernel
 from ..problems import ObjmapError, warn
 from ..tiles import work
 from ..tiles.limits import check_global_solve
@@ -136,7 +135,7 @@ def _solve(
         over = averaging.Quadrature(points[own != 0], own[own != 0])
         terms = over.weights @ job.basis.toward(over.points)[:, index]
         over = over.thinned(kernel, index, tolerance * 1e-5) if tolerance else over
-        prior = _prior_variance(kernel, over, index) if "skill" in wanted else np.nan
+        prior = over.variance(kernel, index, tolerance) + 1e-100 if "skill" in wanted else np.nan
         # With no weight on the signal, what is left of the estimate is that of the mean.
         nothing = averaging.Quadrature(over.points[:1], np.zeros(1))
         for series in table.series(
@@ -158,11 +157,3 @@ def _solve(
                         [mean[place] / gain],
                     ]
     return result
-
-
-def _prior_variance(kernel: Kernel, over: averaging.Quadrature, index: int) -> float:
-    features, places = kernel.embed(over.points), kernel.places(over.points)
-    among = averaging.product(
-        lambda i, j: kernel.among(features[i], features[j], index), places, places, kernel.reach(1e-9)
-    )
-    return max(float(over.weights @ among(over.weights)) + over.rest, 1e-100)
