@@ -9,22 +9,18 @@ import xr_objmap as om
 
 PROBE = """
 import sys, warnings
-import dask, numpy, xarray
+import numpy, xarray
 
 def state():
     return repr((warnings.filters, numpy.geterr(), numpy.get_printoptions(), xarray.get_options()))
 
-import scipy.special, scipy.sparse, scipy.optimize, scipy.interpolate, dask.array
 before = state()
 import xr_objmap
 assert state() == before
-assert not {"pint", "matplotlib", "cf_xarray"} & set(sys.modules), "loaded at import"
-import pint
-registry = pint.get_application_registry().get()
-survey = xr_objmap.tutorial.survey(50)
-survey.objmap.interpolate(survey.truth, covariance=xr_objmap.Markov("1 K2", "70 km")).compute()
-assert pint.get_application_registry().get() is registry
-print("unchanged")
+assert not {"pint", "matplotlib", "cf_xarray", "dask.array", "scipy.linalg"} & set(sys.modules), "loaded at
+import" import pint registry = pint.get_application_registry().get() survey = xr_objmap.tutorial.survey(50)
+survey.objmap.interpolate(survey.truth, covariance=xr_objmap.Markov("1 K2", "70 km")).compute() assert
+pint.get_application_registry().get() is registry print("unchanged")
 """
 
 

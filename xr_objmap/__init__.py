@@ -1,6 +1,8 @@
 """Objective mapping for xarray. Importing the package registers ``Dataset.objmap``."""
 
-from . import accessor, tutorial  # noqa: F401
+from typing import TYPE_CHECKING, Any
+
+from . import deferred, tutorial  # noqa: F401
 from .labelled.grids import grid, track
 from .model.covariance import Covariance
 from .model.cross import Cross
@@ -14,7 +16,9 @@ from .model.subjects import Currents, Field
 from .model.tabulated import Tabulated
 from .model.trend import Trend
 from .problems import ObjmapError, ObjmapWarning
-from .verbs.reconstruction import Reconstruction
+
+if TYPE_CHECKING:
+    from .verbs.reconstruction import Reconstruction
 
 __version__ = "0.1.0"
 
@@ -51,3 +55,15 @@ __all__ = [
     "track",
     "tutorial",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Reconstruction":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .verbs.reconstruction import Reconstruction
+
+    return Reconstruction
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -9,7 +9,6 @@ from .empirical import EmpiricalVerbs
 from .mapping import MappingVerbs
 
 
-@xr.register_dataset_accessor("objmap")
 class Objmap(MappingVerbs, CheckingVerbs, EmpiricalVerbs, AssimilationVerbs):
     """Objective mapping of the observations in a Dataset. No verb changes its input.
 

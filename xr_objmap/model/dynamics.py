@@ -5,8 +5,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+import scipy
 
 from ..problems import ObjmapError, listed
 from .amount import Amount, Parameter
@@ -161,9 +160,13 @@ class LinearDynamics(Setting):
 
     def __post_init__(self) -> None:
         matrix = self.matrix_or_operator
-        if not isinstance(matrix, LinearOperator):
-            matrix = sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else np.array(matrix)
-            entries: Any = matrix.data if sparse.issparse(matrix) else matrix
+        if not isinstance(matrix, scipy.sparse.linalg.LinearOperator):
+            matrix = (
+                scipy.sparse.csr_array(matrix, copy=True)
+                if scipy.sparse.issparse(matrix)
+                else np.array(matrix)
+            )
+            entries: Any = matrix.data if scipy.sparse.issparse(matrix) else matrix
             if entries.dtype.kind not in "fiub" or not np.isfinite(entries).all():
                 raise ObjmapError(
                     "LinearDynamics takes a matrix of finite real numbers, or a LinearOperator."

@@ -8,7 +8,7 @@ from operator import add, mul
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from .arrays import Floats
 from .geometry import EARTH_RADIUS_KM, Space
@@ -34,7 +34,7 @@ def squared_distance(a: Floats, b: Floats) -> Floats:
             if len(i):
                 result[i, j] = np.square(a[i] - b[j]).sum(axis=1)
             return result
-    return cdist(a, b, "sqeuclidean")  # type: ignore[no-any-return]
+    return scipy.spatial.distance.cdist(a, b, "sqeuclidean")  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)

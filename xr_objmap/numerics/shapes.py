@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
-from scipy.interpolate import CubicSpline
-from scipy.optimize import nnls
+import scipy
 
 from .arrays import Floats
 
@@ -21,7 +19,7 @@ class _Lookup:
         nodes = np.arange(_LOW, _HIGH + _STEP, _STEP)
         values = correlation(np.exp(nodes / 2))
         values[0] = 1.0
-        self.coefficients = CubicSpline(np.arange(len(nodes)), values).c.copy()
+        self.coefficients = scipy.interpolate.CubicSpline(np.arange(len(nodes)), values).c.copy()
 
     def __call__(self, r2: Floats) -> Floats:
         position = np.log(r2.clip(np.exp(_LOW), np.exp(_HIGH - _STEP), out=r2), out=r2)
@@ -40,7 +38,11 @@ class _Lookup:
 def _matern_lookup(nu: float) -> _Lookup:
     def correlation(r: Floats) -> Floats:
         logarithm = (
-            (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(r) + np.log(special.kve(nu, r)) - r
+            (1 - nu) * np.log(2)
+            - scipy.special.gammaln(nu)
+            + nu * np.log(r)
+            + np.log(scipy.special.kve(nu, r))
+            - r
         )
         return np.exp(np.minimum(logarithm, 0.0))  # type: ignore[no-any-return]
 
@@ -68,7 +70,9 @@ def _component(kind: str, scale: float, cycles: float, r: Floats) -> Floats:
         return np.exp(-u)  # type: ignore[no-any-return]
     if kind == "spherical":
         return np.where(u < 1, 1 - 1.5 * u + 0.5 * u**3, 0.0)
-    wave = {"gaussian": np.ones_like, "1": np.cos, "2": special.j0, "3": lambda x: np.sinc(x / np.pi)}[kind]
+    wave = {"gaussian": np.ones_like, "1": np.cos, "2": scipy.special.j0, "3": lambda x: np.sinc(x / np.pi)}[
+        kind
+    ]
     return np.exp(-u * u) * wave(cycles * u)  # type: ignore[no-any-return]
 
 
@@ -105,7 +109,7 @@ def fit_mixture(lag: tuple[float, ...], covariance: tuple[float, ...], dimension
         waves = [(s, c) for s in scales[::2] for c in (1.0, 1.5, 2.0, 3.0, 4.5, 7.0) if s / c > shortest]
         offered += [(str(dimensions), float(scale), cycles) for scale, cycles in waves]
     design = np.column_stack([_component(*component, r) for component in offered])
-    weights = nnls(design, values, maxiter=100 * len(offered))[0]
+    weights = scipy.optimize.nnls(design, values, maxiter=100 * len(offered))[0]
     total = float(weights.sum())
     used = tuple(
         (float(w) / total, *component) for w, component in zip(weights, offered, strict=True) if w > 0

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import cKDTree
+import scipy
 
 from .arrays import Floats
 from .geometry import Space, wrap
@@ -30,7 +29,7 @@ class Gridded:
                 line, order = np.r_[line[-1] - 360, line, line[0] + 360], np.r_[order[-1], order, order[0]]
             values = values.take(order, axis=dimension)
             ordered.append(line)
-        nearest = ndimage.distance_transform_edt(
+        nearest = scipy.ndimage.distance_transform_edt(
             np.isnan(values), return_distances=False, return_indices=True
         )
         return cls(values[tuple(nearest)], tuple(ordered), tuple(columns), longitude)
@@ -40,7 +39,7 @@ class Gridded:
             np.interp(wrap(points[:, c]) if c == self.longitude else points[:, c], line, np.arange(len(line)))
             for line, c in zip(self.nodes, self.columns, strict=True)
         ]
-        return ndimage.map_coordinates(self.values, np.nan_to_num(index), order=1, mode="nearest")  # type: ignore[no-any-return]
+        return scipy.ndimage.map_coordinates(self.values, np.nan_to_num(index), order=1, mode="nearest")  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +51,8 @@ class Scattered:
     space: Space
 
     @cached_property
-    def _tree(self) -> cKDTree:
-        return cKDTree(self.nodes)
+    def _tree(self) -> "scipy.spatial.cKDTree":
+        return scipy.spatial.cKDTree(self.nodes)
 
     def __call__(self, points: Floats) -> Floats:
         places = np.nan_to_num(self.space.cartesian(points)[:, : self.nodes.shape[1]])
