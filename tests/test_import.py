@@ -17,10 +17,14 @@ def state():
 before = state()
 import xr_objmap
 assert state() == before
-assert not {"pint", "matplotlib", "cf_xarray", "dask.array", "scipy.linalg"} & set(sys.modules), "loaded at
-import" import pint registry = pint.get_application_registry().get() survey = xr_objmap.tutorial.survey(50)
-survey.objmap.interpolate(survey.truth, covariance=xr_objmap.Markov("1 K2", "70 km")).compute() assert
-pint.get_application_registry().get() is registry print("unchanged")
+heavy = {"pint", "matplotlib", "cf_xarray", "dask.array", "scipy.linalg"} & set(sys.modules)
+assert not heavy, heavy
+import pint
+registry = pint.get_application_registry().get()
+survey = xr_objmap.tutorial.survey(50)
+survey.objmap.interpolate(survey.truth, covariance=xr_objmap.Markov("1 K2", "70 km")).compute()
+assert pint.get_application_registry().get() is registry
+print("unchanged")
 """
 
 

@@ -72,7 +72,8 @@ def fit_model(
 
     open_ = sum(amount is None for part in parts(models[0]) for amount in part._amounts.values())
     evidence = Evidence.of(frame, observed.basis, observed.table, open_)
-    if method == "likelihood" and len(models) > 1 and (casts := with_casts(observed)) is not None:
+    choosing = method == "likelihood" and len(models) > 1 and problem.cast_errors
+    if choosing and (casts := with_casts(observed)) is not None:
         say("testing for an error that is common to each position")
         common = Noise(by=POSITION, length={"z": None} if "z" in frame.space.axes else None)
         richer = [

@@ -37,7 +37,11 @@ def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) 
     def one(name: Any) -> Variables:
         with _silenced("Left out .*: it holds"):
             problem = read_problem(ds, name, options)
-        flagged, rows = screened(problem, float(threshold))[0], spans(problem.members)
+        # An error that is allowed to each cast would excuse the bad ones.
+        flagged, rows = (
+            screened(replace(problem, cast_errors=False), float(threshold))[0],
+            spans(problem.members),
+        )
         members = {channel: as_given(problem, channel) for channel in wanted_channels(problem)}
         return {f"{m.name}_outlier": _flags(m, flagged[rows[c]], threshold) for c, m in members.items()}
 

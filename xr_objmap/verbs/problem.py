@@ -43,6 +43,7 @@ class Problem:
     members: tuple[Observations, ...]  #: one for each observed variable
     outputs: tuple[Output, ...]
     transform: Transform | None = None
+    cast_errors: bool = True  #: whether a fit that chooses its model may add an error common to each cast
 
     @property
     def name(self) -> Hashable:
