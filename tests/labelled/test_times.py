@@ -144,9 +144,11 @@ def test_a_missing_time_is_counted(time):
 
 def test_two_time_variables():
     with refused("'start', 'end'"):
-        at(table(start=TIME, end=TIME + 60))
+        at(table(start=TIME, end=TIME + np.timedelta64(60, "s")))
     assert_map(at(table(JULD=TIME, JULD_LOCATION=TIME + 60)), ON_THE_15TH)
-    assert_map(at(table(start=TIME, end=TIME + 60), coords={"time": "start"}), ON_THE_15TH)
+    assert_map(
+        at(table(start=TIME, end=TIME + np.timedelta64(60, "s")), coords={"time": "start"}), ON_THE_15TH
+    )
 
 
 def test_fractions_of_a_second_survive():

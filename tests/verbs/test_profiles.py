@@ -216,7 +216,7 @@ def test_levels_that_no_cast_reaches_are_nan(reference):
     with pytest.warns(om.ObjmapWarning, match="900 m.*not extrapolated"):
         found = mapped(ocean(), om.grid(lon=GRID.lon, lat=GRID.lat, depth=[*DEPTH, 900]))
     same(found.isel(depth=slice(-1)), reference)
-    assert found.isel(depth=-1).to_array().isnull().all()
+    assert found.isel(depth=-1).to_dataarray().isnull().all()
 
 
 def best_possible(ds, grid):

@@ -116,7 +116,7 @@ def test_sensitivity_passes_the_dot_product_test(seed):
     weights = sst[0].drop_vars("time").copy(data=rng.normal(size=(4, 5)))
     change = now.map(lambda v: v.copy(data=rng.normal(size=v.shape)))
     forward = ((model.predict(now + change).sst - model.predict(now).sst) * weights).sum()
-    backward = (model.sensitivity(weights) * change).sum().to_array().sum()
+    backward = (model.sensitivity(weights) * change).sum().to_dataarray().sum()
     assert backward.item() == pytest.approx(forward.item(), rel=1e-9)
     box = model.sensitivity({"lat": slice(-3, 3), "lon": slice(None, 15)})
     xr.testing.assert_allclose(box, model.sensitivity((abs(sst.lat) < 3) & (sst.lon < 15)))

@@ -98,3 +98,18 @@ def test_impossible_couplings_are_refused(metals):
         metals[0].objmap.fit_covariance(covariance=om.Markov(om.Cross(["a", "c"])))
     with pytest.raises(om.ObjmapError, match="observed variables are 'a'"):
         metals[0].objmap.fit_covariance("a", om.Markov() + om.Noise(on="b"))
+
+
+def test_offsets_in_tiles_come_with_a_warning_and_an_honest_error(monkeypatch):
+    monkeypatch.setattr("xr_objmap.verbs.settled._SHARED_WHOLE", 600)
+    random = np.random.default_rng(3)
+    ds, grid = (
+        tracks(16, 50, 900, random, Waves(60.0, random))[2],
+        om.grid(x=(400, 500, 20), y=(400, 500, 20)),
+    )
+    model = om.Gaussian(1, 30) + om.Noise(0.01) + om.Noise(0.25, by="track")
+    whole = ds.objmap.interpolate(grid, "h", covariance=model, tolerance=0).compute()
+    with pytest.warns(om.ObjmapWarning, match="further than the tolerance"):
+        tiled = ds.objmap.interpolate(grid, "h", covariance=model).compute()
+    assert abs((tiled.h - whole.h) / whole.h_error).max() < 0.3
+    np.testing.assert_allclose(tiled.h_error, whole.h_error, rtol=0.02)

@@ -24,7 +24,7 @@ from .problem import Problem
 from .slices import scales_for, spread
 
 #: With an error that whole groups share, one global solve is the cheaper way up to this many observations.
-_SHARED_WHOLE = 4000
+_SHARED_WHOLE = 8000
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,7 @@ def settle(problem: Problem) -> Settled:
         )
     noise, kernel = NoiseLevels(relative + _apart(kernel), kernel.variance * scales), kernel.normalised()
     noise = replace(noise, white=noise.white + needed_jitter(observed, kernel, noise))
+    _check_shared(problem, kernel)
     fit = replace(fit, variable=frame.variable, mean=observed.mean.given)
     return Settled(fit, bound, kernel, noise, replace(problem, observed=observed), gains, outputs, uniform)
 
@@ -132,6 +133,16 @@ def _mismatch(problem: Problem, fit: stored.Fit) -> str:
             "once, name one, as in fit_covariance(covariance=om.Matern(nu=2.5))."
         )
     return ""
+
+
+def _check_shared(problem: Problem, kernel: Kernel) -> None:
+    endless = isinstance(kernel, JointKernel) and any(s.reaches and s.decay is None for s in kernel.shared)
+    if endless and problem.options.tolerance and problem.observed.table.counts.max() > _SHARED_WHOLE:
+        warn(
+            f"With more than {_SHARED_WHOLE} observations, each tile finds the offsets of om.Noise(by=...) "
+            "from the data around it. The error allows for that, but the map may be further than the "
+            "tolerance from one global solve. Give the noise a length=, or use tolerance=0."
+        )
 
 
 def _gains(kernel: Kernel, frame: Frame) -> tuple[Floats, Floats]:
