@@ -145,7 +145,7 @@ def test_a_missing_time_is_counted(time):
 def test_two_time_variables():
     with refused("'start', 'end'"):
         at(table(start=TIME, end=TIME + np.timedelta64(60, "s")))
-    assert_map(at(table(JULD=TIME, JULD_LOCATION=TIME + 60)), ON_THE_15TH)
+    assert_map(at(table(JULD=TIME, JULD_LOCATION=TIME + np.timedelta64(60, "s"))), ON_THE_15TH)
     assert_map(
         at(table(start=TIME, end=TIME + np.timedelta64(60, "s")), coords={"time": "start"}), ON_THE_15TH
     )
