@@ -19,6 +19,8 @@ from .threads import one_blas_thread
 _GROUP, _HALO = 256, 160
 #: With no more observations than this, one factorisation is as cheap.
 WHOLE = 1500
+#: With more observations than this in reach, a halo that distance cannot rank is large and untested.
+_CROWD = 20_000
 #: A halo that may be this far out is not worth testing.
 _UNTESTED = 0.09
 #: The part of the tolerance that is left to the mean.
@@ -75,6 +77,11 @@ def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -
 def _conditioned(
     job: Job, sample: Sample, group: Ints, pool: Ints, distance: Floats, tolerance: float
 ) -> Floats:
+    if len(pool) > _CROWD and not job.kernel.radial:
+        # Ranking so many for every group would take time that grows as the square of the data.
+        remoteness = distance / (sample.spacing[pool] + 1e-12)
+        chosen = np.union1d(smallest(distance, 2 * _HALO), smallest(remoteness, 2 * _HALO))
+        return System(job.kernel, sample, pool[chosen]).joined(group).normal_equations(len(chosen))
     halo = System(job.kernel, sample, pool[first_guess(distance, sample.spacing[pool], _HALO)])
     first, joint = len(halo.rows), halo.joined(group)
     if first < len(pool) and tolerance < _UNTESTED and (probes := _probes(joint, first)):
