@@ -30,7 +30,7 @@ class Evidence:
         counts = table.counts.ravel()
         able = np.flatnonzero(counts > basis.size + 1)
         most = int(np.clip(_OBSERVATIONS // max(np.median(counts[able]) if len(able) else 1, 1), 8, _SLICES))
-        chosen = np.isin(np.arange(counts.size), spaced(able, most)).reshape(table.counts.shape)
+        chosen = table.marked(spaced(able, most))
         series, squares, freedom = [], 0.0, 0
         for one in table.series(chosen):
             residual = np.square(residuals(basis, one)).sum(axis=0)
@@ -71,8 +71,8 @@ class Evidence:
         Vertical structure far outweighs horizontal in such data, so lengths are kept from shrinking to one
         cast.
         """
-        chosen = np.isin(np.arange(table.counts.size), np.concatenate([one.slices for one in self.series]))
-        series = list(table.series(chosen.reshape(table.counts.shape)))
+        chosen = table.marked(np.concatenate([one.slices for one in self.series]))
+        series = list(table.series(chosen))
         share = 0.1 / np.sqrt(max(len(np.unique(one.points[:, -1])) for one in series))
         flat = ("horizontal", "x", "y")
         found = {k: replace(e, shortest=share * e.span) if k in flat else e for k, e in self.extents.items()}

@@ -6,9 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import Floats, Ints
-from .geometry import EARTH_RADIUS_KM
-
-KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
+from .forms import KM_PER_DEGREE
 
 
 def cell_of(position: Floats, width: Floats | float) -> Floats:

@@ -38,6 +38,10 @@ class Table:
             return array[np.ix_(rows, columns)]  # type: ignore[no-any-return]
         return np.asarray(array[:, columns][rows])
 
+    def marked(self, slices: Ints) -> Bools:
+        """Some slices, counted through the groups, as the (group, column) mask that `series` takes."""
+        return np.isin(np.arange(self.counts.size), slices).reshape(self.counts.shape)
+
     def series(self, wanted: Bools | None = None) -> Iterator["Series"]:
         """The `wanted` slices, as (group, column), a few with the same gaps at a time and in memory."""
         for group, rows in enumerate(self.groups):

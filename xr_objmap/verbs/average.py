@@ -138,9 +138,7 @@ def _solve(
         prior = over.variance(kernel, index, tolerance) + 1e-100 if "skill" in wanted else np.nan
         # With no weight on the signal, what is left of the estimate is that of the mean.
         nothing = averaging.Quadrature(over.points[:1], np.zeros(1))
-        for series in table.series(
-            np.isin(np.arange(table.counts.size), slices[alike]).reshape(table.counts.shape)
-        ):
+        for series in table.series(table.marked(slices[alike])):
             levels = (level.ravel()[series.slices] for level in (settled.noise.white, settled.noise.signal))
             patch = work.prepare(job, True, series.points, series.values, series.errors[:, None], *levels)
             for number, sample in enumerate(patch.samples):

@@ -44,7 +44,7 @@ def binned(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:
             "set the stored fit aside, or check the joint model with cross_validate."
         )
     key = _direction(problem, along)
-    chosen = np.isin(np.arange(counts.size), spaced(np.flatnonzero(counts > 1), 200)).reshape(counts.shape)
+    chosen = observed.table.marked(spaced(np.flatnonzero(counts > 1), 200))
     if not chosen.any():
         raise ObjmapError(f"A binned covariance needs pairs, but {observed.name!r} has too few observations.")
     keys = lag_keys(frame.space, split=key in HORIZONTAL)

@@ -22,8 +22,8 @@ def needed_jitter(observed: Observations, kernel: Kernel, noise: NoiseLevels) ->
     if noise.white.min() >= JITTER / 100:
         return 0.0
     repeats, singular = 0, False
-    some = np.isin(np.arange(table.counts.size), spaced(np.argsort(-table.counts.ravel(), kind="stable"), 8))
-    for series in table.series(some.reshape(table.counts.shape)):
+    some = table.marked(spaced(np.argsort(-table.counts.ravel(), kind="stable"), 8))
+    for series in table.series(some):
         level = noise.white.ravel()[series.slices[0]] + series.errors / noise.signal.ravel()[series.slices[0]]
         points, exact = series.points[level < JITTER / 100], not level[level < JITTER / 100].any()
         places = kernel.places(points)

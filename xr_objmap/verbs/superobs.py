@@ -19,7 +19,8 @@ from ..model.amount import Amount
 from ..model.frame import Frame, error_names
 from ..model.joint import POSITION, ROW
 from ..numerics.arrays import Floats
-from ..numerics.bins import KM_PER_DEGREE, Bins, cell_of, longitude_width
+from ..numerics.bins import Bins, cell_of, longitude_width
+from ..numerics.forms import KM_PER_DEGREE
 from ..problems import ObjmapError, listed, warn
 from .members import as_given, transform_of
 from .options import Options, each_chosen
