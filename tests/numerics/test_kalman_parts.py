@@ -7,8 +7,9 @@ from scipy import linalg, sparse
 import xr_objmap as om
 from xr_objmap.model.frame import Frame
 from xr_objmap.numerics.geometry import Space
-from xr_objmap.numerics.kalman.advection import Exponential
+from xr_objmap.numerics.kalman.advection import Current, Exponential
 from xr_objmap.numerics.kalman.lattice import Lattice
+from xr_objmap.numerics.kalman.motion import Record
 from xr_objmap.numerics.kalman.spatial import Spatial
 
 
@@ -42,3 +43,12 @@ def test_interpolation_keeps_a_constant_beside_land_and_a_quintic_in_the_open(se
     sea, position = Lattice(np.ones((12, 15), dtype=bool), (0, 0)), rng.uniform(2, 9, (2, 30))
     found = sea.interpolation(position, 6) @ (sea.nodes[0] ** 5 * sea.nodes[1] ** 4)
     np.testing.assert_allclose(found, position[0] ** 5 * position[1] ** 4)
+
+
+@pytest.mark.parametrize("speed", [0.1, 0.3, 0.47, 1.1, 1e-6])
+def test_what_flows_in_at_an_edge_cell_has_spent_no_time_inside(speed):
+    lattice = Lattice(np.ones(9, dtype=bool), (0,))
+    for sign, upstream in ((1, 0), (-1, -1)):
+        velocity = Record(np.zeros(1), np.full((1, 1, 9), sign * speed))
+        move = Current(9, lattice, velocity, np.ones((1, 9)), 0.0).move(0.0, 1.0, 0)
+        assert move.age[upstream] == 0.0

@@ -85,7 +85,9 @@ class Current(Motion):
             middle = position + self._sample(field, position) * (span / moves / 2)
             change = self._sample(field, middle) * (span / moves)
             beyond = np.abs(position + change - self.lattice.held(position + change))
-            outside = np.where(beyond > SNAP, beyond / np.maximum(np.abs(change), SNAP), 0.0).max(axis=0)
+            # From the edge itself no rounding may stay inside, as errors grow with the root of the share.
+            length = np.where(np.abs(change) < beyond + SNAP, beyond, np.abs(change))
+            outside = np.where(beyond > SNAP, beyond / np.maximum(length, SNAP), 0.0).max(axis=0)
             ahead = position + change * (1 - outside)
             free = (share == 1) & (self.lattice.cell_at(ahead.round().astype(np.intp)) >= 0)
             position = np.where(free, ahead, position)
