@@ -121,7 +121,8 @@ def _degrees_per(unit: str | None) -> float:
     """Degrees east or north in one of a unit."""
     if units.parse(unit or "") == units.parse("radian"):
         return 180 / np.pi
-    return -1.0 if re.search(r"(?i)(deg(rees?)?|[°º])[ _]*(w|west|s|south)$", unit or "") else 1.0
+    # The plural is possessive, so that its "s" is not given back to stand for south.
+    return -1.0 if re.search(r"(?i)(deg(ree)?s?+|[°º])[ _]*(w|west|s|south)$", unit or "") else 1.0
 
 
 def _in_degrees(coordinate: Coordinate) -> Coordinate:
