@@ -7,8 +7,8 @@ import xarray as xr
 
 from ..model.covariance import Covariance
 from ..model.operators import Operator
-from ..verbs import average, binned, fit, interpolate
-from ..verbs.fit_covariance import fit_covariance
+from ..verbs import average, binned, interpolate
+from ..verbs.fit_covariance import fit_covariance, stored_covariance
 from ..verbs.options import MapOptions, Options
 from .arguments import Coords, Model, Names, Target
 
@@ -59,7 +59,7 @@ class MappingVerbs:
 
     def covariance(self, var: Any = None) -> Covariance:
         """The model that is stored for a variable: its fit or, in a result, the model that made it."""
-        return fit.covariance(self._ds, var)
+        return stored_covariance(self._ds, var)
 
     def binned_covariance(
         self,

@@ -5,14 +5,11 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from ..model import units
-from ..model.covariance import Covariance, parts
+from ..model.covariance import Covariance
 from ..model.frame import Frame
-from ..model.joint import POSITION, ROW, JointFrame, label_key
-from ..model.noise import is_shared
+from ..model.joint import JointFrame
 from ..model.operators import Measure, Operator
 from ..model.subjects import POTENTIAL, Currents, Description
 from ..model.trend import Trend
@@ -24,12 +21,13 @@ from ..problems import ObjmapError, listed, warn
 from ..tiles.table import Table
 from .channels import FormMean
 from .counts import with_counts
+from .joint_points import joint_points, label_names
 from .means import MeanModel
 from .observations import Observations, frame_of, point_columns, read_observations
 from .roles import Roles
 from .schemes import Output, scheme_of
 from .side import Side
-from .variables import dequantified, require, units_in
+from .variables import dequantified, units_in
 
 
 @dataclass(frozen=True)
@@ -40,11 +38,6 @@ class Source:
     side: Side
     roles: Roles
     errors: tuple[str, ...]
-
-
-def label_names(model: Covariance | None) -> list[tuple[str, ...]]:
-    """The labels by which a model shares errors."""
-    return list(dict.fromkeys(label_key(part) for part in (parts(model) if model else ()) if is_shared(part)))
 
 
 def read_joint(
@@ -92,7 +85,8 @@ def read_joint(
 
     base, labels = len(columns), label_names(model)
     channels = Channels(tuple(observed), tuple(output.form for output in scheme.outputs), base)
-    points = _points(members, base, labels)
+    _check_alike(members)
+    points = joint_points(members, range(len(members)), base, labels)
     table = _stacked(members, np.concatenate(points))
     used = [own[member.rows] for own, member in zip(points, members, strict=True)]
     joint = JointFrame(
@@ -148,8 +142,7 @@ def drop_equator(source: Source, form: Form) -> None:
             )
 
 
-def _points(members: Sequence[Observations], base: int, labels: Sequence[tuple[str, ...]]) -> list[Floats]:
-    """Each member's points on the first one's scales, with its channel, direction and labels."""
+def _check_alike(members: Sequence[Observations]) -> None:
     first = members[0]
     for member in members:
         if _slices(member) != _slices(first) or member.roles.mapped != first.roles.mapped:
@@ -157,107 +150,10 @@ def _points(members: Sequence[Observations], base: int, labels: Sequence[tuple[s
                 f"{first.name!r} and {member.name!r} are mapped together, so they need the same axes and "
                 "batches. Join the instruments with xr.concat along one dimension."
             )
-    return joint_points(members, range(len(members)), base, labels)
-
-
-def joint_points(
-    members: Sequence[Observations], channels: Sequence[int], base: int, labels: Sequence[tuple[str, ...]]
-) -> list[Floats]:
-    """The same for any members. Those of another Dataset share a label only if a variable holds it."""
-    first, result = members[0], []
-    for channel, member in zip(channels, members, strict=True):
-        own = member.table.points
-        pairs = zip(member.columns[:base], first.columns, own.T, strict=False)
-        aligned = [
-            replace(c, values=xr.Variable("row", values), signed=True).like(ours).values.values
-            for c, ours, values in pairs
-        ]
-        direction: Floats = np.zeros(len(own))
-        if own.shape[1] > base:
-            direction = own[:, base] * (units.factor(member.columns[base].units or "degree", "degree") or 1.0)
-        result.append(np.column_stack([*aligned, np.full(len(own), channel), direction]))
-    codes = [np.split(_codes(members, key), np.cumsum([len(own) for own in result])[:-1]) for key in labels]
-    return [np.column_stack([own, *(each[i] for each in codes)]) for i, own in enumerate(result)]
 
 
 def _slices(member: Observations) -> list[tuple[Hashable, int, list[Any] | None]]:
     return [(b.name, b.size, None if b.labels is None else b.labels.tolist()) for b in member.roles.batches]
-
-
-def _codes(members: Sequence[Observations], key: tuple[str, ...]) -> Floats:
-    """A number for each combination of labels, and -1 where one is missing."""
-    tables = []
-    for member in members:
-        rows, variables = len(member.table.points), member.side.variables
-        foreign = member.side.source is not members[0].side.source
-        if key == ROW:
-            tables.append(pd.DataFrame({0: np.arange(rows), 1: str((foreign, *member.layout.rows))}))
-            continue
-        if key == POSITION and POSITION[0] not in variables:
-            tables.append(pd.DataFrame(sites(member).round(9)))
-            continue
-        columns = {"": np.zeros(rows)}
-        for name in key:
-            if name in member.layout.rows and name not in variables:
-                index = np.arange(member.layout.rows[name])
-                label = xr.Variable(name, -1 - index if foreign else index)
-            else:
-                label = dequantified(variables[require(variables, name, "for om.Noise(by=...)")])[0]
-            shares = set(label.dims) <= set(member.layout.rows)
-            columns[name] = member.layout.fold(label, lazy=False)[:, 0] if shares else np.full(rows, np.nan)
-        tables.append(pd.DataFrame(columns))
-    table = pd.concat(tables, ignore_index=True)
-    codes: Floats = table.groupby(list(table.columns), sort=True).ngroup().fillna(-1).to_numpy(dtype=float)
-    if (codes < 0).all():
-        raise ObjmapError(
-            f"om.Noise(by=...) names {listed(key)}, which labels none of the observations of a map."
-        )
-    return codes
-
-
-def sites(observed: Observations) -> Floats:
-    """The positions, but for any depth beside other axes."""
-    axes = observed.frame.space.axes
-    return observed.table.points[:, [i for i, axis in enumerate(axes) if axis != "z" or len(axes) == 1]]
-
-
-def with_casts(observed: Observations) -> Observations | None:
-    """A plain variable with a label for each position, if it has many positions and they mostly repeat."""
-    frame, table = observed.frame, observed.table
-    if isinstance(frame, JointFrame):
-        return observed if POSITION in frame.labels else None
-    places = sites(observed)
-    # One column is enough to rule out most data, and far cheaper.
-    if len(frame.space.axes) < 2 or len(pd.unique(places[observed.rows, 0])) > len(observed.rows) / 2:
-        return None
-    labels = (
-        pd.DataFrame(places).groupby(list(range(places.shape[1]))).ngroup().fillna(-1).to_numpy(dtype=float)
-    )
-    if (
-        not 12
-        < np.median([len(np.unique(labels[rows])) for rows in table.groups])
-        <= np.median(table.counts) / 2
-    ):
-        return None
-    points = np.column_stack([table.points, np.zeros((len(labels), 2)), labels])
-    channels = Channels((Form.value(),), (Form.value(),), len(observed.columns))
-    joint = JointFrame(
-        **{field.name: getattr(frame, field.name) for field in fields(Frame)},
-        fields={frame.variable: frame.units},
-        observed={frame.variable: frame.units},
-        channels=channels,
-        labels={POSITION: channels.column + 2},
-        spreads=(float(np.average(observed.spreads, weights=table.counts)) or 1.0,),
-        examples=(points[observed.rows[:1]],),
-    )
-    basis = JointBasis(
-        space=frame.space,
-        bases=(observed.basis,),
-        fields=(frame.variable,),
-        channels=channels,
-        steps=np.ones(0),
-    )
-    return replace(observed, frame=joint, basis=basis, table=replace(table, points=points, lazy_points=None))
 
 
 def _stacked(members: Sequence[Observations], points: Floats) -> Table:

@@ -16,9 +16,9 @@ from ..tiles.eager import Observed
 from ..tiles.table import NoiseLevels, Table
 from . import output, stored
 from .batches import by_label
-from .joint import sites
 from .numbers import as_floats
 from .observations import Observations
+from .sites import sites
 from .tally import Rules, tally
 from .variables import Variables, dequantified, require
 
@@ -66,6 +66,13 @@ def group_of_rows(table: Table) -> Ints:
     for number, rows in enumerate(table.groups):
         group[rows] = number
     return group
+
+
+def typical_error(table: Table) -> float:
+    """The median of the standard errors that are given for each observation, or zero if none are."""
+    if table.errors is None:
+        return 0.0
+    return float(np.median(np.concatenate([np.sqrt(series.errors) for series in table.series()])))
 
 
 def spans(members: Sequence[Observations]) -> list[slice]:

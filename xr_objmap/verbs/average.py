@@ -18,9 +18,10 @@ from ..problems import ObjmapError, warn
 from ..tiles import work
 from ..tiles.limits import check_global_solve
 from .checks import checked_slices
+from .chosen import each_chosen
 from .interpolate import rechunked, records, solvable
 from .labeller import Labeller, equatorial
-from .options import MapOptions, Options, check_target, each_chosen
+from .options import MapOptions, Options, check_target
 from .problem import Problem, read_problem
 from .settled import Settled
 

@@ -16,7 +16,8 @@ from ..model.subjects import TRANSFORMS, essence
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
 from ..problems import ObjmapError, listed
-from .options import Options, chosen_names
+from .chosen import chosen_names
+from .options import Options
 from .problem import Problem, read_problem
 
 

@@ -2,10 +2,8 @@
 
 import sys
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ..fitting.binned import fit_binned
 from ..fitting.evidence import Evidence
@@ -13,9 +11,9 @@ from ..fitting.likelihood import fit_likelihood, is_needed, refine
 from ..fitting.objective import signal_is_free
 from ..fitting.outcome import Outcome, slice_variances
 from ..labelled import stored
-from ..labelled.joint import with_casts
+from ..labelled.sites import with_casts
 from ..model.amount import Amount
-from ..model.covariance import Covariance, has_unknowns, led_by, parts
+from ..model.covariance import Covariance, has_unknowns, parts
 from ..model.families import Exponential, Gaussian, Markov, Matern
 from ..model.frame import smoothness
 from ..model.joint import POSITION
@@ -23,29 +21,12 @@ from ..model.names import as_names
 from ..model.noise import Noise
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
-from ..problems import ObjmapError, listed
 from .local import with_local_fields
 from .problem import Problem
 from .slices import labelled_scales, spread
 
 #: What a fit chooses among, from rough to smooth.
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
-
-
-def covariance(ds: xr.Dataset, var: Any) -> Covariance:
-    names, var = stored.fitted_names(ds), getattr(var, "name", var)
-    present = [name for name in names if name in ds.variables] or names
-    if var is None and len({fit.covariance for name in present if (fit := stored.load(ds, name))}) > 1:
-        raise ObjmapError(
-            f"There are fits for {listed(present)}. Name one, as in covariance({present[0]!r})."
-        )
-    fit = stored.load(ds, present[0] if var is None and present else var)
-    if fit is None:
-        raise ObjmapError(
-            f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
-            f"the Dataset that it returns. There are fits for: {listed(names)}."
-        )
-    return fit.covariance if var is None else led_by(fit.covariance, str(var))
 
 
 def fit_model(

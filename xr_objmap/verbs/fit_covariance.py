@@ -1,4 +1,4 @@
-"""`fit_covariance`."""
+"""`fit_covariance`, and `covariance`, which reads what it stored."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,10 +8,11 @@ import xarray as xr
 from ..labelled import stored
 from ..labelled.per_observation import without
 from ..model.amount import Amount
-from ..model.covariance import parts
-from ..problems import ObjmapError
+from ..model.covariance import Covariance, led_by, parts
+from ..problems import ObjmapError, listed
+from .chosen import chosen_names, each_variable
 from .fit import fit_model
-from .options import Options, check_target, chosen_names, each_variable
+from .options import Options, check_target
 from .outliers import screened
 from .problem import read_problem
 from .slices import spread
@@ -43,3 +44,19 @@ def fit_covariance(
     return ds.assign_coords(
         {name: coordinate for fit in fits for name, coordinate in stored.coordinates(fit).items()}
     )
+
+
+def stored_covariance(ds: xr.Dataset, var: Any) -> Covariance:
+    names, var = stored.fitted_names(ds), getattr(var, "name", var)
+    present = [name for name in names if name in ds.variables] or names
+    if var is None and len({fit.covariance for name in present if (fit := stored.load(ds, name))}) > 1:
+        raise ObjmapError(
+            f"There are fits for {listed(present)}. Name one, as in covariance({present[0]!r})."
+        )
+    fit = stored.load(ds, present[0] if var is None and present else var)
+    if fit is None:
+        raise ObjmapError(
+            f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
+            f"the Dataset that it returns. There are fits for: {listed(names)}."
+        )
+    return fit.covariance if var is None else led_by(fit.covariance, str(var))

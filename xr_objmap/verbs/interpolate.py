@@ -15,8 +15,9 @@ from ..model.subjects import checked_operators
 from ..problems import ObjmapError, listed
 from ..tiles.graph import build_map
 from .checks import checked_slices
+from .chosen import chosen_names, each_variable, is_guess
 from .labeller import Labeller, warn_of_equator
-from .options import MapOptions, Options, check_target, chosen_names, each_variable, is_guess
+from .options import MapOptions, Options, check_target
 from .problem import Problem, read_problem
 from .robust import reweighted
 from .settled import Settled, settle

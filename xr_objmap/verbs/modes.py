@@ -21,7 +21,8 @@ from ..numerics.levels import thickness
 from ..numerics.modes import Modes
 from ..problems import ObjmapError, listed, warn
 from ..tiles.threads import one_blas_thread
-from .options import Options, plain_names
+from .chosen import plain_names
+from .options import Options
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,19 @@
-"""The keywords that the verbs share, and the variables that `var` stands for."""
+"""The keywords that the verbs share, checked."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..labelled import stored
-from ..labelled.means import MeanModel
-from ..labelled.schemes import observed_names
-from ..labelled.side import Overrides, Side
-from ..labelled.variables import is_measurement, lookup, require, variables_of
-from ..model.covariance import Covariance, parts
-from ..model.frame import error_names
+from ..labelled.side import Overrides
+from ..model.covariance import Covariance
 from ..model.names import as_names, check_name
-from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Field
-from ..problems import ObjmapError, listed, warn
+from ..problems import ObjmapError, listed
 
 OUTPUTS = ("error", "skill", "background")
-
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -81,110 +73,3 @@ def check_target(grid: Any, verb: str) -> None:
             f"{verb} needs a target: a Dataset or DataArray with coordinates, not {type(grid).__name__}. "
             f"Build one with om.grid or om.track, and call {verb}(grid=grid, var='temp')."
         )
-
-
-def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False) -> list[Any]:
-    """The names or descriptions that `var` stands for. If `fresh`, stored fits do not narrow them."""
-    if isinstance(var, Covariance):
-        raise ObjmapError(f"var takes the name of a variable, or a list of them, not a {type(var).__name__}.")
-    source = options.covariance if isinstance(options.covariance, xr.Dataset) else ds
-    stored_fits = not fresh or source is not ds
-    coupled = _coupled_names(ds, options.covariance)
-    if var is None:
-        fits = [stored.load(source, name) for name in stored.fitted_names(source)] if stored_fits else []
-        chosen = [_fitted(ds, fit) for fit in fits if fit is not None]
-        chosen = list(dict.fromkeys(filter(None, chosen))) or coupled or _measurements(ds, options)
-    elif chosen := list(as_names(var, "var")):
-        chosen = list(dict.fromkeys(_checked(ds, one) for one in chosen))
-    else:
-        raise ObjmapError("var is an empty list. Name a variable.")
-    for name in chosen if stored_fits and not isinstance(options.covariance, Covariance) else ():
-        fit = None if isinstance(name, Field | Currents | Coupled) else stored.load(source, name)
-        coupled = coupled or (list(fit.subject.names) if fit and isinstance(fit.subject, Coupled) else [])
-    # Variables that a model couples are one problem.
-    wanted = tuple(name for name in chosen if name in coupled)
-    return [Coupled(tuple(coupled), wanted)] * bool(wanted) + [name for name in chosen if name not in wanted]
-
-
-def plain_names(ds: xr.Dataset, var: Any, options: Options, verb: str, fresh: bool = False) -> list[Any]:
-    """The same for a verb that takes each variable alone and as it is, whatever fit is stored with it."""
-    for one in as_names(var, "var"):
-        if isinstance(one, Currents) or (isinstance(one, Field) and one != Field(one.name)):
-            raise ObjmapError(
-                f"{verb} takes variables as they are, not {one!r}. Name a variable, transformed beforehand "
-                "if need be."
-            )
-    chosen = chosen_names(ds, var, options, fresh)
-    if var is None and any(isinstance(one, Field | Currents) for one in chosen):
-        chosen = chosen_names(ds, var, options, fresh=True)
-    groups = (one.wanted if isinstance(one, Coupled) else [getattr(one, "name", one)] for one in chosen)
-    return [require(ds.variables, name, "to map") for group in groups for name in group]
-
-
-def each_chosen(ds: xr.Dataset, var: Any, options: Options, work: Callable[[Any], _Result]) -> list[_Result]:
-    """Work on each name or description that `var` stands for."""
-    return each_variable(chosen_names(ds, var, options), work, is_guess(ds, var))
-
-
-def is_guess(ds: xr.Dataset, var: Any) -> bool:
-    """Whether the user has chosen no variable, by name or by fitting it."""
-    return var is None and not stored.fitted_names(ds)
-
-
-def each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:
-    """Work on each variable. If `lenient`, as none was named, any that fail are reported and skipped."""
-    results, failures = [], []
-    for name in names:
-        try:
-            results.append(work(name))
-        except ObjmapError as error:
-            if not lenient:
-                raise
-            failures.append((name, error))
-    if not results:
-        raise failures[0][1]
-    for name, reason in failures:
-        warn(f"Skipped {name!r}. {reason}")
-    return results
-
-
-def _checked(ds: xr.Dataset, one: Any) -> Any:
-    if isinstance(one, Field):
-        return replace(one, name=lookup(ds.variables, one.name) or one.name)
-    return one if isinstance(one, Currents | Coupled) else require(ds.variables, one, "to map")
-
-
-def _fitted(ds: xr.Dataset, fit: stored.Fit) -> Any:
-    """What a stored fit is of, or None if the Dataset no longer has it."""
-    if isinstance(fit.subject, Currents) or (isinstance(fit.subject, Field) and fit.subject.observe):
-        return fit.subject if set(observed_names(fit.subject, ds.variables)) & ds.variables.keys() else None
-    return next((name for name in ds.variables if str(name) == fit.variable), None)
-
-
-def _coupled_names(ds: xr.Dataset, model: Any) -> list[Any]:
-    named = [name for part in parts(model) for name in part.coupled] if isinstance(model, Covariance) else []
-    names = [name for name in dict.fromkeys(named) if name not in (STREAMFUNCTION, POTENTIAL)]
-    return [require(ds.variables, name, "for om.Cross") for name in names] if len(names) > 1 else []
-
-
-def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
-    axes = Side(ds, options.coords).names() | {name for name in (options.coords or {}).values() if name}
-    taken = {
-        *axes,
-        *Side(ds).names(),
-        *MeanModel.of(options.mean).covariates,
-        *as_names(options.batch, "batch="),
-    }
-    taken |= set(error_names(options.covariance)) if isinstance(options.covariance, Covariance) else set()
-    taken |= {
-        name for v in ds.variables.values() for name in str(v.attrs.get("ancillary_variables", "")).split()
-    }
-    taken |= {v.attrs.get("bounds") for v in ds.variables.values()}
-    variables = variables_of(ds)
-    names = [name for name in ds.data_vars if name not in taken and is_measurement(name, variables[name])]
-    if not names:
-        raise ObjmapError(
-            f"Found no floating-point measurement among {listed(ds.data_vars, 20)}. Name the variable to "
-            "map. A column of numbers is text if any row of it is, such as a line of units."
-        )
-    return names

@@ -13,16 +13,18 @@ from ..labelled import output, per_observation
 from ..labelled.numbers import Census, valid_range
 from ..labelled.observations import Observations
 from ..labelled.per_observation import channel_of_rows, each_slice, spans, without
+from ..labelled.sites import cast_labels
 from ..labelled.variables import Variables, dequantified
 from ..model.covariance import has_unknowns
-from ..numerics.arrays import Bools, Ints
+from ..numerics.arrays import Bools
 from ..numerics.resistant import far_from_all
 from ..problems import ObjmapError, ObjmapWarning, warn
 from ..tiles.outliers import find_outliers
 from ..tiles.table import NoiseLevels
+from .chosen import each_chosen
 from .fit import fit_model
 from .members import as_given, wanted_channels, with_all_values
-from .options import Options, each_chosen
+from .options import Options
 from .problem import Problem, read_problem
 from .settled import Settled, settle
 
@@ -108,21 +110,10 @@ def _search(settled: Settled, threshold: float, start: Bools) -> Bools:
     problem = settled.problem
     flagged, job = np.zeros_like(start), settled.job(problem, True)
     for part in each_slice(problem.observed.table, settled.noise):
-        casts = _casts(problem.observed, part.rows)
-        flagged[part.cells] = find_outliers(job, part.observed, threshold, start[part.cells][:, 0], casts)[
-            :, None
-        ]
+        casts = cast_labels(problem.observed, part.rows)
+        found = find_outliers(job, part.observed, threshold, start[part.cells][:, 0], casts)
+        flagged[part.cells] = found[:, None]
     return flagged
-
-
-def _casts(observed: Observations, rows: Ints) -> Ints | None:
-    """A label for the rows that differ in depth alone, or None if the data are not mostly such profiles."""
-    axes = observed.frame.space.axes
-    if "z" not in axes or len(axes) == 1:
-        return None
-    others = [column for column, axis in enumerate(axes) if axis != "z"]
-    sites, labels = np.unique(observed.table.points[rows][:, others], axis=0, return_inverse=True)
-    return labels.ravel() if 12 < len(sites) < len(rows) / 2 else None
 
 
 def _invalid(observed: Observations) -> Bools:

@@ -9,7 +9,8 @@ import xarray as xr
 
 from ..labelled import stored
 from ..labelled.counts import with_counts
-from ..labelled.joint import Source, label_names, read_joint
+from ..labelled.joint import Source, read_joint
+from ..labelled.joint_points import label_names
 from ..labelled.means import MeanModel
 from ..labelled.observations import Observations, read_observations
 from ..labelled.roles import assign_roles

@@ -21,10 +21,11 @@ from ..model.trend import Trend, axis_names
 from ..numerics.arrays import Floats
 from ..numerics.modes import Modes
 from ..problems import ObjmapError
+from .chosen import each_variable, plain_names
 from .coefficients import BAND, CastMapper, given_models, is_complete, mode_name
 from .interpolate import rechunked
 from .modes import Profiles
-from .options import MapOptions, Options, check_target, each_variable, plain_names
+from .options import MapOptions, Options, check_target
 
 _MODE = "objmap_mode"
 

@@ -1,6 +1,6 @@
 """A field estimated from another's network."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +12,7 @@ import xarray as xr
 from ..labelled import output, trained
 from ..labelled.contraction import CHUNK, rows_per_chunk, summed
 from ..labelled.records import aligned, common_times, in_units, read_record, seasons_of
+from ..labelled.regions import Region, read_region
 from ..labelled.side import Side
 from ..labelled.trained import MODE, SEASON, Trained
 from ..labelled.variables import Variables
@@ -19,7 +20,6 @@ from ..model import units
 from ..numerics.arrays import Floats, Ints
 from ..problems import ObjmapError, listed, warn
 
-Region = xr.DataArray | Mapping[Hashable, Any] | None
 _OTHER_MODE = "objmap_other_mode"
 
 
@@ -240,19 +240,7 @@ class Reconstruction:
 
     def _weights(self, region: Region) -> xr.Variable:
         """The weight of each cell, zero outside the region and on land."""
-        cells = self._state.cells
-        if isinstance(region, Mapping):
-            region = _selected(cells, region)
-        elif region is None:
-            region = xr.DataArray(1.0)
-        elif isinstance(region, np.ndarray) and region.shape == cells.shape:
-            region = xr.DataArray(region, dims=cells.dims)
-        if not isinstance(region, xr.DataArray) or not set(region.dims) <= set(cells.dims):
-            raise ObjmapError(
-                f"A region is a DataArray on the target's dimensions, {listed(cells.dims)}, that is true "
-                "inside, or a mapping such as {'lat': slice(-5, 5)}."
-            )
-        given = aligned(region.astype(float), cells, "The region").variable.fillna(0.0)
+        given = read_region(region, self._state.cells)
         weights = (self._state.slopes[0].notnull() * given).compute()
         if not weights.any():
             raise ObjmapError("The region holds no cell of the target that has values. Check its bounds.")
@@ -282,20 +270,3 @@ def _quadratic_forms(covariances: Floats, slopes: Floats) -> Floats:
     cells, count = slopes.reshape(-1, slopes.shape[-1]), slopes.shape[-1]
     forms = [np.einsum("ck,ck->c", cells @ one, cells) for one in covariances.reshape(-1, count, count)]
     return np.reshape(forms, shape).clip(min=0.0)
-
-
-def _selected(cells: xr.DataArray, selection: Mapping[Hashable, Any]) -> xr.DataArray:
-    """True where the coordinates have the given values, or lie within a slice that runs either way."""
-    inside = xr.DataArray(True)
-    for name, wanted in selection.items():
-        if name not in cells.coords and name not in cells.dims:
-            raise ObjmapError(f"The region names {name!r}, but the target has {listed(cells.coords)}.")
-        values = cells[name]
-        if isinstance(wanted, slice):
-            low = values.min().item() if wanted.start is None else wanted.start
-            high = values.max().item() if wanted.stop is None else wanted.stop
-            low, high = (low, high) if None in (wanted.start, wanted.stop) else sorted((low, high))
-            inside = inside & (values >= low) & (values <= high)
-        else:
-            inside = inside & values.isin(wanted)
-    return inside

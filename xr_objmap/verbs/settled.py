@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..labelled import stored
-from ..labelled.joint import label_names, with_casts
+from ..labelled.joint_points import label_names
 from ..labelled.observations import Observations
+from ..labelled.sites import with_casts
 from ..model import units
 from ..model.covariance import Covariance, has_unknowns, parts
 from ..model.frame import Frame, smoothness

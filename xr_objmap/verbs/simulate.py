@@ -13,9 +13,10 @@ from ..labelled.variables import Variables
 from ..problems import ObjmapError
 from ..tiles.draws import build_draws
 from .checks import checked_slices
+from .chosen import each_chosen
 from .interpolate import map_variable, rechunked, records, solvable
 from .labeller import Labeller, warn_of_equator
-from .options import MapOptions, Options, check_target, each_chosen
+from .options import MapOptions, Options, check_target
 from .problem import Problem, read_problem
 
 DIMENSION = "realization"

@@ -9,7 +9,7 @@ import xarray as xr
 from ..labelled import output
 from ..labelled.averaged import DIMENSION, bin_coordinates, bin_labels
 from ..labelled.counts import MARK
-from ..labelled.joint import label_names
+from ..labelled.joint_points import label_names
 from ..labelled.numbers import as_floats
 from ..labelled.observations import POOLED_DAYS, POOLED_METRES, Observations
 from ..labelled.per_observation import group_of_rows, labels_of, measured
@@ -22,8 +22,9 @@ from ..numerics.arrays import Floats
 from ..numerics.bins import Bins, cell_of, longitude_width
 from ..numerics.forms import KM_PER_DEGREE
 from ..problems import ObjmapError, listed, warn
+from .chosen import each_chosen
 from .members import as_given, transform_of
-from .options import Options, each_chosen
+from .options import Options
 from .problem import Problem, read_problem
 
 _KEYS = ("horizontal", "x", "y", "z", "time")

@@ -19,7 +19,8 @@ from ..numerics.network import Network, without_gaps
 from ..numerics.regression import Regression, seasonal_means
 from ..problems import ObjmapError, listed, warn
 from ..tiles.threads import one_blas_thread
-from .options import Options, plain_names
+from .chosen import plain_names
+from .options import Options
 from .reconstruction import Reconstruction
 
 #: The fewest common times, beyond those that the means use up.

@@ -13,8 +13,9 @@ from ..model.names import as_names
 from ..numerics.arrays import Ints
 from ..problems import ObjmapError, listed, warn
 from ..tiles.validation import leave_out
+from .chosen import each_chosen
 from .members import as_given, transform_of, wanted_channels
-from .options import Options, each_chosen
+from .options import Options
 from .problem import Problem, read_problem
 from .settled import settle
 from .withheld import Comparison, check_withheld

@@ -10,7 +10,8 @@ import xarray as xr
 from ..labelled import stored
 from ..labelled.checked import Check, Checked
 from ..labelled.counts import with_counts
-from ..labelled.joint import Source, drop_equator, joint_points, label_names
+from ..labelled.joint import Source, drop_equator
+from ..labelled.joint_points import joint_points, label_names
 from ..labelled.means import MeanModel
 from ..labelled.observations import Observations, read_observations
 from ..labelled.per_observation import Part, each_part

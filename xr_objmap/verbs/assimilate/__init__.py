@@ -14,8 +14,9 @@ from ...numerics.kalman.evolution import Errors, Evolution
 from ...numerics.kalman.schedule import snapped
 from ...problems import ObjmapError
 from ...tiles.threads import one_blas_thread
+from ..chosen import chosen_names, each_variable, is_guess
 from ..interpolate import rechunked
-from ..options import Options, check_target, chosen_names, each_variable, is_guess
+from ..options import Options, check_target
 from . import errors, methods, network, physics, reading, result
 from .request import Request
 

@@ -17,7 +17,8 @@ from ...model.noise import Noise
 from ...model.subjects import Description, Field
 from ...numerics.arrays import Floats
 from ...problems import ObjmapError
-from ..fit import covariance, fit_model, record
+from ..fit import fit_model, record
+from ..fit_covariance import stored_covariance
 from ..options import Options
 from ..problem import read_problem
 from .errors import bound, check_spatial, is_open
@@ -85,7 +86,7 @@ def _stored(ds: xr.Dataset, name: Hashable, options: Options) -> tuple[Covarianc
         return options.covariance, options.mean
     source = ds if options.covariance is None else options.covariance
     if (fit := stored.load(source, name)) is None:
-        return (None if source is ds else covariance(source, None)), options.mean
+        return (None if source is ds else stored_covariance(source, None)), options.mean
     plain_name(fit.subject)
     unrecorded = isinstance(fit.mean, str) and fit.mean == stored.UNRECORDED
     if options.mean is None and unrecorded and f"{name}_state" not in source.variables:
