@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse, special
 
 from ..arrays import Floats, Ints
-from .lattice import SNAP, Lattice, Sparse
+from .lattice import SNAP, Lattice, Sparse, onto_rows
 from .motion import Motion, Move, Operator, Record, padded
 
 #: Cells that the current may cross in a step. Errors and forcing are added only at its ends.
@@ -52,8 +52,7 @@ class Current(Motion):
         shift = sparse.diags_array((1 - rough) * ~entered) @ lattice.interpolation(origin, _WIDTH)
         if rough.any():
             shift += sparse.diags_array(rough * ~entered) @ lattice.interpolation(origin)
-        rows = sparse.eye_array(self.size, format="csc")[:, np.flatnonzero(entered)]
-        inflow = (rows @ lattice.interpolation(origin[:, entered])[:, self.edge]).tocsr()
+        inflow = (onto_rows(entered) @ lattice.interpolation(origin[:, entered])[:, self.edge]).tocsr()
         factors: tuple[Operator, ...] = (padded(shift.tocsr(), padding),)
         if self.diffusivity:
             rates = sparse.block_diag([self._laplacian, sparse.csr_array((padding, padding))], format="csr")

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..arrays import Floats
 from .lattice import Sparse
-from .motion import Motion, Move, Operator, Record, padded
+from .motion import Motion, Move, Operator, Record, applied, padded
 from .spatial import Spatial, root
 from .step import Source, Sources, Step
 from .temporal import Process, discretised
@@ -110,7 +110,7 @@ class Evolution:
         if physics.forcing is not None:
             early = np.zeros((self.size, 1))
             early[: self.cells, 0] = physics.forcing.at(start)
-            early = Step(duration, (), move.factors, ()).apply(early)[: self.cells, 0]
+            early = applied(move.factors, early)[: self.cells, 0]
             late = _lateness(move) * physics.forcing.at(start + duration)
             own[:, -1] += _decayed(physics.decay, duration) / 2 * (early + late)
         if move.inflow.nnz:

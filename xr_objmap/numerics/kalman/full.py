@@ -8,7 +8,7 @@ from scipy import sparse
 from ..arrays import Floats
 from .analysis import Analysis, Spread, Whitener
 from .evolution import Evolution
-from .motion import Operator
+from .motion import Operator, applied, reversed_factors
 from .schedule import Batch
 from .step import Sources, Step, sandwich, transposed
 
@@ -47,10 +47,8 @@ class Adjoint:
     matrix: Floats | None
 
     def before_step(self, factors: tuple[Operator, ...]) -> "Adjoint":
-        back = Step(0.0, (), tuple(factor.T for factor in reversed(factors)), ())
-        return Adjoint(
-            back.apply(self.mean), None if self.matrix is None else sandwich(back.factors, self.matrix)
-        )
+        back = reversed_factors(factors)
+        return Adjoint(applied(back, self.mean), None if self.matrix is None else sandwich(back, self.matrix))
 
     def before_analysis(self, gain: Gain, white: Floats) -> "Adjoint":
         mean = self.mean + gain.operator.T @ gain.whitener.backward(white - gain.cross @ self.mean)

@@ -17,6 +17,11 @@ Sparse = Any
 SNAP = 1e-9
 
 
+def onto_rows(chosen: Bools) -> Sparse:
+    """The matrix that puts its columns, in order, on the `chosen` rows."""
+    return sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
+
+
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """The cells are the wet nodes, in C order. Positions are fractional indices, as (dimension, point)."""

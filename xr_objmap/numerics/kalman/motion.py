@@ -14,6 +14,18 @@ from .lattice import Sparse
 Operator = Any
 
 
+def applied(factors: tuple[Operator, ...], x: Any) -> Any:
+    """The product of some factors, applied in turn, with `x`."""
+    for factor in factors:
+        x = factor @ x
+    return x
+
+
+def reversed_factors(factors: tuple[Operator, ...]) -> tuple[Operator, ...]:
+    """The factors of the transposed product."""
+    return tuple(factor.T for factor in reversed(factors))
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """Values that are linear between some times, and constant beyond them."""
@@ -113,11 +125,8 @@ class _Leading:
 
     @property
     def T(self) -> "_Leading":
-        return _Leading(tuple(factor.T for factor in reversed(self.factors)), self.size)
+        return _Leading(reversed_factors(self.factors), self.size)
 
     def __matmul__(self, x: Any) -> Floats:
         x = x.toarray() if sparse.issparse(x) else x
-        moved = x[: self.size]
-        for factor in self.factors:
-            moved = factor @ moved
-        return np.vstack([moved, x[self.size :]])
+        return np.vstack([applied(self.factors, x[: self.size]), x[self.size :]])

@@ -47,7 +47,8 @@ class Representers:
         )
         if self.first is not None:
             old = self.first.evidence
-            found = Evidence(*(a + b for a, b in zip(vars(old).values(), vars(found).values(), strict=True)))
+            determinant = old.log_determinant + found.log_determinant
+            found = Evidence(old.products + found.products, determinant, old.count + found.count)
         variances = {"exact": self._exact_variance, "drawn": self._drawn_variance}[error]() if error else None
         means = zip(self._reported(self._free_run()), self._reported(self._represent(weights)), strict=True)
         reports = [

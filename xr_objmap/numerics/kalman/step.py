@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from .lattice import Sparse
-from .motion import Move, Operator
+from .motion import Move, Operator, applied, reversed_factors
 from .spatial import Spatial
 
 
@@ -39,14 +39,10 @@ class Step:
     move: Move | None = None  #: what it was built from
 
     def apply(self, x: Any) -> Any:
-        for factor in self.factors:
-            x = factor @ x
-        return x
+        return applied(self.factors, x)
 
     def adjoint(self, x: Any) -> Any:
-        for factor in reversed(self.factors):
-            x = factor.T @ x
-        return x
+        return applied(reversed_factors(self.factors), x)
 
     def perturb(self, errors: Floats, generator: np.random.Generator) -> Floats:
         """Some draws of the state's error, a step later."""

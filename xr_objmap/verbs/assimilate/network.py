@@ -8,9 +8,9 @@ from scipy import sparse
 
 from ...labelled.domain import Domain
 from ...labelled.restart import Saved
-from ...numerics.arrays import Bools, Floats, Ints
+from ...numerics.arrays import Floats, Ints
 from ...numerics.kalman.evolution import Errors, Evolution
-from ...numerics.kalman.lattice import Sparse
+from ...numerics.kalman.lattice import Sparse, onto_rows
 from ...numerics.kalman.schedule import Batch, Node, Run, lay_out, snapped
 from ...numerics.partition import cells as compact_groups
 from ...problems import ObjmapError, warn
@@ -104,15 +104,11 @@ def _operator(domain: Domain, points: Floats, errors: Errors) -> tuple[Sparse, F
     if held.any():
         position = cells.locate(points)
         near = held & np.isfinite(position).all(axis=0)
-        operator += _rows(near) @ cells.lattice.interpolation(position[:, near])
+        operator += onto_rows(near) @ cells.lattice.interpolation(position[:, near])
     if not held.all():
         weights, unresolved[~held] = cells.regression(points[~held], errors.initial)
-        operator += _rows(~held) @ weights
+        operator += onto_rows(~held) @ weights
     return operator.tocsr(), unresolved
-
-
-def _rows(chosen: Bools) -> Sparse:
-    return sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
 
 
 def with_sites(data: Network, given: Given, reference: Floats, start: float) -> tuple[Network, Floats]:
@@ -144,7 +140,7 @@ def schedule(evolution: Evolution, data: Network, domain: Domain, start: float) 
     ):
         rows, reported = np.arange(low, high), bool(time in domain.times)
         if evolution.sites and time == start:
-            own = _rows(np.isin(rows, data.sites))
+            own = onto_rows(np.isin(rows, data.sites))
             shared = sparse.diags_array(1.0 - own.sum(axis=1)) @ operator[low:high]
             nodes += [
                 Node(time, _batches(data, rows, sparse.hstack([shared, own], "csr"), domain), False),
@@ -185,4 +181,4 @@ def _at_times(data: Network, analysed: Floats, evolution: Evolution, domain: Dom
     for rows in np.split(np.arange(len(ended)), np.flatnonzero(np.diff(ended)) + 1):
         position[:, rows] = motion.carried(position[:, rows], began[rows], float(ended[rows[0]]))
     staying = sparse.diags_array(1.0 * ~moved) @ data.operator
-    return replace(data, operator=(staying + _rows(moved) @ lattice.interpolation(position)).tocsr())
+    return replace(data, operator=(staying + onto_rows(moved) @ lattice.interpolation(position)).tocsr())
