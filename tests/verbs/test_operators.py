@@ -206,3 +206,15 @@ def test_operators_that_make_no_sense_are_refused(derive, message):
     ds = plane(np.array([[0.0, 0], [1, 2]]), t=[1.0, 2.0])
     with pytest.raises(om.ObjmapError, match=message):
         ds.objmap.interpolate(ds, covariance=om.Gaussian(1, 5), derive=derive)
+
+
+def test_noise_free_repeats_are_merged_but_a_value_and_a_slope_at_one_place_are_not():
+    ds = xr.Dataset(
+        {"h": ("obs", [1.0, 0.0, 3.0]), "slope": ("obs", [0.5, 0.0, np.nan])}, {"x": ("obs", [0.0, 5.0, 0.0])}
+    )
+    field, model = om.Field("h", observe={"slope": om.Derivative("x")}), om.Markov(1.0, 3.0) + om.Noise(0)
+    with pytest.warns(om.ObjmapWarning, match="^1 observations of 'h' repeat a position"):
+        out = ds.objmap.interpolate(
+            om.grid(x=[0.0]), field, covariance=model, derive={"d": om.Derivative("x")}
+        )
+    np.testing.assert_allclose([out.h, out.d], [[2.0], [0.5]], rtol=1e-12)

@@ -8,7 +8,7 @@ import xarray as xr
 from ..model.dynamics import Dynamics, ModelError
 from ..model.economies import Economy
 from ..verbs.assimilate import assimilate
-from ..verbs.assimilate.request import Request
+from ..verbs.assimilate.request import OUTPUTS, Request
 from ..verbs.options import MapOptions, Options
 from .arguments import Coords, Model, Names, Target
 
@@ -84,7 +84,7 @@ class AssimilationVerbs:
         >>> later.h.sel(time=2.0, x=[6, 7, 8]).values.round(3)
         array([0.184, 0.5  , 0.184])
         """
-        how = MapOptions(mask, chunks, include_noise, outputs)
+        how = MapOptions(mask, chunks, include_noise, outputs, OUTPUTS)
         request = Request(dynamics, model_error, method, economy, keep_state, restart, how)
         return assimilate(
             self._ds, grid, var, Options(covariance, mean, axes, batch, coords, tolerance), request

@@ -1,10 +1,12 @@
 """The figures of ``ds.objmap.plot``."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from ..labelled.side import Overrides
+from ..model.covariance import Covariance
 from ..verbs.options import Options
 from .covariance import plot_covariance
 from .map import plot_map
@@ -30,13 +32,24 @@ class Plots:
         return plot_map(self._ds, var, data)
 
     def covariance(
-        self, var: Hashable | None = None, *, bins: Any = None, along: str | None = None, **options: Any
+        self,
+        var: Hashable | None = None,
+        *,
+        bins: Any = None,
+        along: str | None = None,
+        covariance: Covariance | xr.Dataset | None = None,
+        mean: Any = None,
+        axes: str | Sequence[str] | None = None,
+        batch: str | Sequence[str] | None = None,
+        coords: Overrides | None = None,
+        tolerance: float = 0.02,
     ) -> "Figure":
         """The binned covariance of observations, with the fitted curve and the noise.
 
         The arguments are those of ``binned_covariance``.
         """
-        return plot_covariance(self._ds, var, Options(**options), bins, along)
+        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        return plot_covariance(self._ds, var, options, bins, along)
 
     def validation(self, var: Hashable | None = None) -> "Figure":
         """A result of ``cross_validate`` or ``validate``: its predictions, residuals and scores."""

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ..labelled.variables import dequantified
-from ..verbs.binned import binned, one_name
+from ..verbs.binned import binned
+from ..verbs.chosen import chosen_names, only_one
 from ..verbs.options import Options
 from ..verbs.problem import read_problem
 from ..verbs.settled import settle
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> "Figure":
-    problem = read_problem(ds, one_name(ds, var, options), options)
+    problem = read_problem(ds, only_one(chosen_names(ds, var, options), "plot.covariance"), options)
     table, settled = binned(problem, bins, along), settle(problem)
     model = settled.bound
     frame, key = problem.observed.frame, table.attrs["along"]

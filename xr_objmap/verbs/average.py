@@ -17,12 +17,11 @@ from ..numerics.arrays import Floats, Ints, group_columns
 from ..problems import ObjmapError, warn
 from ..tiles import work
 from ..tiles.limits import check_global_solve
-from .checks import checked_slices
-from .chosen import each_chosen
-from .interpolate import rechunked, records, solvable
-from .labeller import Labeller, equatorial
+from .chosen import chosen_names, each_chosen, only_one
+from .labeller import Labeller, equatorial, labellers_of
 from .options import MapOptions, Options, check_target
 from .problem import Problem, read_problem
+from .results import rechunked
 from .settled import Settled
 
 
@@ -31,6 +30,8 @@ def average(
 ) -> xr.Dataset:
     check_target(grid, "average")
     operators = checked_operators(derive, "derive")
+    if operators:
+        only_one(chosen_names(ds, var, options), "derive=")
 
     def one(name: Any) -> tuple[Variables, Variables]:
         return _average(read_problem(ds, name, options, grid, derive=operators), how, weights)
@@ -46,25 +47,23 @@ def _average(problem: Problem, how: MapOptions, weights: Any) -> tuple[Variables
         raise ObjmapError(
             "The mean of a transformed field is not linear in the data. Average draws from simulate instead."
         )
-    wanted, targets = how.wanted(), read_targets(problem.target, problem.observed, how.mask)
+    targets = read_targets(problem.target, problem.observed, how.mask)
     if set(targets.slices.dims) & set(targets.mapped):
         raise ObjmapError(
             "average needs a target whose batch coordinate is a dimension of its own, or a scalar."
         )
-    settled = solvable(problem)
-    observed = settled.problem.observed
-    lost = checked_slices(observed, settled.kernel, targets)
-    cells = cell_sizes(targets, observed.frame.space) if weights is None else given_weights(weights, targets)
+    labellers = labellers_of(problem, targets)
+    lost, space = labellers[0].lost, problem.observed.frame.space
+    cells = cell_sizes(targets, space) if weights is None else given_weights(weights, targets)
     kept = {d: size for d, size in targets.sizes.items() if d not in targets.mapped}
     slices = targets.slices.set_dims(kept).values.ravel() if kept else targets.slices.values.reshape(1)
     slices = np.where(lost[slices], -1, slices)
     variables: Variables = {}
-    for index, one in enumerate(problem.outputs):
-        if one.shown:
-            labeller = Labeller(problem, settled, targets, np.zeros_like(lost), index)
-            variables |= _labelled(labeller, cells, kept, slices, wanted, how.include_noise)
+    for labeller in labellers:
+        if labeller.quantity.shown:
+            variables |= _labelled(labeller, cells, kept, slices, how.outputs, how.include_noise)
     coords = {name: v for name, v in targets.coords.items() if set(v.dims) <= kept.keys()}
-    return variables, {**output.labelled_coordinates(coords, targets.side, observed.side), **records(settled)}
+    return variables, labellers[0].coordinates(coords)
 
 
 def _labelled(
@@ -96,7 +95,7 @@ def _labelled(
         for suffix, values in layers.items()
         if not suffix or suffix[1:] in wanted
     }
-    return labeller.finished(labeller.described(fields))
+    return labeller.finished(fields)
 
 
 def _shares(labeller: Labeller, cells: xr.Variable, kept: dict[Any, int]) -> xr.Variable:
@@ -125,7 +124,7 @@ def _solve(
     """Estimate, error variance, skill and estimated mean of each slice, for its row of `weights`."""
     problem, kernel, gain = settled.problem, settled.kernel, settled.output_gains[index]
     table, tolerance = problem.observed.table, problem.options.tolerance
-    job = replace(settled.job(problem, True), tolerance=tolerance)
+    job = replace(settled.job(), tolerance=tolerance)
     points = np.column_stack([np.broadcast_to(c, targets.plain.shape).ravel() for c in targets.plain.columns])
     result = np.full((4, len(slices)), np.nan)
     if not tolerance:

@@ -1,6 +1,5 @@
 """`binned_covariance`."""
 
-from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
 
@@ -16,20 +15,14 @@ from ..model.subjects import TRANSFORMS, essence
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
 from ..problems import ObjmapError, listed
-from .chosen import chosen_names
+from .chosen import chosen_names, only_one
 from .options import Options
 from .problem import Problem, read_problem
 
 
-def one_name(ds: xr.Dataset, var: Any, options: Options) -> Hashable:
-    names = chosen_names(ds, var, options)
-    if len(names) > 1:
-        raise ObjmapError(f"This takes one variable at a time. Name one of {listed(names)}.")
-    return names[0]  # type: ignore[no-any-return]
-
-
 def binned_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> xr.Dataset:
-    return binned(read_problem(ds, one_name(ds, var, options), options), bins, along)
+    name = only_one(chosen_names(ds, var, options), "binned_covariance")
+    return binned(read_problem(ds, name, options), bins, along)
 
 
 def binned(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:

@@ -1,5 +1,8 @@
 """Doubts about a map that can be raised before it is computed."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import prod
 
 import numpy as np
@@ -9,11 +12,19 @@ from ..labelled.observations import Observations
 from ..labelled.targets import Targets
 from ..numerics.arrays import Bools, spaced
 from ..numerics.kernel import Kernel
-from ..problems import listed, warn
+from ..problems import ObjmapWarning, listed, warn
 from ..tiles.plan import Target
 from ..tiles.table import NoiseLevels
 
 JITTER = 1e-8
+
+
+@contextmanager
+def silenced(start: str = "") -> Iterator[None]:
+    """Hold back the doubts that begin with a pattern, or all of them."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", start, ObjmapWarning)
+        yield
 
 
 def needed_jitter(observed: Observations, kernel: Kernel, noise: NoiseLevels) -> float:
@@ -27,8 +38,8 @@ def needed_jitter(observed: Observations, kernel: Kernel, noise: NoiseLevels) ->
         level = noise.white.ravel()[series.slices[0]] + series.errors / noise.signal.ravel()[series.slices[0]]
         points, exact = series.points[level < JITTER / 100], not level[level < JITTER / 100].any()
         places = kernel.places(points)
-        if exact:
-            first = np.unique(np.round(places, 8), axis=0, return_index=True)[1]
+        if exact:  # different quantities at one place differ in their features, so they are no repeats
+            first = np.unique(np.round(kernel.embed(points), 8), axis=0, return_index=True)[1]
             repeats, points, places = repeats + len(points) - len(first), points[first], places[first]
         if len(points) > 1 and not singular:
             tree, count = cKDTree(places), min(len(points), 400)

@@ -14,7 +14,7 @@ from ..labelled.variables import is_measurement, lookup, require, variables_of
 from ..model.covariance import Covariance, parts
 from ..model.frame import error_names
 from ..model.names import as_names
-from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Field
+from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Description, Field
 from ..problems import ObjmapError, listed, warn
 from .options import Options
 
@@ -37,21 +37,35 @@ def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False
     else:
         raise ObjmapError("var is an empty list. Name a variable.")
     for name in chosen if stored_fits and not isinstance(options.covariance, Covariance) else ():
-        fit = None if isinstance(name, Field | Currents | Coupled) else stored.load(source, name)
+        fit = None if isinstance(name, Description) else stored.load(source, name)
         coupled = coupled or (list(fit.subject.names) if fit and isinstance(fit.subject, Coupled) else [])
     # Variables that a model couples are one problem.
     wanted = tuple(name for name in chosen if name in coupled)
     return [Coupled(tuple(coupled), wanted)] * bool(wanted) + [name for name in chosen if name not in wanted]
 
 
+def only_one(names: list[Any], what: str) -> Any:
+    if len(names) > 1:
+        raise ObjmapError(f"{what} takes one variable at a time. Name one of {listed(names)}.")
+    return names[0]
+
+
+def plain_name(subject: Any, verb: str, advice: str = "") -> Any:
+    """The variable that a name or a description stands for, which must be observed as it is."""
+    if not isinstance(subject, Description):
+        return subject
+    if subject != Field(subject.name):
+        raise ObjmapError(
+            f"{verb} takes a variable that is observed as it is, not {subject!r}. Name one variable, "
+            f"transformed beforehand if need be{advice}."
+        )
+    return subject.name
+
+
 def plain_names(ds: xr.Dataset, var: Any, options: Options, verb: str, fresh: bool = False) -> list[Any]:
-    """The same for a verb that takes each variable alone and as it is, whatever fit is stored with it."""
+    """As `chosen_names`, for a verb that takes each variable alone and as it is, whatever its fit."""
     for one in as_names(var, "var"):
-        if isinstance(one, Currents) or (isinstance(one, Field) and one != Field(one.name)):
-            raise ObjmapError(
-                f"{verb} takes variables as they are, not {one!r}. Name a variable, transformed beforehand "
-                "if need be."
-            )
+        plain_name(one, verb)
     chosen = chosen_names(ds, var, options, fresh)
     if var is None and any(isinstance(one, Field | Currents) for one in chosen):
         chosen = chosen_names(ds, var, options, fresh=True)

@@ -1,8 +1,7 @@
 """Maps of numbers that belong to whole casts, such as a mode's coefficients, made by `interpolate`."""
 
-import warnings
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Hashable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,12 +19,13 @@ from ..model.physics import rossby_radius
 from ..model.subjects import essence
 from ..numerics.arrays import Floats
 from ..numerics.completion import Completion
-from ..problems import ObjmapError, ObjmapWarning, listed, warn
-from .fit import fit_model
+from ..problems import ObjmapError, warn
+from .checks import silenced
+from .fit import fit_model, lacks_signal
 from .interpolate import interpolate
 from .modes import Profiles
 from .options import MapOptions, Options
-from .problem import Problem, read_problem
+from .problem import Problem, given_fit, read_problem
 from .settled import settle
 
 #: Fewer casts than the first cannot fit a length, and fewer than the second fit it badly.
@@ -49,11 +49,7 @@ def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covarianc
             fits.append(fit)
         if fits:
             return [fit.covariance for fit in fits]
-        if (fit := stored.load(covariance, name)) is None:
-            raise ObjmapError(
-                f"The Dataset given as covariance= has no fit for {name!r}. It has fits for: "
-                f"{listed(stored.fitted_names(covariance))}."
-            )
+        fit = given_fit(covariance, name)
         if essence(fit.subject) is not None:
             raise ObjmapError(
                 f"The fit given as covariance= is of {fit.subject!r}, not of {name!r} as it is. Leave it "
@@ -85,14 +81,6 @@ def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covarianc
     return list(covariance) if several else covariance
 
 
-@contextmanager
-def _quietly(quiet: bool = True) -> Iterator[None]:
-    with warnings.catch_warnings():
-        if quiet:
-            warnings.simplefilter("ignore", ObjmapWarning)
-        yield
-
-
 @dataclass(frozen=True)
 class Innovations:
     """How the innovations of the bands that short casts lack are mapped."""
@@ -117,7 +105,14 @@ class CastMapper:
         variable.attrs = output.difference_attributes(name, self.profiles.casts.observed.attrs.get("units"))
         return xr.Dataset({name: variable}, self.profiles.casts.coords)
 
-    def check_count(self, models: Sequence[Covariance | None]) -> None:
+    def check(self, models: Sequence[Covariance | None]) -> None:
+        """Refuse what would fail in a mode's map while the message can name the variable."""
+        frame = self._problem(models[0]).observed.frame
+        if models[0] is not None and not lacks_signal(models[0]):
+            frame.bind(models[0])
+        self._check_count(models)
+
+    def _check_count(self, models: Sequence[Covariance | None]) -> None:
         """Refuse to fit lengths to too few casts, and doubt a fit to few."""
         if self._count >= _FEW or all(map(_has_lengths, models)):
             return
@@ -156,7 +151,7 @@ class CastMapper:
         """
         name = mode_name(self.profiles.casts.observed.name, index)
         options = replace(self.options, covariance=self._sized(model, scores))
-        with _quietly(index > 0):
+        with silenced() if index else nullcontext():
             return interpolate(
                 self._dataset(name, scores),
                 self.target,
@@ -166,9 +161,9 @@ class CastMapper:
             )
 
     def _problem(self, model: Covariance | None, scores: Floats | None = None) -> Problem:
-        name = mode_name(self.profiles.casts.observed.name, 0)
+        name = str(self.profiles.casts.observed.name)
         ds = self._dataset(name, np.zeros(self._count) if scores is None else scores)
-        with _quietly():
+        with silenced():
             return read_problem(ds, name, replace(self.options, covariance=model), self.target)
 
     def for_innovations(self, leading: Covariance | None, scores: Floats) -> Innovations:
@@ -185,7 +180,7 @@ class CastMapper:
             model = fit_model(read_problem(ds, "innovation", options), held).covariance + Noise(ratio=1e-4)
             return Innovations(replace(options, covariance=model), float(np.nanvar(values)))
 
-        with _quietly():
+        with silenced():
             if bands[0].casts.sum() >= _MANY:
                 with suppress(ObjmapError):
                     return fitted(Markov())
@@ -203,7 +198,7 @@ class CastMapper:
         short = xr.DataArray(self.profiles.by_cast(completion.missing.any(axis=1).astype(float)))
         indices = {d: np.arange(size) for d, size in casts.sizes.items()}
         positions = xr.Dataset(coords={**indices, **casts.coords})
-        with _quietly():
+        with silenced():
             how = MapOptions(mask=short, outputs=())
             found = interpolate(
                 ds, positions, "innovation", replace(innovations.options, tolerance=0.1), how
@@ -222,7 +217,7 @@ class CastMapper:
         """
         having, variances = self.profiles.completion.unseen(_BANDS)
         marks = np.where(np.vstack([having, np.ones(self._count, dtype=bool)]).T, 0.0, np.nan)
-        with _quietly():
+        with silenced():
             how = MapOptions(mask=self.mask, include_noise=include_noise)
             found = interpolate(
                 self._dataset("band", marks, BAND), self.target, "band", innovations.options, how

@@ -15,7 +15,7 @@ from ..labelled.sites import with_casts
 from ..model.amount import Amount
 from ..model.covariance import Covariance, has_unknowns, parts
 from ..model.families import Exponential, Gaussian, Markov, Matern
-from ..model.frame import smoothness
+from ..model.frame import Frame, smoothness
 from ..model.joint import POSITION
 from ..model.names import as_names
 from ..model.noise import Noise
@@ -27,6 +27,20 @@ from .slices import labelled_scales, spread
 
 #: What a fit chooses among, from rough to smooth.
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
+
+
+def lacks_signal(model: Covariance | None) -> bool:
+    """Whether a fit has to choose the family."""
+    return model is None or all(term.is_noise for term in model.terms)
+
+
+def needs_fit(model: Covariance | None, frame: Frame) -> bool:
+    return model is None or lacks_signal(model) or has_unknowns(frame.bind(model))
+
+
+def fit_again(problem: Problem, fit: stored.Fit) -> stored.Fit:
+    """A fit of this problem, made as another was."""
+    return fit_model(problem, fit.held, fit.method, local=fit.local)
 
 
 def fit_model(
@@ -95,7 +109,7 @@ def _sized(evidence: Evidence, outcome: Outcome, method: str) -> tuple[Covarianc
 
 def _candidates(held: Covariance | None, order: int) -> list[Covariance]:
     """The models to choose among, for a field that must have derivatives of this order."""
-    if held is not None and not all(term.is_noise for term in held.terms):
+    if held is not None and not lacks_signal(held):
         return [held]
     return [family if held is None else family + held for family in FAMILIES if smoothness(family) > order]
 

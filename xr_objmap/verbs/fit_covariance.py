@@ -8,13 +8,14 @@ import xarray as xr
 from ..labelled import stored
 from ..labelled.per_observation import without
 from ..model.amount import Amount
-from ..model.covariance import Covariance, led_by, parts
+from ..model.covariance import Covariance, led_by
 from ..problems import ObjmapError, listed
 from .chosen import chosen_names, each_variable
 from .fit import fit_model
 from .options import Options, check_target
 from .outliers import screened
 from .problem import read_problem
+from .robust import heavy_parts
 from .slices import spread
 
 
@@ -31,7 +32,7 @@ def fit_covariance(
 
     def one(name: Any) -> stored.Fit:
         problem = read_problem(ds, name, options, grid, fresh=True)
-        if problem.model is None or not any("distribution" in p._options for p in parts(problem.model)):
+        if not heavy_parts(problem.model):
             return fit_model(problem, problem.model, method, progress, window)
         # The likelihood is a normal one, so under heavy tails it is kept from the outliers.
         observed, clean = problem.observed, without(problem.observed, screened(problem)[0])

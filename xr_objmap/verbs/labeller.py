@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..labelled import output
+from ..labelled.per_observation import typical_error
 from ..labelled.schemes import Output
 from ..labelled.side import Side
 from ..labelled.targets import Targets
@@ -19,7 +20,10 @@ from ..numerics.forms import EQUATOR
 from ..numerics.kernel import Kernel
 from ..problems import warn
 from ..tiles.graph import Layers
+from .checks import checked_slices
 from .problem import Problem
+from .results import Described, Fields, described, named, records
+from .robust import solvable
 from .settled import Settled
 
 
@@ -50,37 +54,19 @@ class Labeller:
             fields["_background"] = self.arranged(layers.background / gain) + known
         if isinstance(known, xr.Variable):
             fields = {suffix: field.where(known.notnull()) for suffix, field in fields.items()}
-        return self.finished(self._transformed_back(self.described(fields)))
+        own = self._transformed_back(described(self.quantity.name, self.quantity.attrs, fields))
+        return named(self.quantity.name, own, self.problem.observed.pint_unit)
 
-    def described(self, fields: dict[str, xr.Variable]) -> dict[str, tuple[xr.Variable, output.Attributes]]:
-        """Each field with its attributes, by the suffix of its name."""
-        name, source = self.quantity.name, self.quantity.attrs
-        value, title = output.value_attributes(name, source), output.title(name, source)
-        attrs: dict[str, output.Attributes] = {
-            "": value,
-            "_error": output.error_attributes(name, source),
-            "_skill": {
-                "long_name": f"fraction of the variance of {title} that the map explains",
-                "units": "1",
-            },
-            "_background": {**value, "long_name": f"background of {title}"},
-        }
-        return {suffix: (field, attrs[suffix]) for suffix, field in fields.items()}
+    def finished(self, fields: Fields) -> Variables:
+        """Variables from fields that are already in the output's own terms."""
+        name = self.quantity.name
+        return named(name, described(name, self.quantity.attrs, fields), self.problem.observed.pint_unit)
 
-    def finished(self, fields: dict[str, tuple[xr.Variable, output.Attributes]]) -> Variables:
-        """Variables from their values and attributes, by the suffix of their name."""
-        name, result = self.quantity.name, Variables()
-        ancillary = " ".join(f"{name}{suffix}" for suffix in fields if suffix not in ("", "_background"))
-        for suffix, (field, attrs) in fields.items():
-            variable = xr.Variable(
-                field.dims,
-                field.data,
-                attrs | ({"ancillary_variables": ancillary} if ancillary and not suffix else {}),
-            )
-            result[f"{name}{suffix}" if suffix else name] = output.quantified(
-                variable, self.problem.observed.pint_unit
-            )
-        return result
+    def coordinates(self, coords: Variables) -> Variables:
+        """Those of the result: some of the target's, and the record of the model."""
+        observed = self.settled.problem.observed
+        labelled = output.labelled_coordinates(coords, self.targets.side, observed.side)
+        return labelled | records(self.settled.result_record, observed)
 
     def arranged(self, layer: Any) -> xr.Variable:
         """A layer of (slice, *target) on the result's dimensions."""
@@ -121,17 +107,12 @@ class Labeller:
         if self.quantity.like not in names:
             return np.zeros(1)
         channel = names.index(self.quantity.like)
-        member, noise = self.problem.members[channel], self.settled.uniform[channel]
-        if member.table.errors is not None:
-            noise = noise + np.median(np.concatenate([np.sqrt(s.errors) for s in member.table.series()])) ** 2
-        return (  # type: ignore[no-any-return]
-            noise
-            * (units.factor(member.frame.units or "", self.quantity.attrs.get("units") or "") or 1.0) ** 2
-        )
+        member = self.problem.members[channel]
+        factor = units.factor(member.frame.units or "", self.quantity.attrs.get("units") or "") or 1.0
+        noise: Floats = self.settled.uniform[channel] + typical_error(member.table) ** 2
+        return noise * factor**2
 
-    def _transformed_back(
-        self, fields: dict[str, tuple[xr.Variable, Any]]
-    ) -> dict[str, tuple[xr.Variable, Any]]:
+    def _transformed_back(self, fields: Described) -> Described:
         """The median and the central 68%, of which the error is half the width."""
         if (transform := self.problem.transform) is None:
             return fields
@@ -148,6 +129,13 @@ class Labeller:
             result["_lower"] = lower, {**attrs, "long_name": f"16th percentile of {title}"}
             result["_upper"] = upper, {**attrs, "long_name": f"84th percentile of {title}"}
         return result
+
+
+def labellers_of(problem: Problem, targets: Targets) -> list[Labeller]:
+    """Settle the model and check it against a target. There is a labeller for each of the outputs."""
+    settled = solvable(problem)
+    lost = checked_slices(settled.problem.observed, settled.kernel, targets)
+    return [Labeller(problem, settled, targets, lost, index) for index in range(len(problem.outputs))]
 
 
 def _prior_variance(kernel: Kernel, index: int, *columns: Floats) -> Floats:

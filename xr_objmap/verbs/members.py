@@ -12,7 +12,7 @@ from ..labelled.transforms import Transform
 from ..model.subjects import Coupled
 from ..numerics.arrays import Floats, Ints
 from .problem import Problem
-from .settled import Settled
+from .settled import Settled, is_folded
 
 
 def wanted_channels(problem: Problem) -> list[int]:
@@ -40,26 +40,11 @@ def as_given(problem: Problem, channel: int) -> Observations:
     return replace(member, side=side, attrs=problem.outputs[0].attrs, pint_unit=problem.observed.pint_unit)
 
 
-def white_noise(settled: Settled) -> Floats:
-    """The variance of the uniform, independent noise, as (channel, slice), with the channels' gains."""
-    gains, signal = settled.channel_gains, settled.noise.signal.ravel()
-    whole = np.broadcast_to(settled.uniform, (len(gains), *settled.noise.signal.shape)).reshape(
-        len(gains), -1
-    )
-    shared = sum(np.diag(e.covariance)[:, None] * signal for e in getattr(settled.kernel, "shared", ()))
-    return np.maximum(whole * gains[:, None] ** 2 - shared, 0.0)
-
-
-def is_folded(problem: Problem) -> bool:
-    """Whether the solver finds the uniform noise among the errors of its table, and not in its levels."""
-    return len(problem.members) > 1 or problem.observed.table.shares is not None
-
-
 def cell_noise(
     problem: Problem, settled: Settled, channel: Any, slices: Ints, errors: Any, shares: Any
 ) -> Floats:
     """What the solver's table would hold as errors, for values with these given variances and `shares`."""
-    uniform = white_noise(settled)[channel, slices] * (shares - (not is_folded(problem)))
+    uniform = settled.white[channel, slices] * (shares - (not is_folded(problem)))
     return errors * settled.channel_gains[channel] ** 2 + uniform  # type: ignore[no-any-return]
 
 

@@ -21,8 +21,8 @@ from ..numerics.levels import thickness
 from ..numerics.modes import Modes
 from ..problems import ObjmapError, listed, warn
 from ..tiles.threads import one_blas_thread
-from .chosen import plain_names
-from .options import Options
+from .chosen import only_one, plain_names
+from .options import Options, check_coords
 
 
 @dataclass(frozen=True)
@@ -96,22 +96,22 @@ def _report(casts: Casts, levels: Floats, reached: Bools, used: Bools) -> None:
 def vertical_modes(
     ds: xr.Dataset, var: Any, modes: Any, levels: Any, fill: str | None, by: Any, coords: Overrides | None
 ) -> xr.Dataset:
-    names = plain_names(ds, var, Options(coords=coords), "vertical_modes")
-    if len(names) > 1:
-        raise ObjmapError(f"Modes are those of one variable. Name one of {listed(names)}.")
-    casts = read_casts(Side(ds, coords, names[0]), names[0], MeanModel.of(0.0), as_names(by, "by="))
+    name = only_one(plain_names(ds, var, Options(coords=coords), "vertical_modes"), "vertical_modes")
+    side = Side(ds, coords, name)
+    check_coords(coords, side)
+    casts = read_casts(side, name, MeanModel.of(0.0), as_names(by, "by="))
     target = None if levels is None else _level_target(casts, levels)
     vertical = Vertical.of(casts, target)
     profiles = Profiles.of(casts, vertical.levels, fill)
     mean, every, count = profiles.decomposed(modes)
     found, attrs = every.leading(count), casts.observed.attrs
-    title, unit = output.title(names[0], attrs), attrs.get("units")
+    title, unit = output.title(name, attrs), attrs.get("units")
 
     def plain(label: str) -> output.Attributes:
         return {"long_name": label, "units": "1"}
 
     fields: dict[str, tuple[xr.Variable, output.Attributes]] = {
-        "mean": (vertical.at(profiles.by_level(mean)), output.value_attributes(names[0], attrs)),
+        "mean": (vertical.at(profiles.by_level(mean)), output.value_attributes(name, attrs)),
         "eof": (vertical.at(profiles.by_level(found.vectors), "mode").T, plain(f"vertical mode of {title}")),
         "eigenvalue": (
             xr.Variable("mode", found.variances),

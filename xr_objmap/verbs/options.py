@@ -1,6 +1,6 @@
 """The keywords that the verbs share, checked."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelled.side import Overrides
+from ..labelled.side import Overrides, Side
+from ..labelled.variables import lookup, require
 from ..model.covariance import Covariance
 from ..model.names import as_names, check_name
 from ..problems import ObjmapError, listed
@@ -49,7 +50,8 @@ class MapOptions:
     mask: Any = None
     chunks: Any = None
     include_noise: bool = False
-    outputs: str | Sequence[str] = ("error",)
+    outputs: Sequence[str] = ("error",)  #: what is to be returned beside the estimate
+    offered: Sequence[str] = OUTPUTS
 
     def __post_init__(self) -> None:
         if not isinstance(self.include_noise, Integral | np.bool_):
@@ -58,13 +60,13 @@ class MapOptions:
             raise ObjmapError(
                 f"chunks= takes one size, 'auto' or a mapping such as {{'time': 1}}, not {self.chunks!r}."
             )
+        object.__setattr__(self, "outputs", as_names(self.outputs, "outputs="))
+        if unknown := [name for name in self.outputs if name not in self.offered]:
+            raise ObjmapError(f"outputs= takes some of {listed(self.offered)}, not {listed(unknown)}.")
 
-    def wanted(self, offered: Sequence[str] = OUTPUTS) -> tuple[str, ...]:
-        """What is to be returned beside the estimate."""
-        names = as_names(self.outputs, "outputs=")
-        if unknown := [name for name in names if name not in offered]:
-            raise ObjmapError(f"outputs= takes some of {listed(offered)}, not {listed(unknown)}.")
-        return names
+    @property
+    def needs_variance(self) -> bool:
+        return "error" in self.outputs or "skill" in self.outputs
 
 
 def check_target(grid: Any, verb: str) -> None:
@@ -73,3 +75,12 @@ def check_target(grid: Any, verb: str) -> None:
             f"{verb} needs a target: a Dataset or DataArray with coordinates, not {type(grid).__name__}. "
             f"Build one with om.grid or om.track, and call {verb}(grid=grid, var='temp')."
         )
+
+
+def check_coords(
+    coords: Overrides | None, data: Side, target: Side | None = None, excused: Collection[Any] = ()
+) -> None:
+    """Refuse a name in coords= that neither side has."""
+    for key in filter(None, (coords or {}).values()):
+        if key not in excused and (target is None or lookup(target.variables, key) is None):
+            require(data.variables, key, "for coords=")

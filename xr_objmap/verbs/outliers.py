@@ -1,8 +1,5 @@
 """`flag_outliers`, and a fit that withstands them."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,14 +12,14 @@ from ..labelled.observations import Observations
 from ..labelled.per_observation import channel_of_rows, each_slice, spans, without
 from ..labelled.sites import cast_labels
 from ..labelled.variables import Variables, dequantified
-from ..model.covariance import has_unknowns
 from ..numerics.arrays import Bools
 from ..numerics.resistant import far_from_all
-from ..problems import ObjmapError, ObjmapWarning, warn
+from ..problems import ObjmapError, warn
 from ..tiles.outliers import find_outliers
 from ..tiles.table import NoiseLevels
+from .checks import silenced
 from .chosen import each_chosen
-from .fit import fit_model
+from .fit import fit_again, needs_fit
 from .members import as_given, wanted_channels, with_all_values
 from .options import Options
 from .problem import Problem, read_problem
@@ -37,13 +34,11 @@ def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) 
         raise ObjmapError(f"threshold must be a positive number of errors, but is {threshold!r}.")
 
     def one(name: Any) -> Variables:
-        with _silenced("Left out .*: it holds"):
+        with silenced("Left out .*: it holds"):
             problem = read_problem(ds, name, options)
         # An error that is allowed to each cast would excuse the bad ones.
-        flagged, rows = (
-            screened(replace(problem, cast_errors=False), float(threshold))[0],
-            spans(problem.members),
-        )
+        flagged = screened(replace(problem, cast_errors=False), float(threshold))[0]
+        rows = spans(problem.members)
         members = {channel: as_given(problem, channel) for channel in wanted_channels(problem)}
         return {f"{m.name}_outlier": _flags(m, flagged[rows[c]], threshold) for c, m in members.items()}
 
@@ -73,21 +68,16 @@ def screened(problem: Problem, threshold: float = THRESHOLD) -> tuple[Bools, Set
     observed, fit, model = problem.observed, problem.fit, problem.model
     stale = fit if fit is not None and fit.method != "given" and problem.options.covariance is None else None
     flagged = _far_from_all(observed, max(threshold, THRESHOLD))
-    if (
-        stale is None
-        and model is not None
-        and not all(t.is_noise for t in model.terms)
-        and not has_unknowns(observed.frame.bind(model))
-    ):
-        with _silenced("The spread of"):
+    if stale is None and not needs_fit(model, observed.frame):
+        with silenced("The spread of"):
             settled = settle(problem)
         return _search(settled, threshold, flagged), settled
     # Real data have tails, so each fit trims more than the last. Few are made, and none at a low threshold.
     for done in range(_FITS):
-        with _silenced(""):
+        with silenced():
             clean = replace(problem, observed=without(observed, flagged))
             if stale is not None:
-                clean = replace(clean, fit=fit_model(clean, stale.held, stale.method, local=stale.local))
+                clean = replace(clean, fit=fit_again(clean, stale))
             settled = with_all_values(problem, settle(clean))
         flagged, before = _search(settled, max(threshold, THRESHOLD), flagged), flagged
         if np.count_nonzero(flagged != before) <= (0.6 if done else 0.0) * flagged.sum():
@@ -108,7 +98,7 @@ def _far_from_all(observed: Observations, threshold: float) -> Bools:
 
 def _search(settled: Settled, threshold: float, start: Bools) -> Bools:
     problem = settled.problem
-    flagged, job = np.zeros_like(start), settled.job(problem, True)
+    flagged, job = np.zeros_like(start), settled.job()
     for part in each_slice(problem.observed.table, settled.noise):
         casts = cast_labels(problem.observed, part.rows)
         found = find_outliers(job, part.observed, threshold, start[part.cells][:, 0], casts)
@@ -121,10 +111,3 @@ def _invalid(observed: Observations) -> Bools:
     values = per_observation.measured(observed)
     valid = valid_range(dequantified(observed.side.variables[observed.name])[0])
     return np.isnan(Census.of(values, valid).screen(valid)(values)) & ~np.isnan(values)  # type: ignore[no-any-return]
-
-
-@contextmanager
-def _silenced(message: str) -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message, ObjmapWarning)
-        yield

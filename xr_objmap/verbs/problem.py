@@ -18,7 +18,7 @@ from ..labelled.schemes import Output, observed_names
 from ..labelled.side import Side
 from ..labelled.surfaces import read_surface
 from ..labelled.transforms import Transform
-from ..labelled.variables import lookup, require
+from ..labelled.variables import require
 from ..model.covariance import Covariance, parts
 from ..model.frame import axes_with_length, error_names
 from ..model.names import as_names
@@ -27,7 +27,7 @@ from ..model.operators import Operator
 from ..model.subjects import Currents, Description, Field
 from ..model.trend import axis_names
 from ..problems import ObjmapError, listed
-from .options import Options
+from .options import Options, check_coords
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def read_problem(
 ) -> Problem:
     """Read a name or a description, for a map onto any `grid`. If `fresh`, its stored fit is ignored."""
     described = isinstance(name, Description)
-    fit = _fit_for(ds, name.name if described else name, options.covariance, fresh)
+    fit = stored_fit(ds, name.name if described else name, options.covariance, fresh)
     description = name if described else fit.subject.about(name) if fit and fit.subject else Field(name)
     model = fit.covariance if fit else options.covariance
     assert not isinstance(model, xr.Dataset)
@@ -130,12 +130,7 @@ def _source(
     fit: stored.Fit | None,
 ) -> Source:
     data = Side(ds, options.coords, name)
-    for key in filter(None, (options.coords or {}).values()):
-        known = fit is not None and key in fit.coords.values()
-        if not known and all(
-            lookup(side.variables, key) is None for side in (data, target) if side is not None
-        ):
-            require(data.variables, key, "for coords=")
+    check_coords(options.coords, data, target, fit.coords.values() if fit else ())
     mean = MeanModel.of(options.mean)
     axes = None if options.axes is None else axis_names(options.axes)
     if axes is not None and target is None and fit is not None and not data.has_all(axes):
@@ -149,9 +144,15 @@ def _source(
     return Source(name, data, roles, tuple(error_names(model, str(name))) if model else ())
 
 
-def _fit_for(ds: xr.Dataset, name: Hashable, given: Any, fresh: bool) -> stored.Fit | None:
-    if not isinstance(given, xr.Dataset):
-        return stored.load(ds, name) if given is None and not fresh else None
+def stored_fit(ds: xr.Dataset, name: Hashable, given: Any, fresh: bool = False) -> stored.Fit | None:
+    """The fit in the Dataset `given` as covariance= or, if nothing is given, the variable's own."""
+    if isinstance(given, xr.Dataset):
+        return given_fit(given, name)
+    return stored.load(ds, name) if given is None and not fresh else None
+
+
+def given_fit(given: xr.Dataset, name: Hashable) -> stored.Fit:
+    """A Dataset's fit for a variable, or its only one."""
     names = stored.fitted_names(given)
     fit = stored.load(given, names[0] if len(names) == 1 else name)
     if fit is None:
@@ -162,12 +163,17 @@ def _fit_for(ds: xr.Dataset, name: Hashable, given: Any, fresh: bool) -> stored.
     return replace(fit, count=0)
 
 
-def _completed(options: Options, fit: stored.Fit, ds: xr.Dataset, has_target: bool) -> Options:
-    """The options, with those that were left out taken from the fit."""
-    if options.mean is None and isinstance(fit.mean, str) and fit.mean == stored.UNRECORDED:
+def mean_with(fit: stored.Fit, given: Any) -> Any:
+    """The mean that is `given`, or else that of the fit."""
+    if given is None and isinstance(fit.mean, str) and fit.mean == stored.UNRECORDED:
         raise ObjmapError(
             "This model was used about a background field, which a result does not keep. Give mean=."
         )
+    return fit.mean if given is None else given
+
+
+def _completed(options: Options, fit: stored.Fit, ds: xr.Dataset, has_target: bool) -> Options:
+    """The options, with those that were left out taken from the fit."""
     present = [
         k
         for k in fit.batch
@@ -175,7 +181,7 @@ def _completed(options: Options, fit: stored.Fit, ds: xr.Dataset, has_target: bo
     ]
     return replace(
         options,
-        mean=fit.mean if options.mean is None else options.mean,
+        mean=mean_with(fit, options.mean),
         axes=fit.axes if options.axes is None and not has_target else options.axes,
         batch=present if options.batch is None and options.axes is None else options.batch,
         coords={**fit.coords, **(options.coords or {})},

@@ -23,9 +23,9 @@ from ..numerics.modes import Modes
 from ..problems import ObjmapError
 from .chosen import each_variable, plain_names
 from .coefficients import BAND, CastMapper, given_models, is_complete, mode_name
-from .interpolate import rechunked
 from .modes import Profiles
-from .options import MapOptions, Options, check_target
+from .options import MapOptions, Options, check_coords, check_target
+from .results import described, named, rechunked
 
 _MODE = "objmap_mode"
 
@@ -63,6 +63,7 @@ def _map(
     known = isinstance(mean.given, Amount | xr.DataArray)
     labels = [*as_names(options.batch, "batch="), *mean.covariates, *_noise_labels(given)]
     side = Side(ds, options.coords, name)
+    check_coords(options.coords, side, Side(grid, options.coords))
     casts = read_casts(side, name, mean if known else MeanModel.of(0.0), as_names(own.by, "by="), labels)
     columns = Columns.of(grid, casts, options.coords, how.mask, own.bathymetry)
     profiles = Profiles.of(casts, columns.vertical.levels, own.fill)
@@ -70,7 +71,7 @@ def _map(
 
     asked = len(given) if isinstance(given, list) and own.modes is None else own.modes
     average, modes, count = profiles.decomposed(asked, centred=not known)
-    mapper.check_count(_models(given, count))
+    mapper.check(_models(given, count))
     innovations = None
     if profiles.completion.bands:
         innovations = mapper.for_innovations(_models(given, count)[0], modes.scores[:, 0])
@@ -83,7 +84,7 @@ def _map(
 
     field = _Field(name, maps, modes, profiles, columns)
     unseen = dict.fromkeys((False, how.include_noise), 0.0)
-    if innovations is not None and {"error", "skill"} & set(how.wanted()):
+    if innovations is not None and how.needs_variance:
         unseen = {noise: field.spread(*mapper.unseen(innovations, noise)) for noise in unseen}
     centre = field.at(average) + casts.observed.offset
     if isinstance(mean.given, xr.DataArray):
@@ -145,32 +146,20 @@ class _Field:
     def variables(self, centre: xr.Variable, unseen: dict[bool, Any], how: MapOptions) -> Variables:
         name, observed, count = self.name, self.profiles.casts.observed, len(self.maps)
         shapes, left_out = self.at(self.modes.vectors[:count], _MODE), self.at(self.modes.left_out(count))
-        attrs, title = output.value_attributes(name, observed.attrs), output.title(name, observed.attrs)
-        fields = {"": (centre + summed(self.stacked(""), shapes, _MODE), attrs)}
-        if "error" in how.wanted():
-            variance = (
-                summed(self.stacked("_error") ** 2, shapes**2, _MODE) + left_out + unseen[how.include_noise]
-            )
-            fields["_error"] = variance**0.5, output.error_attributes(name, observed.attrs)
-        if "skill" in how.wanted():
+        fields = {"": centre + summed(self.stacked(""), shapes, _MODE)}
+        if "error" in how.outputs:
+            mapped = summed(self.stacked("_error") ** 2, shapes**2, _MODE)
+            fields["_error"] = (mapped + left_out + unseen[how.include_noise]) ** 0.5
+        if "skill" in how.outputs:
             signals = shapes**2 * xr.Variable(_MODE, [fit.covariance.signal_variance for fit in self._fits()])
             shortfall = self.at(self.profiles.completion.shortfall)
             prior = signals.sum(_MODE, skipna=False) + left_out + shortfall
             explained = summed(self.stacked("_skill"), signals, _MODE) + shortfall - unseen[False]
-            skill = explained / prior.clip(min=1e-300)
-            label = f"fraction of the variance of {title} that the map explains"
-            fields["_skill"] = skill, {"long_name": label, "units": "1"}
-        if "background" in how.wanted():
-            background = centre + summed(self.stacked("_background"), shapes, _MODE)
-            fields["_background"] = background, {**attrs, "long_name": f"background of {title}"}
-        if ancillary := [f"{name}{suffix}" for suffix in fields if suffix in ("_error", "_skill")]:
-            attrs["ancillary_variables"] = " ".join(ancillary)
-        variables: Variables = {}
-        for suffix, (variable, own) in fields.items():
-            variable = self.columns.arranged(variable.where(centre.notnull()))
-            labelled = output.quantified(xr.Variable(variable.dims, variable.data, own), observed.pint_unit)
-            variables[f"{name}{suffix}" if suffix else name] = labelled
-        return variables
+            fields["_skill"] = explained / prior.clip(min=1e-300)
+        if "background" in how.outputs:
+            fields["_background"] = centre + summed(self.stacked("_background"), shapes, _MODE)
+        fields = {suffix: self.columns.arranged(v.where(centre.notnull())) for suffix, v in fields.items()}
+        return named(name, described(name, observed.attrs, fields), observed.pint_unit)
 
     def _fits(self) -> list[stored.Fit]:
         found = (stored.load(one, mode_name(self.name, i)) for i, one in enumerate(self.maps))

@@ -19,6 +19,7 @@ from ..labelled.variables import Variables
 from ..model import units
 from ..numerics.arrays import Floats, Ints
 from ..problems import ObjmapError, listed, warn
+from .results import described, named
 
 _OTHER_MODE = "objmap_other_mode"
 
@@ -63,13 +64,8 @@ class Reconstruction:
         state = self._state
         name, attrs = state.mean.name, state.mean.attrs
         record, mean, anomaly, error = self._estimate(ds)
-        own = {**output.value_attributes(name, attrs), "ancillary_variables": f"{name}_error"}
-        variables: Variables = {
-            name: self._labelled(mean + anomaly, own),
-            f"{name}_error": self._labelled(
-                error.where(mean.notnull()), output.error_attributes(name, attrs)
-            ),
-        }
+        fields = {"": mean + anomaly, "_error": error.where(mean.notnull())}
+        variables = named(name, described(name, attrs, fields), self._pint_unit)
         times = {k: v for k, v in record.coords.variables.items() if v.dims == (state.dim,)}
         coords = output.labelled_coordinates(
             {**times, **state.mean.coords.variables}, Side(state.mean), Side(record)

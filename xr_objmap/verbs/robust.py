@@ -6,22 +6,28 @@ import numpy as np
 
 from ..labelled.observations import standard_errors
 from ..labelled.per_observation import channel_of_rows, each_slice
-from ..model.covariance import Part, parts, total
+from ..model.covariance import Covariance, Part, parts, total
 from ..model.frame import error_names
 from ..numerics.arrays import Floats
 from ..numerics.resistant import Tails
 from ..problems import ObjmapError
 from ..tiles.outliers import reweigh
-from .members import white_noise
 from .outliers import screened
 from .problem import Problem
-from .settled import Settled
+from .settled import Settled, settle
 
 
-def reweighted(problem: Problem, settled: Settled) -> tuple[Problem, Settled]:
-    """For a problem as it was read, the solver's, with normal noise that gives the map under heavy tails."""
-    if not _heavy_parts(settled):
-        return settled.problem, settled
+def heavy_parts(model: Covariance | None) -> list[Part]:
+    return [part for part in (parts(model) if model else ()) if "distribution" in part._options]
+
+
+def solvable(problem: Problem) -> Settled:
+    """The problem settled, with normal noise that gives the same map as any heavy-tailed noise."""
+    settled = settle(problem)
+    return _reweighted(problem, settled) if heavy_parts(settled.bound) else settled
+
+
+def _reweighted(problem: Problem, settled: Settled) -> Settled:
     table, tails = problem.observed.table, _tails(settled)
     start = np.zeros(table.values.shape, dtype=bool)
     # Student's likelihood has several maxima, and one near a map that follows the outliers is the wrong one.
@@ -33,7 +39,7 @@ def reweighted(problem: Problem, settled: Settled) -> tuple[Problem, Settled]:
         )[0]
 
     solved, channel = settled.problem.observed, channel_of_rows(problem.observed)
-    job, uniform = settled.job(settled.problem, True), white_noise(settled) * _heavy_shares(settled)[:, None]
+    job, uniform = settled.job(), settled.white * _heavy_shares(settled)[:, None]
     given = _heavy_errors(problem, settled)
     values, errors = np.full((2, *table.values.shape), np.nan)
     for part in each_slice(solved.table, settled.noise):
@@ -49,15 +55,11 @@ def reweighted(problem: Problem, settled: Settled) -> tuple[Problem, Settled]:
         values[part.cells] = found.values * np.sqrt(signal)
         errors[part.cells] = (found.noise[:, None] - white).clip(min=0.0) * signal
     observed = replace(solved, table=replace(solved.table, values=values, errors=errors))
-    return replace(settled.problem, observed=observed), settled
-
-
-def _heavy_parts(settled: Settled) -> list[Part]:
-    return [part for part in parts(settled.bound) if "distribution" in part._options]
+    return replace(settled, problem=replace(settled.problem, observed=observed))
 
 
 def _tails(settled: Settled) -> Tails:
-    kinds = {part._options.get("dof") for part in _heavy_parts(settled)}
+    kinds = {part._options.get("dof") for part in heavy_parts(settled.bound)}
     if len(kinds) > 1:
         raise ObjmapError("The Noise terms have different heavy tails. Give them one distribution= and dof=.")
     return Tails(kinds.pop())
@@ -77,7 +79,7 @@ def _heavy_shares(settled: Settled) -> Floats:
 
 def _heavy_errors(problem: Problem, settled: Settled) -> Floats:
     """The variances of the errors given for each observation that have heavy tails, with the gains."""
-    heavy, found = total([*_heavy_parts(settled)]), []
+    heavy, found = total([*heavy_parts(settled.bound)]), []
     for member, gain in zip(problem.members, settled.channel_gains, strict=True):
         keys = error_names(heavy, str(member.name))
         stds = (standard_errors(member.side, key, member.name, member.frame.units) for key in keys)

@@ -7,9 +7,10 @@ import numpy as np
 from ..labelled import stored
 from ..labelled.joint_points import label_names
 from ..labelled.observations import Observations
+from ..labelled.per_observation import channel_of_rows, group_of_rows
 from ..labelled.sites import with_casts
 from ..model import units
-from ..model.covariance import Covariance, has_unknowns, parts
+from ..model.covariance import Covariance, parts
 from ..model.frame import Frame, smoothness
 from ..model.joint import POSITION, JointFrame
 from ..model.subjects import essence
@@ -20,7 +21,7 @@ from ..problems import listed, warn
 from ..tiles.job import Job
 from ..tiles.table import NoiseLevels
 from .checks import needed_jitter
-from .fit import fit_model, record
+from .fit import fit_again, fit_model, lacks_signal, needs_fit, record
 from .problem import Problem
 from .slices import scales_for, spread
 
@@ -41,15 +42,14 @@ class Settled:
     output_gains: Floats  #: by which the kernel's outputs are multiplied
     #: The noise variance of a new observation, but for given errors, as (channel, group, column).
     uniform: Floats
+    white: Floats  #: the part of that which is independent, with the gains, as (channel, slice)
 
-    def job(self, problem: Problem, error: bool) -> Job:
-        tolerance = problem.options.tolerance
+    def job(self, error: bool = True) -> Job:
+        observed, tolerance = self.problem.observed, self.problem.options.tolerance
         shared = isinstance(self.kernel, JointKernel) and any(error.reaches for error in self.kernel.shared)
-        if shared and problem.observed.table.counts.max() <= _SHARED_WHOLE:
+        if shared and observed.table.counts.max() <= _SHARED_WHOLE:
             tolerance = 0.0
-        return Job(
-            self.kernel, problem.observed.basis, tolerance, self.kernel.reach(tolerance or 0.02), error
-        )
+        return Job(self.kernel, observed.basis, tolerance, self.kernel.reach(tolerance or 0.02), error)
 
     @property
     def result_record(self) -> stored.Fit:
@@ -73,16 +73,20 @@ def settle(problem: Problem) -> Settled:
         uniform = white + sum(np.diag(error.covariance)[:, None, None] * scales for error in kernel.shared)
         kernel, observed = kernel.scaled(gains, outputs), _amplified(observed, kernel, gains, outputs)
     relative = (growing[0] + held[0] / scales) * gains[0] ** 2 / kernel.variance
-    if len(gains) > 1 or observed.table.shares is not None:
-        observed, relative = (
-            _with_row_noise(observed, kernel, white * gains[:, None, None] ** 2),
-            0 * relative,
-        )
-    noise, kernel = NoiseLevels(relative + _apart(kernel), kernel.variance * scales), kernel.normalised()
+    white = white * gains[:, None, None] ** 2
+    if is_folded(problem):
+        observed, relative = _with_row_noise(observed, white), 0 * relative
+    noise, kernel = NoiseLevels(relative, kernel.variance * scales), kernel.normalised()
     noise = replace(noise, white=noise.white + needed_jitter(observed, kernel, noise))
     _check_shared(problem, kernel)
     fit = replace(fit, variable=frame.variable, mean=observed.mean.given)
-    return Settled(fit, bound, kernel, noise, replace(problem, observed=observed), gains, outputs, uniform)
+    solved = replace(problem, observed=observed)
+    return Settled(fit, bound, kernel, noise, solved, gains, outputs, uniform, white.reshape(len(gains), -1))
+
+
+def is_folded(problem: Problem) -> bool:
+    """Whether the solver finds the uniform noise among the errors of its table, and not in its levels."""
+    return len(problem.members) > 1 or problem.observed.table.shares is not None
 
 
 def _white_noise(observed: Observations, bound: Covariance, fit: stored.Fit) -> tuple[Floats, Floats]:
@@ -94,14 +98,6 @@ def _white_noise(observed: Observations, bound: Covariance, fit: stored.Fit) -> 
     return growing.reshape(-1, 1, 1), held.reshape(-1, 1, 1)
 
 
-def _apart(kernel: Kernel) -> float:
-    """A trace of noise that keeps different quantities at one place from passing for repeats."""
-    if not isinstance(kernel, JointKernel):
-        return 0.0
-    first, *others = kernel.channels.observed
-    return 1e-13 if others or kernel.shared or first.order else 0.0
-
-
 def _final_fit(problem: Problem) -> stored.Fit:
     """The stored fit if it serves, and else the given model, with any unknowns fitted."""
     frame, fit, model = problem.observed.frame, problem.fit, problem.model
@@ -110,9 +106,9 @@ def _final_fit(problem: Problem) -> stored.Fit:
             return fit
         if fit.method != "given":
             warn(f"The stored fit of {frame.variable!r} {reason}")
-            return fit_model(problem, fit.held, fit.method, local=fit.local)
+            return fit_again(problem, fit)
         model = fit.held
-    if model is None or all(term.is_noise for term in model.terms) or has_unknowns(frame.bind(model)):
+    if model is None or needs_fit(model, frame):
         return fit_model(problem, model)
     return record(problem, frame.bind(model), model)
 
@@ -127,8 +123,8 @@ def _mismatch(problem: Problem, fit: stored.Fit) -> str:
         )
     if essence(fit.subject) != essence(problem.description):
         return f"is not of {problem.description}, so it is fitted again."
-    chosen = fit.held is None or all(term.is_noise for term in fit.held.terms)
-    if chosen and any(smoothness(part) <= frame.order for part in parts(fit.covariance) if not part.is_noise):
+    signal = (part for part in parts(fit.covariance) if not part.is_noise)
+    if lacks_signal(fit.held) and any(smoothness(part) <= frame.order for part in signal):
         return (
             "is too rough to have the derivatives asked for, so a smoother family is fitted again. To fit "
             "once, name one, as in fit_covariance(covariance=om.Matern(nu=2.5))."
@@ -168,13 +164,10 @@ def _amplified(observed: Observations, kernel: JointKernel, gains: Floats, outpu
     return replace(observed, basis=basis, table=replace(table, values=table.values * gain, errors=errors))
 
 
-def _with_row_noise(observed: Observations, kernel: Kernel, white: Floats) -> Observations:
+def _with_row_noise(observed: Observations, white: Floats) -> Observations:
     """Fold uniform noise, as (channel, group, column), into the errors, where it differs from row to row."""
     table = observed.table
-    group = np.zeros(len(table.points), dtype=np.intp)
-    for index, rows in enumerate(table.groups):
-        group[rows] = index
-    channel = kernel.channels.index(table.points) if isinstance(kernel, JointKernel) else 0 * group
+    channel, group = channel_of_rows(observed), group_of_rows(table).clip(min=0)
     noise = (white[:, :, :1] if (white == white[:, :, :1]).all() else white)[channel, group]
     noise = noise if table.shares is None else table.shares * noise
     return replace(

@@ -12,12 +12,12 @@ from ..labelled.targets import Targets, read_targets
 from ..labelled.variables import Variables
 from ..problems import ObjmapError
 from ..tiles.draws import build_draws
-from .checks import checked_slices
 from .chosen import each_chosen
-from .interpolate import map_variable, rechunked, records, solvable
-from .labeller import Labeller, warn_of_equator
+from .interpolate import map_variables
+from .labeller import Labeller, labellers_of, warn_of_equator
 from .options import MapOptions, Options, check_target
 from .problem import Problem, read_problem
+from .results import rechunked
 
 DIMENSION = "realization"
 
@@ -42,23 +42,21 @@ def simulate(
     return rechunked(output.assemble(results, ds, "simulate", grid), how.chunks)
 
 
-def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables, Variables]:
-    assert given.target is not None
-    targets = read_targets(given.target, given.observed, how.mask)
+def _draw(problem: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables, Variables]:
+    assert problem.target is not None
+    targets = read_targets(problem.target, problem.observed, how.mask)
     if DIMENSION in (*targets.sizes, *targets.coords):
         raise ObjmapError(
             f"The draws go on {DIMENSION!r}, which the data or the target already use. Rename it."
         )
-    settled = solvable(given)
-    problem = settled.problem
-    observed, noise = problem.observed, settled.noise
-    lost = checked_slices(observed, settled.kernel, targets)
-    labellers = [Labeller(given, settled, targets, lost, index) for index in range(len(given.outputs))]
+    labellers = labellers_of(problem, targets)
+    settled = labellers[0].settled
+    observed, noise = settled.problem.observed, settled.noise
     new_noise = [
         np.broadcast_to(one.new_noise() * gain**2 * how.include_noise, noise.signal.shape)
         for one, gain in zip(labellers, settled.output_gains, strict=True)
     ]
-    job = settled.job(problem, error=False)
+    job = settled.job(error=False)
     draws = build_draws(job, observed.table, noise, targets.plain, str(observed.name), n, seed, new_noise)
 
     numbers = xr.Variable(
@@ -66,14 +64,12 @@ def _draw(given: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables
     )
     slices = (numbers + n * targets.slices).where(targets.slices >= 0, -1)
     stacked = replace(targets, sizes={DIMENSION: n, **targets.sizes}, slices=slices)
-    variables = map_variable(replace(given, fit=settled.fit), how)[0] if how.wanted() else {}
+    variables = map_variables(labellers, how) if how.outputs else {}
     for one, own in zip(labellers, draws, strict=True):
         if one.quantity.shown:
             variables |= _labelled(one, stacked, own / settled.output_gains[one.index])
-    if not how.wanted():
-        warn_of_equator(given, targets)
-    coords = output.labelled_coordinates({DIMENSION: numbers, **targets.coords}, targets.side, observed.side)
-    return variables, {**coords, **records(settled)}
+    warn_of_equator(problem, targets)
+    return variables, labellers[0].coordinates({DIMENSION: numbers, **targets.coords})
 
 
 def _labelled(labeller: Labeller, stacked: Targets, draws: Any) -> Variables:
@@ -83,4 +79,4 @@ def _labelled(labeller: Labeller, stacked: Targets, draws: Any) -> Variables:
     fields = fields + labeller.known_mean(fields[0].chunksizes)
     if (transform := labeller.problem.transform) is not None:
         fields = transform.back(fields)
-    return labeller.finished(labeller.described({"": fields}))
+    return labeller.finished({"": fields})

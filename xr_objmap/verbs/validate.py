@@ -52,7 +52,7 @@ def _each(
 def _cross_validate(problem: Problem, keys: tuple[Hashable, ...]) -> Check:
     labels = _labels(problem, keys) if keys else None
     settled = settle(problem)
-    table, job = settled.problem.observed.table, settled.job(settled.problem, True)
+    table, job = settled.problem.observed.table, settled.job()
     result, members = Comparison.of(table.values.shape), []
     for part in each_part(table, settled.noise):
         own = None if labels is None else labels[part.rows]

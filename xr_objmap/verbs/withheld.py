@@ -169,7 +169,7 @@ def _cells(problem: Problem, settled: Settled, channel: int, theirs: Observation
 
 
 def _compare(settled: Settled, known: Floats, points: Floats, cells: _Cells) -> Comparison:
-    table, job = replace(settled.problem.observed.table, points=known), settled.job(settled.problem, True)
+    table, job = replace(settled.problem.observed.table, points=known), settled.job()
     result, order = Comparison.of(cells.values.shape), np.argsort(cells.slices, kind="stable")
     starts = np.searchsorted(cells.slices[order], np.arange(table.counts.size + 1))
     for part in each_part(table, settled.noise):

@@ -14,9 +14,9 @@ from ...numerics.kalman.evolution import Errors, Evolution
 from ...numerics.kalman.schedule import snapped
 from ...problems import ObjmapError
 from ...tiles.threads import one_blas_thread
-from ..chosen import chosen_names, each_variable, is_guess
-from ..interpolate import rechunked
+from ..chosen import chosen_names, each_variable, is_guess, plain_name
 from ..options import Options, check_target
+from ..results import rechunked
 from . import errors, methods, network, physics, reading, result
 from .request import Request
 
@@ -28,7 +28,7 @@ def assimilate(ds: xr.Dataset, grid: Any, var: Any, options: Options, request: R
         options = replace(
             options, covariance=options.covariance if options.covariance is not None else request.restart
         )
-    names = [reading.plain_name(subject) for subject in chosen_names(ds, var, options)]
+    names = [plain_name(subject, "assimilate", reading.ADVICE) for subject in chosen_names(ds, var, options)]
     lenient = is_guess(ds, var)
     parts = each_variable(names, lambda name: _one(ds, name, grid, options, request, len(names) > 1), lenient)
     return rechunked(output.assemble(parts, ds, "assimilate", grid), request.how.chunks)

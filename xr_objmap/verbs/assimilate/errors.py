@@ -18,6 +18,7 @@ from ...numerics.kalman.spatial import Spatial
 from ...numerics.kalman.temporal import Process
 from ...numerics.kernel import Kernel, Term
 from ...problems import ObjmapError
+from ..fit import lacks_signal
 
 #: No signal, with a length along every axis. Beside it any model binds.
 _NOTHING = Exponential(0.0)
@@ -37,11 +38,6 @@ def _loosely_bound(model: Covariance, frame: Frame) -> Covariance:
     return total(list(frame.bind(model + _NOTHING).terms[:-1]))
 
 
-def is_open(model: Covariance, frame: Frame) -> bool:
-    """Whether anything is left to be fitted."""
-    return all(term.is_noise for term in model.terms) or has_unknowns(frame.bind(model))
-
-
 def bound(model: Covariance, frame: Frame, what: str, loosely: bool = False) -> Covariance:
     """If `loosely`, the model may be constant along a mapped axis."""
     if special := [
@@ -51,8 +47,7 @@ def bound(model: Covariance, frame: Frame, what: str, loosely: bool = False) -> 
             f"assimilate cannot use {special[0]!r} in {what}. It takes parts that are the same everywhere, "
             "of one variable, and normal, independent noise (whose error= may differ)."
         )
-    only_noise = all(term.is_noise for term in model.terms)
-    result = _loosely_bound(model, frame) if loosely or only_noise else frame.bind(model)
+    result = _loosely_bound(model, frame) if loosely or lacks_signal(model) else frame.bind(model)
     if has_unknowns(result):
         raise ObjmapError(f"{what} is not fitted, so it needs its variance and lengths, but is {model!r}.")
     return result

@@ -78,7 +78,7 @@ def plan(run: Run, domain: Domain, request: Request, saved: Saved | None) -> Pla
         else repr(None if economy == Steady() else economy)
     )
     first = None if saved is None else saved.state(carrier, run.evolution.size, name)
-    sweeper = Sweeper(run, carrier, first, request.error, "innovation" in request.outputs)
+    sweeper = Sweeper(run, carrier, first, request.how.needs_variance, "innovation" in request.how.outputs)
     has_likelihood = True
     if request.method == "representer":
         course, has_likelihood = _representers(sweeper, request)
@@ -86,7 +86,7 @@ def plan(run: Run, domain: Domain, request: Request, saved: Saved | None) -> Pla
         course = _smoother(sweeper, request)
     else:
         course = sequence.build_filter(sweeper, _stretch(run))
-    free = _free_run(sweeper, course, domain) if {"skill", "background"} & set(request.outputs) else None
+    free = _free_run(sweeper, course, domain) if {"skill", "background"} & set(request.how.outputs) else None
     return Plan(run, course, free, carrier, name, seed, has_likelihood)
 
 
@@ -241,13 +241,13 @@ def _representers(sweeper: Sweeper, request: Request) -> tuple[sequence.Course, 
     check_memory(column + 48.0 * run.reports * run.evolution.shown, what, "Use the filter, or a shorter run")
     holds_steps = run.evolution.physics.motion.steady or 100 * column < limit / 4
     solver = Representers(run, sweeper.first, direct, int(np.clip(limit / 4 // column, 1, 256)), holds_steps)
-    if not direct and request.error and _smoother_memory(sweeper)[1] <= limit:
+    if not direct and request.how.needs_variance and _smoother_memory(sweeper)[1] <= limit:
         return sequence.with_errors_of(
             sequence.build_representers(solver, None), _smoother(sweeper, request)
         ), True
-    if not direct and "innovation" in request.outputs:
+    if not direct and "innovation" in request.how.outputs:
         raise ObjmapError(f"Representers give innovations for at most {DIRECT} observations. Use the filter.")
-    if not request.error:
+    if not request.how.needs_variance:
         return sequence.build_representers(solver, None), direct
     if direct and _matrices(run.evolution.size + run.evolution.sites) <= limit:
         return sequence.build_representers(solver, "exact"), True

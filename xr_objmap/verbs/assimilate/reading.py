@@ -14,14 +14,15 @@ from ...labelled.restart import Saved
 from ...model.covariance import Covariance, parts, total
 from ...model.families import Exponential
 from ...model.noise import Noise
-from ...model.subjects import Description, Field
 from ...numerics.arrays import Floats
 from ...problems import ObjmapError
-from ..fit import fit_model, record
-from ..fit_covariance import stored_covariance
+from ..chosen import plain_name
+from ..fit import fit_model, needs_fit, record
 from ..options import Options
-from ..problem import read_problem
-from .errors import bound, check_spatial, is_open
+from ..problem import mean_with, read_problem, stored_fit
+from .errors import bound, check_spatial
+
+ADVICE = ", and give it a covariance of its own"
 
 
 @dataclass(frozen=True)
@@ -33,23 +34,11 @@ class Given:
     fit: stored.Fit  #: for the result
 
 
-def plain_name(subject: Any) -> Hashable:
-    """The variable that a name or a description stands for, if it is observed as it is."""
-    if not isinstance(subject, Description):
-        return subject  # type: ignore[no-any-return]
-    if not isinstance(subject, Field) or subject.transform or subject.observe:
-        raise ObjmapError(
-            f"assimilate takes a variable that is observed as it is, not {subject!r}. Name one variable, "
-            "transformed beforehand if need be, and give it a covariance of its own."
-        )
-    return subject.name
-
-
 def read(
     ds: xr.Dataset, name: Hashable, grid: Any, options: Options, mask: Any, saved: Saved | None
 ) -> Given:
-    model, mean = _stored(ds, name, options)
-    # A state holds its own mean. A background is of the first time alone, so the data stay as they are.
+    model, mean = _model_and_mean(ds, name, options, saved is not None)
+    # A background is of the first time alone, so the data stay as they are.
     known = MeanModel.of(0.0 if saved else mean, options.coords)
     is_field = isinstance(known.given, xr.DataArray)
     if "time" in known.axes:
@@ -67,7 +56,7 @@ def read(
     elif (field := known.background(domain.side, domain.frame.units, None)) is not None:
         domain = domain.within(np.isfinite(domain.on_cells(field)))
         background = domain.on_cells(field)
-    if model is None or is_open(model, domain.frame):
+    if model is None or needs_fit(model, domain.frame):
         model = _fitted(ds, name, grid, replace(options, covariance=model, mean=mean))
     spatial = bound(model, domain.frame, "covariance")
     fit = replace(
@@ -79,19 +68,17 @@ def read(
     return Given(domain, spatial, known, background, replace(fit, held=fit.covariance))
 
 
-def _stored(ds: xr.Dataset, name: Hashable, options: Options) -> tuple[Covariance | None, Any]:
-    """The model and the mean: as given, or from a stored fit, of which the spatial part will serve."""
+def _model_and_mean(
+    ds: xr.Dataset, name: Hashable, options: Options, restarted: bool
+) -> tuple[Covariance | None, Any]:
+    """As given, or from a stored fit, of which the spatial part will serve. A state holds its own mean."""
     if isinstance(options.covariance, Covariance):
         check_spatial(options.covariance, "covariance")
         return options.covariance, options.mean
-    source = ds if options.covariance is None else options.covariance
-    if (fit := stored.load(source, name)) is None:
-        return (None if source is ds else stored_covariance(source, None)), options.mean
-    plain_name(fit.subject)
-    unrecorded = isinstance(fit.mean, str) and fit.mean == stored.UNRECORDED
-    if options.mean is None and unrecorded and f"{name}_state" not in source.variables:
-        raise ObjmapError("This model was used about a background, which a result does not keep. Give mean=.")
-    return fit.covariance, fit.mean if options.mean is None and not unrecorded else options.mean
+    if (fit := stored_fit(ds, name, options.covariance)) is None:
+        return None, options.mean
+    plain_name(fit.subject, "assimilate", ADVICE)
+    return fit.covariance, options.mean if restarted else mean_with(fit, options.mean)
 
 
 def _fitted(ds: xr.Dataset, name: Hashable, grid: Any, options: Options) -> Covariance:

@@ -37,7 +37,6 @@ class Request:
                 raise ObjmapError(f"{name}= takes {example}, not {value!r}.")
         if self.method not in METHODS:
             raise ObjmapError(f"method must be one of {listed(METHODS)}, not {self.method!r}.")
-        self.how.wanted(OUTPUTS)
         if self.method == "representer" and (self.economy is not None or self.keep_state):
             raise ObjmapError(
                 "Representers carry no covariance, so they take neither economy= nor keep_state=. Leave "
@@ -48,11 +47,3 @@ class Request:
                 "om.Ensemble serves only the filter. To smooth on a large grid use om.Coarse, om.Modes or "
                 "method='representer'."
             )
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return self.how.wanted(OUTPUTS)
-
-    @property
-    def error(self) -> bool:
-        return bool({"error", "skill"} & set(self.outputs))

@@ -1,19 +1,19 @@
 """A run's reports, diagnostics and last state, labelled."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
-from ...labelled import output, restart, stored
+from ...labelled import output, restart
 from ...labelled.domain import Domain
-from ...labelled.positions import Positions
+from ...labelled.per_observation import typical_error
 from ...labelled.variables import Variables
 from ...model import units
 from ...numerics.arrays import Floats
 from ...numerics.kalman.sweeps import State, innovations
 from ...tiles.table import Array
+from ..results import Fields, described, named, records
 from .errors import noise_variance
 from .methods import Plan
 from .network import Network
@@ -29,8 +29,8 @@ def labelled(
     name = observed.name
     variables = _fields(plan, given, request) | _scores(plan, name, prefix)
     coords = output.labelled_coordinates(domain.targets.coords, domain.targets.side)
-    coords[stored.coordinate_name(name)] = Positions.sample(observed).attach(stored.store(given.fit))
-    if "innovation" in request.outputs:
+    coords |= records(given.fit, observed)
+    if "innovation" in request.how.outputs:
         dimension, count = f"{prefix}observation", len(data.rows)
         attrs = {"long_name": f"whitened innovation of {output.title(name, observed.attrs)}", "units": "1"}
         variables[f"{name}_innovation"] = xr.Variable(
@@ -45,53 +45,42 @@ def labelled(
 
 def _fields(plan: Plan, given: Given, request: Request) -> Variables:
     domain, observed, cells = given.domain, given.domain.observed, plan.run.evolution.cells
-    name, reports, wanted = observed.name, plan.course.reports, request.outputs
-    title, noise = (
-        output.title(name, observed.attrs),
-        _typical_noise(given) if request.how.include_noise else 0.0,
-    )
-    fields = _with_error(name, observed.attrs, reports[..., :cells], "error" in wanted, noise)
-    if plan.run.evolution.shown > cells:
-        attrs = output.difference_attributes(f"correction to the forcing of {title}", _rate_units(domain))
-        fields |= _with_error(f"{name}_forcing", attrs, reports[..., cells:], "error" in wanted, 0.0)
+    name, reports, wanted = observed.name, plan.course.reports, request.how.outputs
+    title, noise = output.title(name, observed.attrs), 0.0
+    if request.how.include_noise:
+        noise = noise_variance(given.model, domain.frame) + typical_error(observed.table) ** 2
+    fields = _with_error(domain, reports[..., :cells], "error" in wanted, noise)
     if plan.free is not None and "skill" in wanted:
         prior = plan.free.reports[1, :, :cells]
         skill = (prior > 0) * (1 - (reports[1, :, :cells] / np.where(prior > 0, prior, 1.0)) ** 2)
-        label = f"fraction of the free run's error variance of {title} that the observations remove"
-        fields[f"{name}_skill"] = skill, {"long_name": label, "units": "1"}
+        fields["_skill"] = domain.arrange(skill)
     if plan.free is not None and "background" in wanted:
-        attrs = output.value_attributes(name, observed.attrs) | {"long_name": f"free run of {title}"}
-        fields[f"{name}_background"] = plan.free.reports[0, :, :cells], attrs
-    variables: Variables = {}
-    for key, (layer, attrs) in fields.items():
-        variable = domain.arrange(layer)
-        variables[key] = xr.Variable(variable.dims, variable.data, attrs)
+        fields["_background"] = domain.arrange(plan.free.reports[0, :, :cells])
+    own = described(name, observed.attrs, fields)
+    for suffix, long_name in (
+        ("_skill", f"fraction of the free run's error variance of {title} that the observations remove"),
+        ("_background", f"free run of {title}"),
+    ):
+        if suffix in own:
+            own[suffix][1]["long_name"] = long_name
+    variables = named(name, own)
+    if plan.run.evolution.shown > cells:
+        attrs = output.difference_attributes(f"correction to the forcing of {title}", _rate_units(domain))
+        forcing = _with_error(domain, reports[..., cells:], "error" in wanted, 0.0)
+        variables |= named(f"{name}_forcing", described(f"{name}_forcing", attrs, forcing))
     return variables
 
 
-def _with_error(
-    name: Hashable, source: Mapping[Hashable, Any], layers: Array, error: bool, noise: float
-) -> dict[Hashable, tuple[Array, output.Attributes]]:
-    attrs = output.value_attributes(name, source)
-    if not error:
-        return {name: (layers[0], attrs)}
-    size = np.sqrt(layers[1] ** 2 + noise) if noise else layers[1]
-    return {
-        name: (layers[0], attrs | {"ancillary_variables": f"{name}_error"}),
-        f"{name}_error": (size, output.error_attributes(name, source)),
-    }
+def _with_error(domain: Domain, layers: Array, error: bool, noise: float) -> Fields:
+    fields = {"": domain.arrange(layers[0])}
+    if error:
+        fields["_error"] = domain.arrange(np.sqrt(layers[1] ** 2 + noise) if noise else layers[1])
+    return fields
 
 
 def _rate_units(domain: Domain) -> str | None:
     top, bottom = units.parse(domain.frame.units or ""), units.parse(domain.clock.units or "")
     return None if top is None or bottom is None else units.spell(units.of_difference(top) / bottom)
-
-
-def _typical_noise(given: Given) -> float:
-    table, white = given.domain.observed.table, noise_variance(given.model, given.domain.frame)
-    return (
-        white if table.errors is None else white + float(np.median(np.sqrt(next(table.series()).errors)) ** 2)
-    )
 
 
 def _score(state: State) -> Floats:
