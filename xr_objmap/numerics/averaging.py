@@ -133,7 +133,7 @@ def _rough_inverse(kernel: Kernel, sample: Sample) -> Callable[[Floats], Floats]
     blocks = []
     for local, given in arranged.blocks:
         rows, factor = arranged.points[local, 0].astype(np.intp), Cholesky()
-        factor.extend(sample.covariance_rows(kernel, rows[:0], rows))
+        factor.extend(sample.among(kernel, rows))
         blocks.append((rows, factor.forward(np.eye(len(rows)))[given:].copy()))
 
     def apply(vector: Floats) -> Floats:

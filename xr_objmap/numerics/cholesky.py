@@ -1,18 +1,19 @@
-"""A Cholesky factor that can grow, and whose solves are matrix products."""
+"""A Cholesky factor that can grow."""
+
+from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from ..problems import ObjmapError, warn
+from . import lapack
 from .arrays import Floats
 
 
 class Cholesky:
     """The factor ``L`` of a covariance matrix whose diagonal is of order one.
 
-    It is held as panels of rows, each already divided by its diagonal block, so that substitution
-    takes one matrix product a panel. NumPy's products release the GIL, which SciPy's triangular
-    solvers do not, and only half of the matrix is stored.
+    It is held as the panels of rows by which it grew, so little more than half of the matrix is stored.
+    What lies above the diagonal is never read.
     """
 
     def __init__(self) -> None:
@@ -20,46 +21,63 @@ class Cholesky:
         self.size = 0
 
     def extend(self, rows: Floats) -> None:
-        """Add variables, given their covariance with the earlier ones and then with themselves."""
-        old, added = self.size, len(rows)
-        own = rows[:, old:]
-        if old:
-            left = self.forward(rows[:, :old].T.copy()).T
-            own = own - left @ left.T
-        lower = _factorise(own)
-        if old:
-            lower = np.hstack([left, lower])
-        height = 64 if old + added < 1500 else 256
-        for start in range(0, added, height):
-            stop = min(start + height, added)
-            inverse = dtrtri(lower[start:stop, old + start : old + stop], lower=1)[0]
-            panel = np.empty((stop - start, old + stop))
-            np.matmul(-inverse, lower[start:stop, : old + start], out=panel[:, : old + start])
-            panel[:, old + start :] = inverse
-            self.panels.append(panel)
-        self.size += added
+        """Add variables, given their covariance with the earlier ones and then with themselves.
+
+        The array may be overwritten and kept. It is quickest in Fortran's order.
+        """
+        if not len(rows):
+            return
+        rows = np.require(rows, np.float64, ["F", "A", "W"])
+        left, own = rows[:, : self.size], rows[:, self.size :]
+        if self.size:
+            lapack.subtract_square(own, self.forward(left.T).T)
+        _factorise(own)
+        self.panels.append(rows)
+        self.size += len(rows)
 
     def forward(self, b: Floats, start: int = 0) -> Floats:
-        """Overwrite `b` with ``L^-1 b``, given that its first `start` rows are done."""
-        for panel in self.panels:
-            stop = panel.shape[1]
-            if stop > start:
-                b[stop - len(panel) : stop] = panel @ b[:stop]
-        return b
+        """Overwrite `b` with ``L^-1 b``, given that the panels before row `start` are done."""
+        work = self._workable(b)
+        for panel in self.panels if b.size else ():
+            if (stop := panel.shape[1]) > start:
+                if first := stop - len(panel):
+                    lapack.subtract_product(work[first:stop], panel[:, :first], work[:first])
+                lapack.solve(panel[:, first:], work[first:stop])
+        return _written(b, work)
 
     def backward(self, b: Floats) -> Floats:
         """Overwrite `b` with ``L'^-1 b``."""
-        for panel in reversed(self.panels):
+        work = self._workable(b)
+        for panel in reversed(self.panels) if b.size else ():
             stop = panel.shape[1]
-            start = stop - len(panel)
-            spread = panel.T @ b[start:stop]
-            b[:start] += spread[:start]
-            b[start:stop] = spread[start:]
-        return b
+            first = stop - len(panel)
+            lapack.solve(panel[:, first:], work[first:stop], transposed=True)
+            if first:
+                lapack.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
+        return _written(b, work)
+
+    def whitener(self, columns: int) -> Callable[[Floats], Floats]:
+        """The quickest `forward` for so many columns in all, if the factor is well conditioned."""
+        if not 0 < 3 * self.size <= columns:
+            return self.forward
+        inverse = self.forward(np.eye(self.size, dtype=self.panels[0].dtype))
+
+        def multiply(b: Floats) -> Floats:
+            lapack.multiply(inverse, work := self._workable(b))
+            return _written(b, work)
+
+        return multiply
+
+    def _workable(self, b: Floats) -> Floats:
+        """`b` if BLAS can work in it, or else a copy."""
+        if not (self.panels and b.size):
+            return b
+        dtype = self.panels[0].dtype
+        return b if b.ndim == 2 and lapack.is_matrix(b, dtype) else np.array(b.reshape(len(b), -1), dtype)
 
     def log_diagonal(self) -> Floats:
         """The logarithm of each variable's standard deviation, given those before it."""
-        return -np.log(np.concatenate([np.diagonal(panel[:, -len(panel) :]) for panel in self.panels]))  # type: ignore[no-any-return]
+        return np.log(np.concatenate([np.diagonal(panel[:, -len(panel) :]) for panel in self.panels]))  # type: ignore[no-any-return]
 
     def leading(self, size: int, dtype: type[np.floating]) -> "Cholesky":
         """The factor of the first `size` variables alone."""
@@ -72,20 +90,23 @@ class Cholesky:
         return result
 
 
-def _factorise(matrix: Floats) -> Floats:
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        pass
+def _written(b: Floats, work: Floats) -> Floats:
+    if work is not b:
+        b[...] = work.reshape(b.shape)
+    return b
+
+
+def _factorise(matrix: Floats) -> None:
+    original = matrix.copy("K")
+    if lapack.factorise(matrix):
+        return
     # Singular models are caught when the map is set up. This is for what that check misses.
     for jitter in (1e-8, 1e-6):
-        try:
-            lower = np.linalg.cholesky(matrix + jitter * np.eye(len(matrix)))
-        except np.linalg.LinAlgError:
-            continue
-        warn(
-            f"A covariance matrix was singular, so a jitter of {jitter:g} of the signal variance was "
-            "added to it. Add om.Noise(...) to the covariance."
-        )
-        return lower
+        np.add(original, jitter * np.eye(len(matrix)), out=matrix)
+        if lapack.factorise(matrix):
+            warn(
+                f"A covariance matrix was singular, so a jitter of {jitter:g} of the signal variance was "
+                "added to it. Add om.Noise(...) to the covariance."
+            )
+            return
     raise ObjmapError("The observations' covariance matrix is singular. Add om.Noise(...) to the covariance.")

@@ -85,7 +85,7 @@ def apart(system: System, earlier: Ints, rows: Ints) -> Misfits:
     sample, both = system.sample, np.append(earlier, rows)
     white = system.factor.forward(sample.covariance(system.kernel, system.rows, both))
     columns = np.hstack([sample.basis[both], sample.values[both]]) - white.T @ system.whitened()
-    covariance = sample.covariance_rows(system.kernel, both[:0], both) - white.T @ white
+    covariance = sample.among(system.kernel, both) - white.T @ white
     variance, factor, own = np.diag(covariance).clip(min=1e-14), Cholesky(), slice(len(earlier), None)
     factor.extend(covariance)
     return Misfits(columns[own], variance[own], factor.forward(columns.copy())[own])

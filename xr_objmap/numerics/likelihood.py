@@ -112,7 +112,7 @@ def innovations(kernel: Kernel, design: Design, noise: Floats) -> Innovations:
         diagonal = np.einsum("ii->i", matrix)
         diagonal += noise[rows] + _FLOOR * diagonal
         factor = Cholesky()
-        factor.extend(matrix)
+        factor.extend(matrix.T)
         white.append(factor.forward(design.columns[rows])[given:])
         log_std.append(factor.log_diagonal()[given:])
     return about_mean(np.concatenate(white), np.concatenate(log_std), design.terms)

@@ -18,22 +18,7 @@ _UPPER = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 
 
 def squared_distance(a: Floats, b: Floats) -> Floats:
-    """Squared distances between two sets of points, by one matrix product where that is accurate."""
-    if a.shape[0] * b.shape[0] >= 8192:
-        width = a.shape[1]
-        left, right = np.ones((len(a), width + 2)), np.ones((width + 2, len(b)))
-        da, db = a - b[0], np.subtract(b.T, b[0][:, None], out=right[:width])
-        np.multiply(da, -2.0, out=left[:, :width])
-        np.einsum("ij,ij->i", da, da, out=left[:, width])
-        np.einsum("ij,ij->j", db, db, out=right[width + 1])
-        size = float(right[width + 1].max())
-        if size < 1e4:
-            result = left @ right
-            # The product loses the digits of the closest pairs, which rough families need.
-            i, j = np.divmod(np.flatnonzero(result < 1e-8 * size + 1e-300), len(b))
-            if len(i):
-                result[i, j] = np.square(a[i] - b[j]).sum(axis=1)
-            return result
+    """Between every point of one set and every one of another."""
     return scipy.spatial.distance.cdist(a, b, "sqeuclidean")  # type: ignore[no-any-return]
 
 

@@ -58,3 +58,11 @@ def box_distance(columns: Floats, low: Floats, high: Floats) -> Floats:
     gap = np.maximum(low[:, None] - columns, columns - high[:, None])
     np.maximum(gap, 0.0, out=gap)
     return np.sqrt(np.einsum("ij,ij->j", gap, gap))  # type: ignore[no-any-return]
+
+
+def within_reach(columns: Floats, low: Floats, high: Floats, reach: Floats) -> tuple[Ints, Floats]:
+    """The points that are within `reach` of a box along every direction, and their `box_distance`."""
+    gap = np.maximum(low[:, None] - columns, columns - high[:, None])
+    near = np.flatnonzero((gap <= reach[:, None]).all(axis=0))
+    gap = np.maximum(gap.take(near, axis=1) if len(near) < gap.shape[1] else gap, 0.0)
+    return near, np.sqrt(np.einsum("ij,ij->j", gap, gap))

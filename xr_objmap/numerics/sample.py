@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 
 import numpy as np
 
 from .arrays import Floats, Ints
 from .kernel import Kernel
+
+#: The rows of a triangle that are evaluated at a time.
+_STRIP = 160
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,24 @@ class Sample:
         self._couple(matrix, rows, columns)
         return matrix
 
-    def covariance_rows(self, kernel: Kernel, earlier: Ints, added: Ints) -> Floats:
-        """Covariance of the `added` observations with the `earlier` ones and then with themselves."""
-        matrix = self.covariance(kernel, added, np.concatenate([earlier, added]))
-        np.einsum("ii->i", matrix[:, len(earlier) :])[:] += self.noise[added]
+    def among(self, kernel: Kernel, rows: Ints) -> Floats:
+        """The covariance matrix of some observations, noise included."""
+        matrix = self.covariance(kernel, rows, rows)
+        np.einsum("ii->i", matrix)[:] += self.noise[rows]
         return matrix
+
+    def lower_rows(self, kernel: Kernel, rows: Ints, start: int) -> Floats:
+        """The rows of `among` from `start` on, in Fortran's order, with little above the diagonal."""
+        count = len(rows) - start
+        if (strips := round(count / _STRIP)) <= 1:
+            upper = self.covariance(kernel, rows, rows[start:])
+        else:
+            upper = np.zeros((len(rows), count))
+            for a, b in pairwise([0, *(start + count * (i + 1) // strips for i in range(strips))]):
+                first = max(a, start)
+                upper[a:b, first - start :] = self.covariance(kernel, rows[a:b], rows[first:])
+        np.einsum("ii->i", upper[start:])[:] += self.noise[rows[start:]]
+        return upper.T
 
     def noise_matrix(self) -> Floats:
         matrix, rows = np.diag(self.noise), np.arange(len(self))

@@ -14,6 +14,11 @@ from .kernel import Kernel
 from .sample import Sample
 from .single import SingleCovariance
 
+#: The most rows that are factorised at a time.
+_PANEL = 768
+#: The covariances with targets that are held at a time. Threads get in each other's way between calls.
+PIECE = 1 << 20
+
 
 class System:
     """The factorised covariance of some rows of a sample. More rows can be added."""
@@ -25,16 +30,9 @@ class System:
         self.add(rows)
 
     def add(self, rows: Ints) -> None:
-        # Short steps evaluate little more than half of the matrix, but lose digits if it is near singular.
-        step = (
-            256
-            if len(self.rows) + len(rows) < 1500 and self.sample.noise[rows].min(initial=1) > 1e-6
-            else 768
-        )
-        for start in range(0, len(rows), step):
-            added = rows[start : start + step]
-            self.factor.extend(self.sample.covariance_rows(self.kernel, self.rows, added))
-            self.rows = np.concatenate([self.rows, added])
+        for start in range(0, len(rows), _PANEL):
+            old, self.rows = len(self.rows), np.concatenate([self.rows, rows[start : start + _PANEL]])
+            self.factor.extend(self.sample.lower_rows(self.kernel, self.rows, old))
 
     def joined(self, rows: Ints) -> "System":
         """A system with more rows. This one stays as it is."""
@@ -107,8 +105,10 @@ class Estimator:
         count, outputs, terms = basis.shape
         result = np.empty((1 + error, self.mean.coefficients.shape[1], outputs, count))
         unexplained = basis.transpose(2, 1, 0).copy()
-        step = max(256, (1 << 17) // max(len(self.features), 1))
+        step = max(256, PIECE // max(len(self.features) * outputs, 1))
         toward, prior = self._covariances(features, error)
+        rough = error and self.error_dtype is np.float32
+        whiten = self.factor.whitener(count * outputs) if rough else self.factor.forward
         for start in range(0, count, step):
             part = slice(start, start + step)
             cross = toward(part)
@@ -116,7 +116,7 @@ class Estimator:
             result[0, ..., part] = mapped[terms:]
             if error:
                 unexplained[..., part] -= mapped[:terms]
-                white = self.factor.forward(cross[: self.factor.size].astype(self.error_dtype, copy=False))
+                white = whiten(cross[: self.factor.size].astype(self.error_dtype, copy=False))
                 left = prior[:, part].ravel() - np.einsum("ij,ij->j", white, white)
                 result[1, ..., part] = np.maximum(left, 0.0).reshape(outputs, -1)
         if terms:

@@ -13,13 +13,18 @@ from itertools import pairwise
 import numpy as np
 
 from ..numerics.arrays import Floats, Ints, smallest
-from ..numerics.solver import System
+from ..numerics.partition import within_reach
+from ..numerics.single import SingleCovariance
+from ..numerics.solver import PIECE, System
 from ..problems import warn
+from .job import Job
 
 #: The most observations in one tile: about 250 MB of factor.
 LARGEST = 8000
 #: The fewest rows that are scored for each round of growth.
 _EXAMINED = 1000
+#: A row stands for the data round it up to this many of its spacings away.
+_REMOTE = 6.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,20 @@ class Halo:
     explained: Floats  #: by each row in turn, over the error variance that is left, as (row, probe)
     error: Floats  #: variance left, over the prior variance
     margin: float  #: what the first guess seemed to miss, over what was allowed
+
+
+def shortlist(job: Job, places: Floats, spacing: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats]:
+    """The columns of `places` that the halo of a box, or of a part of it, may use, and their distances.
+
+    Where distance ranks a great many fairly, they are as many of the nearest as a tile can hold, and those
+    that stand for the data further off.
+    """
+    near, distance = within_reach(places, low, high, job.reach)
+    last = len(near) - int(np.count_nonzero(distance)) + LARGEST
+    if len(near) < last + LARGEST or not job.kernel.radial:
+        return near, distance
+    kept = distance <= np.maximum(np.partition(distance, last)[last], _REMOTE * spacing[near])
+    return near[kept], distance[kept]
 
 
 def first_guess(distance: Floats, spacing: Floats, count: int) -> Ints:
@@ -151,8 +170,7 @@ class _Candidates:
                 smallest(self.remoteness[left], examined // 2),
             )
             left = left[np.union1d(near, scouts)]
-        parts = np.array_split(self.pool[left], len(left) // 256 + 1)
-        score = np.concatenate([self._score(part, weights, error) for part in parts])
+        score = self._score(self.pool[left], weights, error)
         # Drawing in proportion to the score, rather than taking the best, avoids a clump of near twins.
         draw = np.random.default_rng(len(weights)).exponential(size=len(left)) / (score + 1e-200)
         draw[smallest(self.distance[left], count // 4)] = -1.0
@@ -160,9 +178,17 @@ class _Candidates:
 
     def _score(self, rows: Ints, weights: Floats, error: Floats) -> Floats:
         """About what each row would explain, if it alone were added."""
-        kernel, sample = self.system.kernel, self.system.sample
-        cross = sample.covariance(kernel, rows, self.system.rows)
-        residual = self.probes.covariance(rows) - cross @ weights
-        own = kernel.diagonal(sample.features.take(rows, axis=0))
-        unknown = sample.noise[rows] + np.abs(own - np.square(cross.max(axis=1)) / (own + 1e-30)) + 1e-12
+        kernel, sample, held = self.system.kernel, self.system.sample, self.system.rows
+        features, single = sample.features.take(rows, axis=0), None
+        if kernel.simple and not sample.coupling.size and (error > 1e-4 * self.probes.variance).all():
+            single = SingleCovariance(kernel, sample.features.take(held, axis=0), features)
+            weights = weights.astype(np.float32)
+        residual, closest = self.probes.covariance(rows), np.empty(len(rows))
+        step = max(256, PIECE // len(held))
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            cross = single(part) if single else sample.covariance(kernel, held, rows[part])
+            residual[part] -= cross.T @ weights
+            closest[part] = cross.max(axis=0)
+        own = kernel.diagonal(features)
+        unknown = sample.noise[rows] + np.abs(own - np.square(closest) / (own + 1e-30)) + 1e-12
         return np.square(residual) @ (1 / error) / unknown  # type: ignore[no-any-return]

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..numerics.arrays import Floats, Ints, smallest
-from ..numerics.partition import box_distance, cells, spacing
+from ..numerics.partition import cells, spacing
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
-from .halo import Probes, first_guess, grow
+from .halo import Probes, first_guess, grow, shortlist
 from .job import Job
 from .threads import one_blas_thread
 
@@ -61,15 +61,18 @@ def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -
     """``F' C^-1 [F, d]`` for the rows of the sample from `earlier` on, given those before."""
     if len(sample) <= WHOLE:
         return System(job.kernel, sample, np.arange(len(sample))).normal_equations(earlier)
-    groups = cells(sample.places[earlier:], _GROUP)
-    order = np.concatenate([np.arange(earlier), *(group + earlier for group in groups)])
-    places, start, parts = sample.places.take(order, axis=0).T.copy(), earlier, []
+    own = sample.places[earlier:]
+    near = shortlist(job, sample.places[:earlier].T.copy(), sample.spacing, own.min(axis=0), own.max(axis=0))[
+        0
+    ]
+    groups = cells(own, _GROUP)
+    order = np.concatenate([near, *(group + earlier for group in groups)])
+    places, scales = sample.places.take(order, axis=0).T.copy(), sample.spacing[order]
+    start, parts = len(near), []
     for group in groups:
-        own, before = places[:, start : start + len(group)], places[:, :start]
-        low, high = own.min(axis=1), own.max(axis=1)
-        near = ((before >= (low - job.reach)[:, None]) & (before <= (high + job.reach)[:, None])).all(axis=0)
-        distance = box_distance(before.compress(near, axis=1), low, high)
-        parts.append(_conditioned(job, sample, group + earlier, order[:start][near], distance, tolerance))
+        own = places[:, start : start + len(group)]
+        near, distance = shortlist(job, places[:, :start], scales, own.min(axis=1), own.max(axis=1))
+        parts.append(_conditioned(job, sample, group + earlier, order[near], distance, tolerance))
         start += len(group)
     return np.sum(parts, axis=0)  # type: ignore[no-any-return]
 
@@ -95,5 +98,5 @@ def _probes(joint: System, start: int) -> Probes | None:
     sample, kernel, group = joint.sample, joint.kernel, joint.rows[start:]
     weights = joint.factor.backward(joint.factor.forward(sample.basis[joint.rows]))[start:]
     weights = weights[:, weights.any(axis=0)]
-    variance = np.einsum("ij,ij->j", weights, sample.covariance_rows(kernel, group[:0], group) @ weights)
+    variance = np.einsum("ij,ij->j", weights, sample.among(kernel, group) @ weights)
     return Probes(lambda i: sample.covariance(kernel, i, group) @ weights, variance) if weights.size else None

@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
+from math import prod, sqrt
 
 import numpy as np
 
-from ..numerics.arrays import Bools, Floats, Ints, spaced
+from ..numerics.arrays import Floats, Ints, spaced
 from ..numerics.geometry import local_frame
 from ..numerics.metrics import squared_distance
 from ..numerics.partition import box_distance
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
-from .halo import Halo, Probes, first_guess, grow, worst
+from .halo import Halo, Probes, first_guess, grow, shortlist, worst
 from .job import Job
 
 _PROBES = 40
@@ -93,32 +94,30 @@ class Tiler:
         targets = self.targets.take(rows, axis=1)
         low, high = targets.min(axis=1), targets.max(axis=1)
         sources = self.sources.take(pool, axis=1)
-        reach = self.job.reach
-        near = ((sources >= (low - reach)[:, None]) & (sources <= (high + reach)[:, None])).all(axis=0)
-        pool, sources = pool[near], sources.compress(near, axis=1)
-        distance = box_distance(sources, low, high)
+        near, distance = shortlist(self.job, sources, self.sample.spacing.take(pool), low, high)
+        if len(near) < len(pool):
+            pool, sources = pool.take(near), sources.take(near, axis=1)
+        widths = (high - low).tolist()
         radius = self._radius(sources, (low + high) / 2)
-        needed = self._needed(distance, high - low, radius)
+        needed = self._needed(distance, widths, radius, len(pool))
 
-        axis = int(np.argmax(np.round(high - low, 8)))
-        middle, width = (low[axis] + high[axis]) / 2, high[axis] - low[axis]
-        if len(rows) > 1 and width > 1e-6:
-            overlap = self._overlap(axis, high - low, len(rows), needed) if self.blended[axis] else 0.0
-            position = (targets[axis] - middle) / (overlap + 1e-9 * width) + 0.5
-            sides: tuple[Bools, Bools] = (position < 1.0, position > 0.0)
-            close = distance <= radius
-            halves = []
-            for side, bound in zip(sides, (1, 0), strict=True):
-                box = np.array([low, high])
-                box[bound, axis] = (np.min, np.max)[bound](targets[axis][side])
-                within = box_distance(sources.compress(close, axis=1), box[0], box[1])
-                halves.append((self._needed(within, box[1] - box[0], radius, len(pool)), int(side.sum())))
-            apart = sum(_seconds(size + self.distant, count) for size, count in halves)
+        axis = max(range(len(widths)), key=lambda d: round(widths[d], 8))
+        if len(rows) > 1 and widths[axis] > 1e-6:
+            overlap = self._overlap(axis, widths, len(rows), needed) if self.blended[axis] else 0.0
+            along, middle = targets[axis], (low[axis] + high[axis]) / 2
+            position = (along - middle) / (overlap + 1e-9 * widths[axis]) + 0.5
+            sides = np.flatnonzero(position < 1.0), np.flatnonzero(position > 0.0)
+            close, apart = sources.compress(distance <= radius, axis=1), 0.0
+            boxes = np.array([[low, high]] * 2)
+            boxes[0, 1, axis], boxes[1, 0, axis] = along.take(sides[0]).max(), along.take(sides[1]).min()
+            for side, (a, b) in zip(sides, boxes, strict=True):
+                size = self._needed(box_distance(close, a, b), (b - a).tolist(), radius, len(pool))
+                apart += _seconds(size + self.distant, len(side))
             cheaper = apart < _seconds(needed + self.distant, len(rows))
             if cheaper or needed > max(_CROWDED, 3 * self.neighbours):
-                upper = ramp(position.clip(0.0, 1.0))
-                for side, share in zip(sides, (1.0 - upper, upper), strict=True):
-                    yield from self._tiles(rows[side], (weight * share)[side], pool)
+                upper = weight * ramp(position.clip(0.0, 1.0))
+                for side, share in zip(sides, (weight - upper, upper), strict=True):
+                    yield from self._tiles(rows.take(side), share.take(side), pool)
                 return
         yield rows, weight, self._solve(rows, targets, pool, distance, needed)
 
@@ -127,21 +126,25 @@ class Tiler:
         count = int(self.neighbours)
         if sources.shape[1] <= count:
             return np.inf
-        return float(np.partition(box_distance(sources, centre, centre), count)[count]) + 1e-12
+        squares = squared_distance(centre[None], sources.T)[0]
+        squares.partition(count)
+        return sqrt(squares[count]) + 1e-12
 
-    def _needed(self, distance: Floats, widths: Floats, radius: float, available: int | None = None) -> int:
+    def _needed(self, distance: Floats, widths: list[float], radius: float, available: int) -> int:
         """A guess at the observations that a box needs, from their distances to it."""
-        inside = int(np.count_nonzero(distance == 0))
+        inside = len(distance) - int(np.count_nonzero(distance))
         # A box in a gap would count a whole cluster at its edge; it needs no more than even data give.
-        even = max(self.neighbours * np.prod(1 + widths / (1.6 * radius)), 2 * inside + self.neighbours)
-        guess = np.clip(np.count_nonzero(distance <= radius), inside + self.neighbours, even)
-        return min(int(guess), len(distance) if available is None else available)
+        even = max(
+            self.neighbours * prod(1 + w / (1.6 * radius) for w in widths), 2 * inside + self.neighbours
+        )
+        guess = min(max(int(np.count_nonzero(distance <= radius)), inside + self.neighbours), even)
+        return min(int(guess), available)
 
-    def _overlap(self, axis: int, widths: Floats, targets: int, needed: int) -> float:
+    def _overlap(self, axis: int, widths: list[float], targets: int, needed: int) -> float:
         """The width of the band that two halves share: a fraction of the likely width of a tile."""
         tiles = max(targets / 2000, needed / (6 * self.neighbours), 2.0)
-        spans = np.sort(widths)[::-1]
-        side = max((np.prod(spans[:n]) / tiles) ** (1 / n) for n in range(1, len(spans) + 1))
+        spans = sorted(widths, reverse=True)
+        side = max((prod(spans[:n]) / tiles) ** (1 / n) for n in range(1, len(spans) + 1))
         return float(min(0.13 * side, 0.1 * widths[axis]))
 
     def _solve(self, rows: Ints, targets: Floats, pool: Ints, distance: Floats, needed: int) -> Estimator:

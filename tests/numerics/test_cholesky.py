@@ -1,0 +1,101 @@
+"""The growing factor, and the routines under it, against NumPy."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+import xr_objmap as om
+from xr_objmap.numerics import lapack
+from xr_objmap.numerics.cholesky import Cholesky
+
+
+def covariance(size, seed=0):
+    points = np.random.default_rng(seed).uniform(0, 5, (size, 2))
+    return np.exp(-np.linalg.norm(points[:, None] - points, axis=2)) + 0.1 * np.eye(size)
+
+
+def grown(matrix, *stops):
+    """With NaN above the diagonal, which must never be read."""
+    factor, lower = Cholesky(), np.where(np.tri(len(matrix), dtype=bool), matrix, np.nan)
+    for stop in (*stops, len(matrix)):
+        factor.extend(lower[factor.size : stop, :stop].copy())
+    return factor
+
+
+def inside(values, order):
+    """The values as a part of a larger array, which is NaN elsewhere."""
+    whole = np.full(np.add(values.shape, 3), np.nan, values.dtype, order)
+    whole[1:-2, 2:-1] = values
+    return whole[1:-2, 2:-1]
+
+
+FORMS = {
+    "rows": lambda b: inside(b, "C"),
+    "columns": lambda b: inside(b, "F"),
+    "every other": lambda b: b.repeat(2, axis=0).repeat(2, axis=1)[::2, ::2],
+    "backwards": lambda b: b[::-1].copy()[::-1],
+    "one column": lambda b: b[:, 1:2],
+    "vector": lambda b: b[:, 0].copy(),
+    "no columns": lambda b: b[:, :0],
+    "single precision": lambda b: b.astype(np.float32),
+}
+
+
+@pytest.mark.parametrize("stops", [(), (1, 2, 2, 30), (39,)])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_grown_factor_solves_in_place_whatever_the_layout(form, stops):
+    matrix = covariance(40)
+    factor, lower = grown(matrix, *stops), np.linalg.cholesky(matrix)
+    for solve, triangle in (
+        (factor.forward, lower),
+        (factor.backward, lower.T),
+        (factor.whitener(999), lower),
+    ):
+        b = FORMS[form](np.random.default_rng(1).normal(size=(40, 5)))
+        expected = np.linalg.solve(triangle, b)
+        assert solve(b) is b
+        np.testing.assert_allclose(b, expected, atol=1e3 * np.finfo(b.dtype).eps)
+    np.testing.assert_allclose(factor.log_diagonal(), np.log(np.diag(lower)), atol=1e-13)
+
+
+def test_a_leading_part_is_the_factor_of_the_first_variables():
+    matrix = covariance(40)
+    part = grown(matrix, 10, 30).leading(17, np.float32)
+    expected = np.linalg.inv(np.linalg.cholesky(matrix[:17, :17]))
+    np.testing.assert_allclose(part.forward(np.eye(17, dtype=np.float32)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("sizes", [(5, 3, 4), (1, 3, 4), (5, 1, 4), (5, 3, 1), (1, 1, 1)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_products_of_parts_of_arrays_in_either_order(sizes, dtype):
+    rng, (m, k, n) = np.random.default_rng(0), sizes
+    a, b, c, square = (rng.normal(size=shape).astype(dtype) for shape in ((m, k), (k, n), (m, n), (m, m)))
+    for first, second, third in product("CF", repeat=3):
+        lapack.subtract_product(found := inside(c, first), inside(a, second), inside(b, third))
+        np.testing.assert_allclose(found, c - a @ b, atol=1e-5)
+        assert np.count_nonzero(~np.isnan(found.base)) == c.size
+        lapack.subtract_square(found := inside(square, first), inside(a, second))
+        np.testing.assert_allclose(found, square - np.tril(a @ a.T), atol=1e-5)
+        lapack.multiply(inside(square, first), found := inside(a, second))
+        np.testing.assert_allclose(found, np.tril(square) @ a, atol=1e-5)
+
+
+def test_arrays_that_blas_would_misread_are_refused():
+    square = np.eye(4)
+    with pytest.raises(TypeError, match="float32"):
+        lapack.solve(square.astype(np.float32), np.ones((4, 2)))
+    with pytest.raises(TypeError, match="strides"):
+        lapack.solve(square, np.ones((8, 8))[::2, ::2])
+    with pytest.raises(ValueError, match="do not agree"):
+        lapack.solve(square, np.ones((5, 2)))
+    with pytest.raises(ValueError, match="do not agree"):
+        lapack.subtract_product(np.ones((4, 2)), square, np.ones((3, 2)))
+
+
+def test_a_singular_matrix_gets_a_jitter_and_an_indefinite_one_an_error():
+    with pytest.warns(om.ObjmapWarning, match="jitter of 1e-08"):
+        factor = grown(np.ones((3, 3)), 1)
+    assert np.exp(2 * factor.log_diagonal()) == pytest.approx([1, 1e-8, 1e-8], rel=1e-6)
+    with pytest.raises(om.ObjmapError, match="singular"):
+        grown(np.array([[1.0, 2.0], [2.0, 1.0]]))

@@ -1,0 +1,113 @@
+"""A few routines of SciPy's BLAS and LAPACK, called in place and without the GIL.
+
+SciPy's Python wrappers hold the GIL and copy any part of a larger array, and NumPy has no triangular
+solve. The same routines are exported for Cython, and a call to those through ctypes does neither.
+"""
+
+import ctypes
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import LowLevelCallable
+from scipy.linalg import cython_blas, cython_lapack
+
+from .arrays import Floats
+
+#: On a little-endian machine a long integer also serves a library that was built for short ones.
+_Integer = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int
+_REALS = {np.dtype(np.float64): ("d", ctypes.c_double), np.dtype(np.float32): ("s", ctypes.c_float)}
+
+
+@cache
+def _routine(name: str, dtype: np.dtype[Any], arguments: int) -> Any:
+    module = cython_lapack if name == "potrf" else cython_blas
+    exported = LowLevelCallable.from_cython(module, _REALS[dtype][0] + name)
+    unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(
+        exported.function, exported.signature.encode()
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+@cache
+def _real(value: float, dtype: np.dtype[Any]) -> Any:
+    return ctypes.byref(_REALS[dtype][1](value))
+
+
+def _integer(value: int) -> Any:
+    return ctypes.byref(_Integer(value))
+
+
+def is_matrix(a: Floats, dtype: np.dtype[Any]) -> bool:
+    """Whether an array can be passed as it is: a part of a matrix of that type, in either order."""
+    return a.dtype == dtype and a.flags.aligned and _layout(a) is not None
+
+
+def _layout(a: Floats) -> tuple[bool, int] | None:
+    """Whether Fortran sees the transpose, and its leading dimension."""
+    (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
+    if (across == size or columns == 1) and (down >= columns * size or rows == 1):
+        return True, columns if rows == 1 else down // size
+    if (down == size or rows == 1) and (across >= rows * size or columns == 1):
+        return False, rows if columns == 1 else across // size
+    return None
+
+
+def _matrix(a: Floats, like: Floats) -> tuple[bool, int, Any]:
+    """Whether Fortran sees the transpose, then the two arguments that describe it."""
+    if a.dtype != like.dtype or (layout := _layout(a)) is None or not like.flags.writeable:
+        raise TypeError(f"BLAS can't take an array of {a.dtype} with strides {a.strides} in place.")
+    return layout[0], a.ctypes.data, _integer(layout[1])
+
+
+def factorise(a: Floats) -> bool:
+    """Overwrite the lower triangle with its Cholesky factor, and say whether it had one."""
+    flipped, *matrix = _matrix(a, a)
+    if a.shape[0] != a.shape[1]:
+        raise ValueError(f"A matrix of shape {a.shape} has no Cholesky factor.")
+    info = _Integer(0)
+    _routine("potrf", a.dtype, 5)(b"U" if flipped else b"L", _integer(len(a)), *matrix, ctypes.byref(info))
+    return not info.value
+
+
+def solve(lower: Floats, b: Floats, transposed: bool = False) -> None:
+    """Overwrite `b` with ``lower^-1 b``, or ``lower'^-1 b``. The upper triangle is not read."""
+    _triangular("trsm", lower, b, transposed)
+
+
+def multiply(lower: Floats, b: Floats) -> None:
+    """Overwrite `b` with ``lower @ b``. The upper triangle is not read."""
+    _triangular("trmm", lower, b, False)
+
+
+def _triangular(name: str, lower: Floats, b: Floats, transposed: bool) -> None:
+    (upper, *factor), (right, *matrix) = _matrix(lower, b), _matrix(b, b)
+    if lower.shape != (len(b), len(b)):
+        raise ValueError(f"Shapes {lower.shape} and {b.shape} do not agree.")
+    form = b"R" if right else b"L", b"U" if upper else b"L", b"T" if upper ^ right ^ transposed else b"N"
+    sizes = map(_integer, b.shape[::-1] if right else b.shape)
+    _routine(name, b.dtype, 11)(*form, b"N", *sizes, _real(1.0, b.dtype), *factor, *matrix)
+
+
+def subtract_product(c: Floats, a: Floats, b: Floats) -> None:
+    """``c -= a @ b``."""
+    flipped, *result = _matrix(c, c)
+    if (*c.shape, a.shape[1]) != (len(a), b.shape[1], len(b)):
+        raise ValueError(f"Shapes {c.shape}, {a.shape} and {b.shape} do not agree.")
+    (turn_a, *first), (turn_b, *second) = (_matrix(x, c) for x in ((b, a) if flipped else (a, b)))
+    form = b"T" if turn_a ^ flipped else b"N", b"T" if turn_b ^ flipped else b"N"
+    sizes = map(_integer, (*(c.shape[::-1] if flipped else c.shape), len(b)))
+    minus, one = _real(-1.0, c.dtype), _real(1.0, c.dtype)
+    _routine("gemm", c.dtype, 13)(*form, *sizes, minus, *first, *second, one, *result)
+
+
+def subtract_square(c: Floats, a: Floats) -> None:
+    """``c -= a @ a.T``, in the lower triangle alone."""
+    (upper, *result), (flipped, *matrix) = _matrix(c, c), _matrix(a, c)
+    if c.shape != (len(a), len(a)):
+        raise ValueError(f"Shapes {c.shape} and {a.shape} do not agree.")
+    form = b"U" if upper else b"L", b"T" if flipped else b"N"
+    minus, one = _real(-1.0, c.dtype), _real(1.0, c.dtype)
+    _routine("syrk", c.dtype, 10)(*form, *map(_integer, a.shape), minus, *matrix, one, *result)
