@@ -87,8 +87,11 @@ def product(
 
 def average(
     kernel: Kernel, sample: Sample, over: Quadrature, terms: Floats, output: int, tolerance: float
-) -> tuple[Floats, float]:
-    """Each slice's estimate of a sum, and its error variance. `terms` is that sum of the mean's terms."""
+) -> tuple[Floats, Floats, float]:
+    """Each slice's estimate of a sum and the mean's part in it, and the error variance of the estimate.
+
+    `terms` is that sum of the mean's terms.
+    """
     targets, places = kernel.embed(over.points), kernel.places(over.points)
     reach = _reach(kernel, tolerance)
 
@@ -101,9 +104,11 @@ def average(
     solved, spread = _solve(kernel, sample, right, reach, tolerance)
     count = len(terms)
     mean = Mean.solve((right[:, :count].T @ solved)[None])
-    gain = solved @ np.append(mean.covariance[0] @ terms - mean.coefficients[:, 0], 1.0)
+    of_mean = solved[:, :count] @ (mean.covariance[0] @ terms)
+    gain = of_mean + solved @ np.append(-mean.coefficients[:, 0], 1.0)
     # This is the error of the gain that was found, so an inexact solve changes it only to second order.
-    return gain @ sample.values, max(prior - 2 * float(gain @ cross) + spread(gain), 0.0)
+    variance = max(prior - 2 * float(gain @ cross) + spread(gain), 0.0)
+    return gain @ sample.values, of_mean @ sample.values, variance
 
 
 def _solve(

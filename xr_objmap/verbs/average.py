@@ -136,16 +136,11 @@ def _solve(
         terms = over.weights @ job.basis.toward(over.points)[:, index]
         over = over.thinned(kernel, index, tolerance * 1e-5) if tolerance else over
         prior = over.variance(kernel, index, tolerance) + 1e-100 if "skill" in wanted else np.nan
-        # With no weight on the signal, what is left of the estimate is that of the mean.
-        nothing = averaging.Quadrature(over.points[:1], np.zeros(1))
         for series in table.series(table.marked(slices[alike])):
             levels = (level.ravel()[series.slices] for level in (settled.noise.white, settled.noise.signal))
             patch = work.prepare(job, True, series.points, series.values, series.errors[:, None], *levels)
             for number, sample in enumerate(patch.samples):
-                estimate, variance = averaging.average(kernel, sample, over, terms, index, tolerance)
-                mean = np.zeros_like(estimate)
-                if "background" in wanted:
-                    mean = averaging.average(kernel, sample, nothing, terms, index, tolerance)[0]
+                estimate, mean, variance = averaging.average(kernel, sample, over, terms, index, tolerance)
                 for column in np.flatnonzero(patch.sample_of == number):
                     which, place = series.slices[column], patch.column_of[column]
                     result[:, alike[slices[alike] == which]] = [
