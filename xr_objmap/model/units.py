@@ -7,24 +7,50 @@ from typing import Any
 _SALINITY = re.compile(r"psu|pss[-_ ]?(19)?78|pss|ppt|1e-0*3|0\.001|practical[ _]salinity([ _]units?)?|‰")
 #: Whole strings, in lower case, that pint would misread or refuse.
 _SPELLINGS = {
-    r"(i?p?ts[-_ ]?(90|68)[, ]*)?((deg(rees?)?|[°ºo])?[ _.]*(c|celsius|centigrade)|℃)": "degC",
+    r"(i?p?ts[-_ ]?(90|68)[, ]*)?((deg(ree)?s?|[°ºo])?[ _.]*(c|celsius|centigrade)|℃)": "degC",
     r"i?p?ts[-_ ]?(90|68)": "degC",
     r"(deg(rees?)?|[°ºo])?[ _.]*(f|fahrenheit)": "degF",
     r"(deg(rees?)?|°)[ _.]*(k|kelvin)|kelvins?": "K",
-    r"(deg(rees?)?|[°º])[ _]*([ensw]|east|north|south|west|true)|decimal[ _]deg(rees)?": "degree",
+    r"(deg(rees?)?|[°º])[ _]*([enswt]|east|north|south|west|true)": "degree",
+    r"decimal[ _]deg(rees)?|arc_degrees?": "degree",
     r"db|dbars?|deci[- ]?bars?": "dbar",
     r"mb|mbars?|millibars?": "mbar",
+    r"nmiles?": "nautical_mile",
+    r"pa": "Pa",
+    r"hpa": "hPa",
+    r"mgals?|milligals?": "mGal",
     r"sv|sverdrups?|1e6 m3 s-1": "hm**3/s",
     r"count|unitless|none|dimensionless|1": "dimensionless",
 }
+_CELSIUS = r"\b(deg(rees?)?[_ ]?(C|[Cc]elsius)|[Cc]elsius)(?![A-Za-z])|°C"
 #: Words inside a compound unit.
 _WORDS = {
-    r"\b(deg(rees?)?_?(C|[Cc]elsius)|[Cc]elsius)(?![A-Za-z])|°C": "K",
+    _CELSIUS: "K",
     r"\b(psu|PSU)(?![A-Za-z])": "dimensionless",
     r"\b(db|decibars)(?![A-Za-z])": "dbar",
     r"\bSv(?![A-Za-z])": "(hm**3/s)",
+    r"\bmph\b": "(mile/hour)",
+    r"\b([pnuµμm])M\b": r"(\1mol/L)",
+    r"\b(pico|nano|micro|milli)?molar\b": r"(\1mole/L)",
 }
-_UDUNITS = {"d": "day", "a": "year", "°": "degree", "deg": "degree", "kn": "knot", "%": "percent"}
+#: What symbols mean in a string of capitals. Any other, such as W or MJ, is taken as it stands.
+_CAPITALS = {
+    r"^(M?)S(?= ?/ ?C?M$| C?M-1$)": lambda found: "milli" * len(found[1]) + "siemens",
+    r"\b([HK]?)PA\b": lambda found: f"{found[1].lower()}Pa",
+    r"\b([KCM]?M|[KMU]?G|M?L|S|SEC|MIN|H|HR|D|DAY|YR|MOL|PPM|BAR|ATM|FT|KTS?|DEG|RAD|PER)(?![A-Z])": (
+        lambda found: found[0].lower()
+    ),
+}
+#: Units whose symbol in pint is unknown to UDUNITS or means another unit there, such as "a" for the are.
+_BY_NAME = (
+    *("day", "year", "degree", "knot", "percent", "nautical_mile", "micron"),
+    *("langley", "gauss", "gamma"),
+)
+_SCALED = re.compile(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)(?:\s+([A-Za-z].*))?")
+
+
+class Difference(str):
+    """The units of a variable that holds differences of temperature, which convert without an offset."""
 
 
 @cache
@@ -48,20 +74,28 @@ def parse(text: str) -> Any:
     for pattern, meaning in _SPELLINGS.items():
         if re.fullmatch(pattern, text.lower()) and text != "dB":
             return registry().Unit(meaning)
+    if text.isupper() and (len(text) > 1 or text == "M"):
+        for pattern, lowered in _CAPITALS.items():
+            text = re.sub(pattern, lowered, text)
     for pattern, meaning in _WORDS.items():
         text = re.sub(pattern, meaning, text)
     # UDUNITS writes powers without a sign and products with a dot.
     text = re.sub(r"(?<=[A-Za-z)])(?<![0-9][eE])(-?\d+)(?![A-Za-z_\d])", r"**\1", text)
     text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text)
-    if re.search(r"\d\s*(\*\*|\^)", text):
+    if not text or re.search(r"\d\s*(\*\*|\^)", text):
         return None  # a power of a number is no unit, and pint would work it out, however large
-    # In a string of capitals, such as UMOL/KG, letter case carries no meaning.
-    for attempt in (text.lower(), text) if text.isupper() and len(text) > 1 and "K*" not in text else (text,):
-        try:
-            return registry().Unit(attempt) if attempt else None
-        except Exception:  # pint's parser raises errors of many kinds
-            continue
-    return None
+    # Letter case matters in symbols, but not in names.
+    return _proportional(text) or _proportional(re.sub(r"[A-Za-z]{4,}", lambda name: name[0].lower(), text))
+
+
+def _proportional(text: str) -> Any:
+    """The unit as pint reads it. None if it cannot, or if it is logarithmic, as the decibel is."""
+    try:
+        unit = registry().Unit(text)
+        zero = registry().Quantity(0.0, of_difference(unit)).to_base_units()
+    except Exception:  # pint's parser raises errors of many kinds
+        return None
+    return unit if zero.magnitude == 0 else None
 
 
 def of_difference(unit: Any) -> Any:
@@ -81,23 +115,40 @@ def measures(text: str | None, example: str) -> bool:
     return unit is not None and unit.dimensionality == parse(example).dimensionality
 
 
-def _salinities(source: str, target: str) -> bool:
-    """Practical salinity, parts per thousand, g/kg and "1" are all the same number to an oceanographer."""
-    texts = source.strip().lower(), target.strip().lower()
-    alike = (parse("1"), parse("g/kg"))
-    return any(_SALINITY.fullmatch(t) for t in texts) and all(parse(t) in alike for t in texts)
+def _is_salinity(text: str) -> bool:
+    return bool(_SALINITY.fullmatch(text.strip().lower()))
+
+
+def _scaled(text: str) -> tuple[float, Any]:
+    """The number that leads a unit such as "1e-5 s-1", or one, and the unit after it."""
+    if parse(text) is None and (found := _SCALED.fullmatch(text)) and float(found[1]):
+        return float(found[1]), parse(found[2] or "1")
+    return 1.0, parse(text)
 
 
 def factor(source: str, target: str, power: int = 1) -> float | None:
-    """What turns a difference in `source` into one in `target` to the `power`. None if nothing does."""
-    if (power == 1 and source.strip() == target.strip()) or _salinities(source, target):
+    """What turns a difference in `source` into one in `target` to the `power`. None if nothing does.
+
+    >>> factor("km", "100 m"), factor("g/kg", "psu"), factor("1", "psu")
+    (10.0, 1.0, 1.0)
+    """
+    if power == 1 and source.strip() == target.strip():
         return 1.0
-    old, new = parse(source), parse(target)
+    if _is_salinity(source) or _is_salinity(target):
+        # Practical salinity, parts per thousand, g/kg and "1" are all the same number to an oceanographer.
+        if {parse(source), parse(target)} <= {parse("1"), parse("g/kg")}:
+            return 1.0
+        source, target = ("g/kg" if _is_salinity(text) else text for text in (source, target))
+    (above, old), (below, new) = _scaled(source), _scaled(target)
     if old is None or new is None or old.dimensionality != (of_difference(new) ** power).dimensionality:
         return None
-    if old == parse("1") and _salinities("psu", target):
-        return 1.0
-    return float(registry().Quantity(1.0, of_difference(old)).m_as(of_difference(new) ** power))
+    if 1e-3 in (above, below) and "psu" in f"{source} {target}".lower():
+        above, below = (1.0 if number == 1e-3 else number for number in (above, below))
+    return (
+        above
+        / below**power
+        * float(registry().Quantity(1.0, of_difference(old)).m_as(of_difference(new) ** power))
+    )
 
 
 def linear(source: str, target: str) -> tuple[float, float] | None:
@@ -105,9 +156,11 @@ def linear(source: str, target: str) -> tuple[float, float] | None:
     scale = factor(source, target)
     if scale is None:
         return None
-    if parse(source) == parse(target) or not is_temperature(source):
+    (_, old), (below, new) = _scaled(source), _scaled(target)
+    if old == new or isinstance(source, Difference) or isinstance(target, Difference):
         return scale, 0.0
-    return scale, float(registry().Quantity(0.0, parse(source)).m_as(parse(target)))
+    on_scales = all(unit.dimensionality == parse("K").dimensionality for unit in (old, new))
+    return scale, float(registry().Quantity(0.0, old).m_as(new)) / below if on_scales else 0.0
 
 
 def spell(unit: Any) -> str:
@@ -116,14 +169,16 @@ def spell(unit: Any) -> str:
     >>> spell(parse("cm/sec") ** 2)
     'cm2 s-2'
     """
-    if str(unit) in (celsius := {"degree_Celsius": "degC", "degree_Fahrenheit": "degF"}):
-        return celsius[str(unit)]
+    # Alone, "C" and "F" would be read back as temperatures.
+    alone = {"degree_Celsius": "degC", "degree_Fahrenheit": "degF", "coulomb": "coulomb", "farad": "farad"}
+    if str(unit) in alone:
+        return alone[str(unit)]
     words = []
     for name, power in sorted(
         registry().Quantity(1, of_difference(unit)).unit_items(), key=lambda item: item[1] < 0
     ):
         symbol = "degR" if name == "degree_Rankine" else registry().get_symbol(name)
-        symbol = re.sub("[µμ]", "u", _UDUNITS.get(symbol, symbol))
+        symbol = re.sub("[µμ]", "u", name if name.endswith(_BY_NAME) else symbol)
         words.append(symbol + ("" if power == 1 else f"{power:g}"))
     return " ".join(words) or "1"
 
@@ -132,12 +187,15 @@ def for_output(text: str | None) -> str | None:
     """A variable's units in UDUNITS' spelling. A string that nobody can parse is kept."""
     unit = parse(text or "")
     if text is None or unit is None:
-        return text
-    if _SALINITY.fullmatch(text.strip().lower()):
+        return text and str(text)
+    if _is_salinity(text):
         return "1e-3" if text.strip().lower() in ("1e-3", "0.001", "ppt", "‰") else "1"
     if text in ("degC", "degree_Celsius", "degree_C", "degrees_C", "degrees_Celsius", "Celsius", "%"):
-        return text
-    return "1e6 m3 s-1" if text.strip().lower() in ("sv", "sverdrup", "sverdrups") else spell(unit)
+        return str(text)
+    if text.strip().lower() in ("sv", "sverdrup", "sverdrups"):
+        return "1e6 m3 s-1"
+    # A transport of Celsius temperature is not the same number as one of kelvins.
+    return re.sub(r"\bK(?![A-Za-z])", "degC", spell(unit)) if re.search(_CELSIUS, text) else spell(unit)
 
 
 def for_difference(text: str | None, power: int = 1) -> str | None:
