@@ -1,5 +1,6 @@
 """pint-xarray in and out."""
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -14,7 +15,10 @@ from tests.labelled.cases import (
     expected,
     grid,
     mapped,
+    replaced,
     table,
+    warned,
+    without,
 )
 
 
@@ -42,3 +46,24 @@ def test_a_quantified_background_and_fit(registry):
     estimate, error = expected(TEMP - 15, known_mean=True)
     result = fitted.pint.to(temp="mm").objmap.interpolate(grid())
     assert_map(result.pint.to(temp="cm", temp_error="cm").pint.dequantify(), (estimate + 15, error))
+
+
+def test_a_mask_on_a_quantified_target(registry):
+    target = grid().pint.quantify(lon="degree", lat="degree")
+    wanted = xr.DataArray(np.eye(3, 4) > 0, target.coords, ("lat", "lon"))
+    assert_map(mapped(table(), target, mask=wanted[::-1]), np.where(np.eye(3, 4), expected(), np.nan))
+
+
+def test_a_quantified_difference_of_temperature(registry):
+    ds = table(temp=(TEMP, "delta_degC")).pint.quantify()
+    result = mapped(ds, mean="15 degC")
+    estimate, error = expected(TEMP - 15, known_mean=True)
+    assert_map(result.pint.dequantify(), (estimate + 15, error))
+    assert result.temp.units_metadata == "temperature: difference"
+
+
+def test_a_packed_valid_range_outlasts_quantifying(registry):
+    attrs = {"units": "m", "scale_factor": 0.01, "valid_range": np.array([0, 4000], "i2")}
+    ds = xr.decode_cf(table(temp=(np.round(replaced(TEMP, 2, 60) * 100).astype("i2"), attrs)))
+    with warned("Left out 1 of 30.*0 to 40"):
+        assert_map(mapped(ds.pint.quantify()).pint.dequantify(), expected(without(2)))

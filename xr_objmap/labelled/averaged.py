@@ -12,14 +12,13 @@ from ..numerics.geometry import HORIZONTAL, Space, wrap
 from ..problems import ObjmapError
 from .batches import as_label
 from .coordinates import Coordinate
-from .numbers import as_floats
+from .numbers import STORAGE, as_floats
 from .observations import Observations
 from .side import kind_of
 from .times import REAL
 from .variables import Variables, dequantified, require
 
 DIMENSION = "obs"
-_STORAGE = ("scale_factor", "add_offset", "valid_range", "valid_min", "valid_max")
 
 
 def pooled_axes(observed: Observations) -> list[Coordinate]:
@@ -85,7 +84,7 @@ def _centre(
     weights: Floats,
     degrees: Floats | None,
 ) -> xr.Variable:
-    attrs = {key: value for key, value in raw.attrs.items() if key not in _STORAGE}
+    attrs = {key: value for key, value in raw.attrs.items() if key not in STORAGE}
     values = observed.layout.fold(axis.values, lazy=False)
     mean = bins.mean(values, weights)[:, 0] if degrees is None else degrees
     if axis.calendar in REAL:
@@ -99,7 +98,8 @@ def _centre(
     if axis.calendar:
         own = observed.layout.fold(raw, lazy=False)
         if own.dtype.kind != "O":
-            return xr.Variable(DIMENSION, bins.mean(own.astype(float), weights)[:, 0], attrs)
+            offsets = observed.layout.fold(as_floats(axis.name, raw), lazy=False)
+            return xr.Variable(DIMENSION, bins.mean(offsets, weights)[:, 0], attrs)
         shifts = np.nan_to_num(mean - values[bins.first, 0])
         return xr.Variable(
             DIMENSION, own[bins.first, 0] + [datetime.timedelta(days=s) for s in shifts], attrs

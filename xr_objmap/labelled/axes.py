@@ -8,12 +8,13 @@ import xarray as xr
 
 from ..model import units
 from .times import holds_dates, reads_as_dates
-from .variables import Variables, is_ancillary, units_in, words
+from .variables import Variables, cell_bounds, counts_from_date, is_ancillary, standard_name, units_in, words
 
 KINDS = ("lon", "lat", "x", "y", "z", "time")
 PRESSURES = ("pres", "pressure", "press", "prs", "ctdprs", "ctdpres", "prdm", "prespr01")
 DEPTHS = ("depth", "deph", "depthm", "depsm", "deptht", "depthu", "depthv", "depthw")
 HEIGHTS = ("height", "altitude", "alt", "elevation")
+_SEA_PRESSURES = ("sea_water_pressure", "sea_water_pressure_due_to_sea_water")
 _ODV_TIME = "yyyymmddthhmmsssss"
 
 
@@ -54,8 +55,13 @@ _QUALIFIERS = {
 
 def candidates(variables: Variables, coordinates: Collection[Hashable]) -> dict[str, dict[Hashable, float]]:
     """For each kind of axis, the variables that may be it, each with a score."""
-    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in variables.values()}
-    usable = {k: v for k, v in variables.items() if k not in bounds and not is_ancillary(k, v)}
+    bounds = cell_bounds(variables)
+    # The time of a profile often serves as its identifier.
+    usable = {
+        k: v
+        for k, v in variables.items()
+        if k not in bounds and (not is_ancillary(k, v) or ("cf_role" in v.attrs and holds_dates(v)))
+    }
     labelled = _by_attributes(usable)
     found: dict[str, dict[Hashable, float]] = {kind: {} for kind in KINDS}
     for name, variable in usable.items():
@@ -75,11 +81,13 @@ def _scores(
         kind: _by_name(kind, name, is_coordinate) + 4.0 * (name in labelled.get(signs.cf, ()))
         for kind, signs in _SIGNS.items()
     }
-    is_depth = variable.attrs.get("standard_name") == "depth"
-    if name in labelled.get("vertical", ()) and (is_coordinate or is_depth):
+    standard = standard_name(variable.attrs)
+    if name in labelled.get("vertical", ()) and (is_coordinate or standard == "depth"):
         scores["z"] += 4.0
+    if standard.startswith("sea_floor_depth"):
+        scores["z"] = 0.0
     unit = units_in(name, variable)
-    if holds_dates(variable) or " since " in (unit or ""):
+    if holds_dates(variable) or counts_from_date(unit):
         return {"time": scores["time"] + 2.0}
     if not scores["time"] and reads_as_dates(variable):
         return {"time": 1.0}
@@ -88,9 +96,12 @@ def _scores(
         return {"x": scores["x"] or scores["lon"], "y": scores["y"] or scores["lat"], "z": scores["z"]}
     if scores["lon"] or scores["lat"]:
         return {kind: scores[kind] for kind in ("lon", "lat")}
-    is_barometer = units.measures(unit, "Pa") and units.parse(unit or "") != units.parse("dbar")
-    if is_barometer and not is_coordinate and "axis" not in variable.attrs:
-        scores["z"] = 0.0
+    if units.measures(unit, "Pa"):
+        in_sea = units.parse(unit or "") == units.parse("dbar")
+        if standard in _SEA_PRESSURES or variable.dims == (name,) or (in_sea and is_coordinate):
+            scores["z"] = scores["z"] or 2.0
+        elif not (in_sea or is_coordinate or "axis" in variable.attrs):
+            scores["z"] = 0.0  # a barometer's reading
     return scores
 
 
@@ -112,9 +123,11 @@ def _plain(rest: list[str]) -> bool:
 
 def _by_attributes(variables: Variables) -> Mapping[str, list[Hashable]]:
     """What cf-xarray makes of the attributes. It looks only at coordinates, so all are made coordinates."""
+    # CF lets `axis` and `positive` be in either case, and cf-xarray does not.
     keys = ("units", "standard_name", "axis", "positive", "_CoordinateAxisType", "cartesian_axis")
+    cases = {"axis": str.upper, "positive": str.lower}
     marked = {
-        name: {k: v.attrs[k] for k in keys if isinstance(v.attrs.get(k), str)}
+        name: {k: cases.get(k, str)(v.attrs[k]).strip() for k in keys if isinstance(v.attrs.get(k), str)}
         for name, v in variables.items()
     }
     if not any(marked.values()):

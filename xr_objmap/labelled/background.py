@@ -13,7 +13,7 @@ from ..numerics.geometry import longitude_span, wrap
 from ..problems import ObjmapError, warn
 from .axes import KINDS
 from .coordinates import Coordinate
-from .numbers import as_floats, without_fills
+from .numbers import STORAGE, as_floats, valid_range, without_fills
 from .side import Overrides, Side
 from .times import calendar_fields
 from .variables import dequantified, lookup
@@ -26,7 +26,7 @@ def interpolate_field(
 ) -> xr.Variable:
     """Interpolate linearly, lazily if `chunks` are given. NaN is where the field does not reach."""
     own = Side(field, {axis: name for axis, name in (coords or {}).items() if name is not None})
-    variable = _values(field, what, report=side.observed)
+    variable = screened(field, what, report=side.observed).variable
     pair: tuple[str, ...] = next(
         (p for p in (("lon", "lat"), ("x", "y")) if all(own.has(k) and side.has(k) for k in p)), ()
     )
@@ -68,12 +68,14 @@ def interpolate_field(
     )
 
 
-def _values(field: xr.DataArray, what: str, report: bool) -> xr.Variable:
-    variable = as_floats(field.name, dequantified(field.variable)[0]).compute()
-    values, fills = without_fills(variable.values, (-np.inf, np.inf), (0.0, 0.0))
+def screened(field: xr.DataArray, what: str, report: bool) -> xr.DataArray:
+    """A field in float64 and in memory, with NaN for fills and for values outside its valid range."""
+    plain = dequantified(field.variable)[0].compute()
+    values, fills = without_fills(as_floats(field.name, plain).values, valid_range(plain), (0.0, 0.0))
     if fills and report:
         warn(f"The {what} holds {fills}, which is taken as missing.")
-    return variable.copy(data=values)
+    attrs = {key: value for key, value in plain.attrs.items() if key not in STORAGE}
+    return xr.DataArray(values, field.coords, field.dims, field.name, attrs)
 
 
 def _mesh_dimensions(own: Side, pair: tuple[str, ...], what: str) -> list[Hashable]:

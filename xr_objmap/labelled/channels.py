@@ -1,6 +1,6 @@
 """The known part of a field's mean, as an operator on the field sees it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,14 +12,10 @@ from ..numerics.basis import Basis
 from ..numerics.forms import Form
 from ..numerics.geometry import Space
 from ..problems import ObjmapError
-from .background import interpolate_field
+from .background import Chunks, interpolate_field
 from .coordinates import Coordinate
-from .means import MeanModel, conversion
-from .numbers import as_floats
+from .means import MeanModel, in_units
 from .side import Side
-from .variables import dequantified, units_in
-
-Chunks = Mapping[Hashable, tuple[int, ...]] | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,7 +62,7 @@ class FormMean(MeanModel):
         latitude = side["lat"].values if self.space.sphere and "y" in self.space.axes else self.space.latitude
         direction = side.covariate(self.direction).values if self.direction else 0.0
         result = xr.Variable((), self.shift)
-        level = self._in_field_units(self.given)
+        level = in_units(self.given, self.fields[0], report=side.observed)
         for tap, factor in self.form.taps:
             if tap.field == 0:
                 slope = interpolate_field(
@@ -74,12 +70,6 @@ class FormMean(MeanModel):
                 )
                 result = result + slope * factor * xr.apply_ufunc(tap.weight, latitude, direction)
         return result
-
-    def _in_field_units(self, given: xr.DataArray) -> xr.DataArray:
-        plain = dequantified(given.variable)[0]
-        own = units_in(given.name, plain)
-        scale, shift = conversion(own, self.fields[0] or own, "The background", "the observations")
-        return xr.DataArray(as_floats(given.name, plain).compute() * scale + shift, given.coords)
 
     def _differentiated(self, given: xr.DataArray, partial: tuple[int, ...]) -> xr.DataArray:
         own, values = Side(given, self.coords), given.values

@@ -11,10 +11,11 @@ from ..model import units
 from ..numerics.geometry import wrap
 from ..problems import ObjmapError
 from .axes import DEPTHS, HEIGHTS, PRESSURES
-from .numbers import as_floats, valid_range, without_fills
+from .numbers import ANY, as_floats, valid_range, without_fills
 from .times import DAY, REAL, Dates, read_dates
-from .variables import dequantified, units_in, words
+from .variables import counts_from_date, dequantified, standard_name, units_in, words
 
+_MODEL_LEVELS = re.compile(r"model_level_number|(ocean|atmosphere)_\w+_coordinate(_g\d)?")
 _SUFFIXES = {"m": "m", "km": "km", "cm": "cm", "db": "dbar", "dbar": "dbar", "days": "days", "hours": "h"}
 
 
@@ -30,6 +31,7 @@ class Coordinate:
     origin: int = 0  #: of dates
     flipped: bool = False  #: whether the file has it upwards
     signed: bool = True  #: whether the file says which way is down
+    reference: str = ""  #: what it is counted from or in, if the file says
     removed: str = ""  #: what was turned into NaN, for a message
     lazy: xr.Variable | None = None  #: the valid values again, as they are read from storage
 
@@ -60,6 +62,11 @@ class Coordinate:
 
     def like(self, other: "Coordinate", latitude: xr.Variable | float = 45.0) -> "Coordinate":
         """The same positions in the units, from the origin and in the direction of another coordinate."""
+        if self.reference and other.reference and self.reference != other.reference:
+            raise ObjmapError(
+                f"{other.name!r} is counted {other.reference}, but {self.name!r} {self.reference}. Convert "
+                "one of them, or name variables of one kind with coords=."
+            )
         values = self.values
         if self.calendar or other.calendar:
             values = values + _calendar_shift(self, other)
@@ -89,7 +96,7 @@ def _lazily(coordinate: Coordinate, stored: xr.Variable) -> xr.Variable | None:
         return None
     values = as_floats(coordinate.name, stored).data
     if coordinate.kind in ("lon", "lat"):
-        values = values * _degrees_per(units_in(coordinate.name, stored))
+        values = values * degrees_per(units_in(coordinate.name, stored))
         values = wrap(values) if coordinate.kind == "lon" else values
     return xr.Variable(stored.dims, -values if coordinate.flipped else values)
 
@@ -98,7 +105,7 @@ def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> C
     parts = words(name)
     unit = units_in(name, variable) or (_SUFFIXES.get(parts[-1]) if len(parts) > 1 else None)
     if kind == "time":
-        if " since " in (unit or ""):
+        if counts_from_date(unit):
             variable = xr.Variable(variable.dims, variable.data, {**variable.attrs, "units": unit})
         if (dates := read_dates(name, variable, digits=unit is None)) is not None:
             return Coordinate(
@@ -108,16 +115,16 @@ def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> C
             return Coordinate(kind, name, xr.Variable(variable.dims, variable.values / DAY), "days")
     values, removed = as_floats(name, variable).values, ""
     if screened:
-        valid = (-np.inf, np.inf) if kind == "lon" else valid_range(variable)
+        valid = ANY if kind == "lon" else valid_range(variable)
         real = {"lon": (-360, 720), "lat": (-90, 720)}.get(kind, (-900, 9000))
         values, removed = without_fills(values, valid, real)
     coordinate = Coordinate(kind, name, xr.Variable(variable.dims, values), unit, removed=removed)
     if kind in ("lon", "lat"):
-        return _in_degrees(coordinate)
+        return replace(_in_degrees(coordinate), reference=_pole(variable, unit))
     return _downwards(coordinate, variable) if kind == "z" else coordinate
 
 
-def _degrees_per(unit: str | None) -> float:
+def degrees_per(unit: str | None) -> float:
     """Degrees east or north in one of a unit."""
     if units.parse(unit or "") == units.parse("radian"):
         return 180 / np.pi
@@ -125,8 +132,17 @@ def _degrees_per(unit: str | None) -> float:
     return -1.0 if re.search(r"(?i)(deg(ree)?s?+|[°º])[ _]*(w|west|s|south)$", unit or "") else 1.0
 
 
+def _pole(variable: xr.Variable, unit: str | None) -> str:
+    """Which pole a longitude or latitude is about, if its attributes say."""
+    standard = standard_name(variable.attrs)
+    if standard in ("grid_longitude", "grid_latitude"):
+        return "about a rotated pole"
+    is_true = standard in ("longitude", "latitude") or re.search("east|north", unit or "")
+    return "about the Earth's pole" if is_true else ""
+
+
 def _in_degrees(coordinate: Coordinate) -> Coordinate:
-    values = coordinate.values * _degrees_per(coordinate.units)
+    values = coordinate.values * degrees_per(coordinate.units)
     worst = float(np.nanmax(np.abs(values.values), initial=0.0))
     word, limit = ("Latitude", 90.0) if coordinate.kind == "lat" else ("Longitude", 1080.0)
     if worst > limit + 1e-4:
@@ -140,7 +156,8 @@ def _in_degrees(coordinate: Coordinate) -> Coordinate:
 
 
 def _downwards(coordinate: Coordinate, variable: xr.Variable) -> Coordinate:
-    said = {*words(coordinate.name), *words(variable.attrs.get("standard_name", ""))}
+    standard = standard_name(variable.attrs)
+    said = {*words(coordinate.name), *words(standard)}
     pressure = units.measures(coordinate.units, "Pa") or bool(said & set(PRESSURES))
     unit = coordinate.units or ("dbar" if pressure else "m" if said & set(DEPTHS) else None)
     positive = str(variable.attrs.get("positive", "up" if said & set(HEIGHTS) else "")).lower()
@@ -151,7 +168,14 @@ def _downwards(coordinate: Coordinate, variable: xr.Variable) -> Coordinate:
         flipped = below  # files often get `positive` wrong, but a depth is under the surface
     signed = bool(positive or pressure or said & set(DEPTHS))
     values = -coordinate.values if flipped else coordinate.values
-    return replace(coordinate, values=values, units=unit, flipped=flipped, signed=signed)
+    reference = "from the surface" if pressure or said & set(DEPTHS) else ""
+    if standard == "height_above_sea_floor":
+        reference = "from the sea floor"
+    elif _MODEL_LEVELS.fullmatch(standard) and not any(
+        units.measures(coordinate.units, example) for example in ("m", "Pa")
+    ):
+        reference = f"in a model's levels ({standard})"
+    return replace(coordinate, values=values, units=unit, flipped=flipped, signed=signed, reference=reference)
 
 
 def _calendar_shift(one: Coordinate, other: Coordinate) -> int:

@@ -11,7 +11,7 @@ import xarray as xr
 from .numbers import as_floats
 from .variables import dequantified, variables_of
 
-_KEPT = ("units", "calendar", "standard_name", "axis", "positive")
+_KEPT = ("units", "units_metadata", "calendar", "standard_name", "axis", "positive")
 
 
 def field_to_data(field: xr.DataArray) -> Any:

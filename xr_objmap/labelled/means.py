@@ -1,6 +1,6 @@
 """The `mean=` argument: a known value, a background field, or terms to estimate."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +14,10 @@ from ..numerics import basis
 from ..numerics.arrays import Floats
 from ..numerics.geometry import HORIZONTAL
 from ..problems import ObjmapError, listed
-from .background import interpolate_field
+from .background import Chunks, interpolate_field, screened
 from .coordinates import Coordinate
 from .side import Overrides, Side
-from .variables import dequantified, units_in
+from .variables import units_in
 
 _NAMED = {"constant": Trend(0), "linear": Trend(1), "quadratic": Trend(2)}
 _AXIS = {"lon": "x", "lat": "y"}
@@ -59,19 +59,16 @@ class MeanModel:
     def offset(self, unit: str | None, name: str, average: float) -> float:
         """A number to take from the values: the known mean, or their average, to keep the digits."""
         if isinstance(self.given, Amount):
-            scale, shift = conversion(self.given.units, unit, "The mean", name)
+            scale, shift = _conversion(self.given.units, unit, "The mean", name)
             return self.given.value * scale + shift
         return 0.0 if isinstance(self.given, xr.DataArray) else average
 
-    def background(
-        self, side: Side, unit: str | None, chunks: Mapping[Hashable, tuple[int, ...]] | None
-    ) -> xr.Variable | None:
+    def background(self, side: Side, unit: str | None, chunks: Chunks) -> xr.Variable | None:
         """The background, if there is one, at the positions of a side and in the variable's units."""
         if not isinstance(self.given, xr.DataArray):
             return None
-        own = units_in(self.given.name, dequantified(self.given.variable)[0])
-        scale, shift = conversion(own, unit or own, "The background", "the observations")
-        return interpolate_field(self.given, side, "background", self.coords, chunks) * scale + shift
+        field = in_units(self.given, unit, report=side.observed)
+        return interpolate_field(field, side, "background", self.coords, chunks)
 
     def basis(self, points: Floats, columns: Sequence[Coordinate], frame: Frame) -> basis.Basis:
         """The terms to estimate, scaled to the observations' points."""
@@ -127,7 +124,15 @@ def _trend(
 _YEARS = {"noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0, "360_day": 360.0}
 
 
-def conversion(source: str | None, target: str | None, what: str, owner: str) -> tuple[float, float]:
+def in_units(background: xr.DataArray, unit: str | None, report: bool) -> xr.DataArray:
+    """The valid values of a background, in the observations' units."""
+    field = screened(background, "background", report)
+    own = units_in(field.name, field.variable)
+    scale, shift = _conversion(own, unit or own, "The background", "the observations")
+    return xr.DataArray(field.values * scale + shift, field.coords, field.dims)
+
+
+def _conversion(source: str | None, target: str | None, what: str, owner: str) -> tuple[float, float]:
     """The factor and offset from one unit to another. Amount words the error if there are none."""
     if source and target and (found := units.linear(source, target)):
         return found

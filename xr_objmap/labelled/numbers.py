@@ -1,6 +1,6 @@
 """Columns of any type as float64, and the values in them that are no measurement."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,15 @@ _SURE = (
 )
 FILLS = np.array([*_SURE, 999, 9999, 32767, 65535, -99, -99.9, -99.99, 99.99, 999.9, 999.99, 999.999, 1e10])
 _HUGE = 1e19
+#: The range of a variable that declares none.
+ANY = (-np.inf, np.inf)
+_ENDS = dict(zip(("valid_min", "valid_max"), ANY, strict=True))
+#: That of packed integers with no declared fill, where netCDF writes its default one.
+_BESIDE_DEFAULT_FILL = {"i2": (-32766.5, np.inf), "u2": (-np.inf, 65534.5)}
+_DECLARED_FILLS = ("_FillValue", "missing_value")
+_PACKING = ("scale_factor", "add_offset")
+#: The attributes that no longer hold once values have been read and screened.
+STORAGE = (*_PACKING, *_DECLARED_FILLS, *_ENDS, "valid_range", "_Unsigned")
 _BLANK = ("", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "--")
 
 
@@ -31,17 +40,45 @@ def text_of(values: Any) -> Any:
 
 def as_floats(name: Hashable, variable: xr.Variable) -> xr.Variable:
     """The variable in float64, still lazy if it was, with any packing and declared fills applied."""
-    if isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "fiub":
+    attrs, stored = variable.attrs, variable.dtype
+    if isinstance(stored, np.dtype) and stored.kind in "fiub":
         data = variable.data.astype(np.float64, copy=False)
     else:
         data = _parse(name, np.asarray(variable.values)).reshape(variable.shape)
-    attrs = variable.attrs
-    for fill in (fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))):
-        if isinstance(fill, np.number) and not np.isnan(fill):
-            data = np.where(data == fill, np.nan, data)
-    if attrs.keys() & {"scale_factor", "add_offset"}:
-        data = data * float(attrs.get("scale_factor", 1.0)) + float(attrs.get("add_offset", 0.0))
+    data = _unsigned(data, stored, attrs)
+    for fill in (fill for key in _DECLARED_FILLS for fill in _numbers(attrs, key)):
+        if not np.isnan(fill):
+            # A fill is declared in the variable's own type, but is often written in a wider one.
+            with np.errstate(over="ignore"):
+                rounded = float(np.float32(fill)) if stored.kind == "f" and stored.itemsize == 4 else fill
+            data = np.where(data == _unsigned(rounded, stored, attrs), np.nan, data)
+    if attrs.keys() & _PACKING:
+        scale, offset = _packing(attrs)
+        data = data * scale + offset
     return xr.Variable(variable.dims, data)
+
+
+def _is_unsigned(stored: Any, storage: Mapping[Any, Any]) -> bool:
+    """Whether signed integers stand for unsigned ones, which netCDF-3 lacks."""
+    return bool(stored.kind == "i" and str(storage.get("_Unsigned")).lower() == "true")
+
+
+def _unsigned(values: Any, stored: Any, storage: Mapping[Any, Any]) -> Any:
+    """Stored values as the numbers that they stand for."""
+    return values % 256.0**stored.itemsize if _is_unsigned(stored, storage) else values
+
+
+def _numbers(attrs: Mapping[Any, Any], key: str) -> list[float]:
+    """The numbers in an attribute, even if it is text. A missing attribute has none."""
+    try:
+        return [float(value) for value in np.ravel(attrs.get(key, []))]
+    except (TypeError, ValueError):
+        return []
+
+
+def _packing(storage: Mapping[Any, Any]) -> tuple[float, float]:
+    scale, offset = (_numbers(storage, key) for key in _PACKING)
+    return scale[0] if scale else 1.0, offset[0] if offset else 0.0
 
 
 def _parse(name: Hashable, values: Any) -> Floats:
@@ -67,15 +104,22 @@ _THOUSANDS = r"[-+]?[1-9]\d{0,2}(,\d{3})+"
 
 
 def valid_range(variable: xr.Variable) -> tuple[float, float]:
-    """The declared range of a variable, unpacked if it was given in packed integers."""
-    attrs, packing = variable.attrs, {**variable.encoding, **variable.attrs}
-    ends = attrs.get("valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)))
-    try:
-        low, high = (float(end) for end in ends)
-    except (TypeError, ValueError):
-        return -np.inf, np.inf
-    scale, offset = float(packing.get("scale_factor", 1.0)), float(packing.get("add_offset", 0.0))
-    if any(np.asarray(end).dtype.kind in "iu" for end in ends):
+    """The range of a variable's valid values, unpacked."""
+    attrs, storage = variable.attrs, {**variable.encoding, **variable.attrs}
+    stored = np.dtype(variable.encoding["dtype"]) if "dtype" in variable.encoding else variable.dtype
+    low, high = ANY
+    if len(ends := _numbers(attrs, "valid_range")) != 2:
+        ends = [(*_numbers(attrs, key), end)[0] for key, end in _ENDS.items()]
+    kinds = {np.asarray(attrs[key]).dtype.kind for key in ("valid_range", *_ENDS) if key in attrs}
+    if kinds:
+        low, high = (_unsigned(e, stored, storage) if "i" in kinds and np.isfinite(e) else e for e in ends)
+    elif storage.keys() & _PACKING and stored.kind in "iu" and not storage.keys() & _DECLARED_FILLS:
+        kind = "u" if _is_unsigned(stored, storage) else stored.kind
+        low, high = _BESIDE_DEFAULT_FILL.get(f"{kind}{stored.itemsize}", ANY)
+    # The range is in the stored type, so floats beside packed integers can only be unpacked already.
+    packed_floats = stored.kind == "f" and (attrs.keys() & _PACKING or "dtype" in variable.encoding)
+    if not kinds or kinds & {"i", "u"} or packed_floats:
+        scale, offset = _packing(storage)
         low, high = sorted((low * scale + offset, high * scale + offset))
     return low - 1e-6 * abs(low), high + 1e-6 * abs(high)
 

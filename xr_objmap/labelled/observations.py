@@ -17,7 +17,7 @@ from ..problems import ObjmapError, warn
 from ..tiles.table import Array, Table
 from .coordinates import Coordinate
 from .means import MeanModel
-from .numbers import Census, as_floats, valid_range
+from .numbers import ANY, Census, as_floats, valid_range
 from .roles import Roles
 from .side import Side, kind_of
 from .tally import Rules, Tally, tally
@@ -25,7 +25,6 @@ from .variables import dequantified, require, units_in
 
 #: Days of pooled time that earn a warning, and metres of pooled depth that are an error.
 POOLED_DAYS, POOLED_METRES = 31.0, 50.0
-_ANY = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -173,9 +172,12 @@ def standard_errors(side: Side, key: str, name: Hashable, unit: str | None) -> x
     own = units_in(found, variable)
     scale = Amount(1.0, own).to(unit or own, f"The error {key!r}", repr(name))
     values = as_floats(found, variable)
-    if values.chunks is None and (screen := Census.of(values.values, _ANY).screen(_ANY)):
+    if values.chunks is None and (screen := Census.of(values.values, ANY).screen(ANY)):
         warn(f"The errors in {key!r} hold {screen.found}. Those observations get next to no weight.")
-    return values * scale
+    multiple = Amount.of(variable.attrs.get("standard_error_multiplier", 1.0), f"The multiplier of {key!r}")
+    if multiple.value <= 0:
+        raise ObjmapError(f"The standard_error_multiplier of {key!r} must be positive, but is {multiple!r}.")
+    return values * (scale / multiple.value)
 
 
 def _report(

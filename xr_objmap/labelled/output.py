@@ -1,5 +1,6 @@
 """Results labelled as CF-1.11 asks."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -9,9 +10,10 @@ from ..model import units
 from ..model.amount import is_quantity, units_of
 from ..problems import ObjmapError, listed
 from .axes import DEPTHS, HEIGHTS, PRESSURES
+from .coordinates import degrees_per
 from .side import Side
-from .times import holds_dates
-from .variables import Variables, is_stacked, units_in, words
+from .times import REAL, holds_dates
+from .variables import Variables, holds_differences, is_stacked, standard_name, units_in, variables_of, words
 
 Attributes = dict[Hashable, Any]
 
@@ -22,15 +24,26 @@ AXIS_ATTRIBUTES: dict[str, Attributes] = {
     "time": {"standard_name": "time", "long_name": "time", "units_metadata": "leap_seconds: none"},
 }
 _CF_AXIS = {"time": "T", "z": "Z", "lat": "Y", "y": "Y", "lon": "X", "x": "X"}
-_STALE = ("_FillValue", "missing_value", "bounds", "climatology", "ancillary_variables", "actual_range")
+#: Attributes of a coordinate that describe its storage, or name variables that a result lacks.
+_STALE = (
+    *("_FillValue", "missing_value", "actual_range"),
+    *("bounds", "climatology", "ancillary_variables", "formula_terms", "computed_standard_name"),
+)
 
 
-def _with_units(attrs: Attributes, text: str | None, difference: bool) -> Attributes:
+def _with_units(attrs: Attributes, text: str | None, temperature: str) -> Attributes:
     if text is not None:
         attrs["units"] = text
     if units.is_temperature(text):
-        attrs["units_metadata"] = "temperature: " + ("difference" if difference else "on_scale")
+        attrs["units_metadata"] = f"temperature: {temperature}"
     return attrs
+
+
+def _standard_name(source: Mapping[Hashable, Any]) -> str:
+    """That of the observations, unless it is none in form, or their units are its square."""
+    name = standard_name(source)
+    squared = re.search(r": (variance|sum_of_squares)", str(source.get("cell_methods")))
+    return name if re.fullmatch(r"\w+( +(standard_error|detection_minimum))?", name) and not squared else ""
 
 
 def title(name: Hashable, source: Mapping[Hashable, Any]) -> str:
@@ -40,23 +53,25 @@ def title(name: Hashable, source: Mapping[Hashable, Any]) -> str:
 def value_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attributes:
     """Those of an estimate: what says what it is, and nothing of how its observations were stored."""
     attrs: Attributes = {"long_name": title(name, source)}
-    if source.get("standard_name"):
-        attrs["standard_name"] = source["standard_name"]
-    difference = "anomaly" in str(source.get("standard_name")) or "difference" in str(
-        source.get("units_metadata")
-    )
-    return _with_units(attrs, units.for_output(source.get("units")), difference)
+    if standard := _standard_name(source):
+        attrs["standard_name"] = standard
+    unit, said = units.for_output(source.get("units")), str(source.get("units_metadata"))
+    if holds_differences(source):
+        return _with_units(attrs, unit, "difference")
+    # In a product, such as K m-1 or degC m s-1, a temperature may be either.
+    on_scale = "on_scale" in said or (units.measures(unit, "K") and "unknown" not in said)
+    return _with_units(attrs, unit, "on_scale" if on_scale else "unknown")
 
 
 def difference_attributes(long_name: str, unit: str | None, power: int = 1) -> Attributes:
     """Those of a difference of values, or of its square."""
-    return _with_units({"long_name": long_name}, units.for_difference(unit, power), difference=True)
+    return _with_units({"long_name": long_name}, units.for_difference(unit, power), "difference")
 
 
 def error_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attributes:
     attrs = difference_attributes(f"standard error of {title(name, source)}", source.get("units"))
-    if source.get("standard_name") and " " not in source["standard_name"].strip():
-        attrs["standard_name"] = f"{source['standard_name'].strip()} standard_error"
+    if (standard := _standard_name(source)) and " " not in standard:
+        attrs["standard_name"] = f"{standard} standard_error"
     return attrs
 
 
@@ -68,7 +83,8 @@ def quantified(variable: xr.Variable, like: Any) -> xr.Variable:
     attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
     quantity = type(1 * like**0)
     same = units.parse(units_of(quantity(1, like))) == unit
-    return xr.Variable(variable.dims, quantity(variable.data, like if same else str(unit)), attrs)
+    data = quantity(variable.data, like if same else str(unit))
+    return xr.Variable(variable.dims, data, attrs, variable.encoding)
 
 
 def axis_attributes(name: Hashable, kind: str | None, variable: xr.Variable) -> Attributes:
@@ -76,10 +92,19 @@ def axis_attributes(name: Hashable, kind: str | None, variable: xr.Variable) -> 
     attrs: Attributes = {"long_name": str(name)}
     if kind in ("lon", "lat") or (kind == "time" and holds_dates(variable)):
         attrs = dict(AXIS_ATTRIBUTES[kind])
+        if _calendar(variable) not in REAL:
+            del attrs["units_metadata"]  # a model's calendar has no leap seconds to speak of
     elif kind == "z":
         attrs |= _vertical_attributes(name, variable)
     known = kind in _CF_AXIS and (kind not in ("z", "time") or len(attrs) > 1)
     return attrs | ({"axis": _CF_AXIS[kind or ""]} if known and variable.dims == (name,) else {})
+
+
+def _calendar(variable: xr.Variable) -> str:
+    if not holds_dates(variable):
+        return "standard"
+    first = variable.values.flat[0] if variable.dtype.kind == "O" else None
+    return str(getattr(first, "calendar", variable.attrs.get("calendar", "standard"))).lower()
 
 
 def _vertical_attributes(name: Hashable, variable: xr.Variable) -> Attributes:
@@ -91,7 +116,10 @@ def _vertical_attributes(name: Hashable, variable: xr.Variable) -> Attributes:
         )
     if said & set(HEIGHTS) or (said & set(DEPTHS) and (values < 0).any() and (values <= 0).all()):
         return {"units": "m", "positive": "up"}
-    return {"standard_name": "depth", "units": "m", "positive": "down"} if said & set(DEPTHS) else {}
+    if not said & set(DEPTHS):
+        return {}
+    is_length = units.measures(units_in(name, variable) or "m", "m")
+    return ({"standard_name": "depth"} if is_length else {}) | {"units": "m", "positive": "down"}
 
 
 def _completed(name: Hashable, kind: str, variable: xr.Variable, side: Side) -> Attributes:
@@ -108,6 +136,11 @@ def _completed(name: Hashable, kind: str, variable: xr.Variable, side: Side) -> 
             own.get("units", unit) or usual.get("units"), usual.get("units", "m")
         ):
             usual.pop("standard_name", None)
+    if kind in ("lon", "lat") and unit and standard_name(own) in ("", usual["standard_name"]):
+        # CF knows a longitude or latitude by its units, which must name east or north.
+        if degrees_per(unit) == 1 and units.parse(unit) == units.parse("degree"):
+            return usual | own | {"units": usual["units"]}
+        del usual["standard_name"]
     if kind == "x" and not side.has("y"):
         usual.pop("axis", None)  # the distance along a track
     return usual | ({"units": unit} if unit else {}) | own
@@ -132,6 +165,21 @@ def labelled_coordinates(coords: Variables, *sides: Side) -> Variables:
     return result
 
 
+def _projected(result: xr.Dataset, target: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """The result with the target's grid mapping, if it has one, held as ``decode_coords="all"`` would."""
+    variables = variables_of(target)
+    found = [
+        k for k, v in variables.items() if not v.ndim and v.attrs.keys() & {"grid_mapping_name", "crs_wkt"}
+    ]
+    if len(found) != 1 or found[0] in result.data_vars:
+        return result
+    result = result.assign_coords({found[0]: variables[found[0]].compute()}).copy()
+    for name in result.data_vars:
+        if set(result.variables[name].dims) & set(target.dims):
+            result.variables[name].encoding["grid_mapping"] = found[0]
+    return result
+
+
 def assemble(
     parts: Iterable[tuple[Variables, Variables]],
     source: xr.Dataset | xr.DataArray,
@@ -153,9 +201,11 @@ def assemble(
     history = "\n".join(filter(None, [str(source.attrs.get("history", "")), f"xr_objmap: {action}"]))
     attrs = {"Conventions": "CF-1.11", "title": "Objective map", "history": history}
     result = xr.Dataset(data, coords, attrs)
+    if target is not None:
+        result = _projected(result, target)
     for name, index in getattr(target, "xindexes", {}).items():
         if name in result.dims and is_stacked(index):
-            result = result.set_index({name: tuple(index.index.names)})
+            result = result.set_index({name: tuple(index.to_pandas_index().names)})
         elif name in result.dims and is_quantity(target[name].data):
             # pint-xarray keeps the units of a dimension in its index.
             result = result.assign_coords(xr.Coordinates({name: target[name].variable}, {name: index}))

@@ -7,7 +7,8 @@ import xarray as xr
 
 from ..numerics.arrays import Ints
 from ..problems import ObjmapError
-from .variables import Variables
+from .numbers import as_floats
+from .variables import Variables, dequantified
 
 
 def flattened(variables: Variables, name: Hashable) -> Variables:
@@ -21,27 +22,59 @@ def flattened(variables: Variables, name: Hashable) -> Variables:
         if sample in counts:
             sizes = _sizes(variables, counts[sample], sample)
             instance = variables[counts[sample]].dims[0]
-            _repeat(result, instance, xr.Variable(sample, np.repeat(np.arange(len(sizes)), sizes)))
+            owners = np.repeat(np.arange(len(sizes)), sizes)
+            _repeat(result, instance, _padded(owners, sample, variables))
             for other, key in counts.items():
                 if other != sample and variables[key].dims == (instance,):
-                    _align(result, (sample, sizes), (other, variables[key].fillna(0).values.astype(int)))
+                    _align(result, (sample, sizes), (other, _whole(key, variables[key], 0).values))
     for key in links:
         if set(result[key].dims) <= set(variables[name].dims):
-            index = result[key].fillna(-1).astype(int).compute()
-            _repeat(result, variables[key].attrs["instance_dimension"], index)
+            instance, index = variables[key].attrs["instance_dimension"], _whole(key, result[key], -1)
+            if (length := _length(variables, instance)) and index.size and index.max() >= length:
+                raise ObjmapError(
+                    f"The index {key!r} reaches {int(index.max())}, but {instance!r} has {length} entries, "
+                    "counted from zero. Subtract one if it counts from one; and to select some entries, "
+                    "mask values with .where(...), without drop=True."
+                )
+            _repeat(result, instance, index)
     return result
 
 
+def _whole(name: Hashable, variable: xr.Variable, missing: int) -> xr.Variable:
+    return as_floats(name, variable.compute()).fillna(missing).astype(int)  # type: ignore[no-any-return]
+
+
+def _length(variables: Variables, dimension: Hashable) -> int:
+    return next((v.sizes[dimension] for v in variables.values() if dimension in v.dims), 0)
+
+
+def _padded(index: Ints, sample: Hashable, variables: Variables) -> xr.Variable:
+    """An index along all the samples, negative at the unused ones that end them."""
+    return xr.Variable(
+        sample, np.pad(index, (0, _length(variables, sample) - len(index)), constant_values=-1)
+    )
+
+
 def _sizes(variables: Variables, key: Hashable, sample: Hashable) -> Ints:
-    sizes: Ints = variables[key].fillna(0).values.astype(int)
-    length = next(v.sizes[sample] for v in variables.values() if sample in v.dims)
-    if sizes.sum() != length or sizes.min() < 0:
+    sizes: Ints = _whole(key, variables[key], 0).values
+    total, length = int(sizes.sum()), _length(variables, sample)
+    if total > length or sizes.min() < 0 or (total < length and not _unused(variables, sample, total)):
         raise ObjmapError(
-            f"The row sizes in {key!r} add up to {sizes.sum()}, but {sample!r} has {length} samples. A "
+            f"The row sizes in {key!r} add up to {total}, but {sample!r} has {length} samples. A "
             "ragged array cannot be cut along one dimension alone: mask values with .where(...), without "
             "drop=True."
         )
     return sizes
+
+
+def _unused(variables: Variables, sample: Hashable, start: int) -> bool:
+    """Whether the samples from `start` on hold no number, as in a file that has room for more."""
+    ends = {
+        name: dequantified(v)[0].isel({sample: slice(start, None)}).compute()
+        for name, v in variables.items()
+        if sample in v.dims and name != sample and v.dtype.kind in "fiu"
+    }
+    return all(as_floats(name, end).isnull().all() for name, end in ends.items())
 
 
 def _repeat(variables: Variables, dimension: Hashable, index: xr.Variable) -> None:
@@ -52,7 +85,7 @@ def _repeat(variables: Variables, dimension: Hashable, index: xr.Variable) -> No
             plain = variable.to_base_variable() if variable.chunks else variable.to_base_variable().compute()
             taken = plain.isel({dimension: index.clip(0)})
             variables[key] = taken if index.min() >= 0 else taken.where(index >= 0)
-            variables[key].attrs = variable.attrs
+            variables[key].attrs, variables[key].encoding = variable.attrs, variable.encoding
 
 
 def _align(variables: Variables, own: tuple[Hashable, Ints], other: tuple[Hashable, Ints]) -> None:
@@ -62,4 +95,4 @@ def _align(variables: Variables, own: tuple[Hashable, Ints], other: tuple[Hashab
         shift = np.cumsum(theirs) - theirs - np.cumsum(sizes) + sizes
         index = np.where(np.repeat(theirs, sizes) > 0, np.arange(sizes.sum()) + np.repeat(shift, sizes), -1)
         if (index >= 0).any():
-            _repeat(variables, dimension, xr.Variable(sample, index))
+            _repeat(variables, dimension, _padded(index, sample, variables))

@@ -16,6 +16,7 @@ from ..model.covariance import Covariance
 from ..model.subjects import Coupled, Description
 from ..model.trend import Trend, axis_names
 from ..problems import ObjmapError
+from .background import screened
 from .fields import field_from_data, field_to_data
 
 PREFIX = "objmap_fit_"
@@ -151,7 +152,9 @@ def _mean_to_data(mean: Any) -> Any:
         return {"trend": storage.trend_to_data(mean)}
     if isinstance(mean, Amount):
         return {"known": storage.amount_to_data(mean)}
-    return {"background": field_to_data(mean)} if isinstance(mean, xr.DataArray) else mean
+    if isinstance(mean, xr.DataArray):
+        return {"background": field_to_data(screened(mean, "background", report=False))}
+    return mean
 
 
 def _mean_from_data(data: Any) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..numerics.arrays import Bools
@@ -15,7 +16,7 @@ from .coordinates import Coordinate
 from .observations import Observations
 from .side import Side
 from .stored import PREFIX
-from .variables import Variables, dequantified, require
+from .variables import Variables, cell_bounds, dequantified, is_stacked, require
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,7 @@ def _sizes(side: Side, used: list[xr.Variable], observed: Observations) -> dict[
     needed = {d for variable in used for d in variable.dims}
     dims = list(source.dims)
     if isinstance(source, xr.Dataset):
-        bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in side.variables.values()}
-        vertices = {side.variables[name].dims[-1] for name in bounds if name in side.variables} - needed
+        vertices = {side.variables[name].dims[-1] for name in cell_bounds(side.variables)} - needed
         # The nodes of another grid in the same file, such as a staggered one, are no part of this target.
         rivals = {
             d for c in observed.columns for n in side.scores.get(c.kind, ()) for d in side.variables[n].dims
@@ -135,7 +135,14 @@ def _renamed(mask: xr.DataArray, side: Side, sizes: Mapping[Hashable, int]) -> x
         kind = own.kind_named(dimension)
         if kind and side.has(kind) and (name := side[kind].name) in sizes and name not in mask.coords:
             names[dimension] = name
-    return mask.rename(names)
+    return mask.rename(names) if names else mask
+
+
+def _labels(source: xr.Dataset | xr.DataArray, dimension: Hashable) -> Any:
+    """The values along a dimension as a pandas index, which not every index of xarray's can give."""
+    if is_stacked(index := source.xindexes[dimension]):
+        return index.to_pandas_index()
+    return pd.Index(dequantified(source[dimension].variable)[0].values)
 
 
 def read_mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
@@ -158,11 +165,11 @@ def on_target(given: Any, argument: str, side: Side, sizes: Mapping[Hashable, in
         given = xr.DataArray(np.asarray(given), dims=dims)
     given = _renamed(given, side, sizes)
     given = given.squeeze([d for d in given.dims if d not in sizes and given.sizes[d] == 1])
-    for d in given.indexes.keys() & side.source.indexes.keys() & set(given.dims):
-        ours, theirs = given.indexes[d], side.source.indexes[d]
+    for d in given.xindexes.keys() & side.source.xindexes.keys() & set(given.dims):
+        ours, theirs = (_labels(one, d) for one in (given, side.source))
         if not ours.equals(theirs):
             if ours.is_unique and theirs.isin(ours).all():
-                given = given.sel({d: theirs.values})
+                given = given.isel({d: ours.get_indexer(theirs)})
             elif (
                 len(ours) != len(theirs) or ours.dtype.kind != "f" or not np.allclose(ours, theirs, rtol=1e-6)
             ):

@@ -13,8 +13,8 @@ import xarray as xr
 
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError
-from .numbers import as_floats, text_of, without_fills
-from .variables import Variables, words
+from .numbers import ANY, as_floats, text_of, without_fills
+from .variables import SINCE, Variables, counts_from_date, words
 
 #: Calendars that count the same real days, and so compare with one another.
 REAL = ("standard", "gregorian", "proleptic_gregorian", "julian")
@@ -36,7 +36,7 @@ class Dates:
 
 def holds_dates(variable: xr.Variable) -> bool:
     """Whether the type of a variable, or its units, say that it holds dates."""
-    if pd.api.types.is_datetime64_any_dtype(variable.dtype) or " since " in str(variable.attrs.get("units")):
+    if pd.api.types.is_datetime64_any_dtype(variable.dtype) or counts_from_date(variable.attrs.get("units")):
         return True
     if not pd.api.types.is_object_dtype(variable.dtype) or not variable.size or variable.chunks:
         return False
@@ -53,7 +53,7 @@ def reads_as_dates(variable: xr.Variable) -> bool:
 
 def read_dates(name: Hashable, variable: xr.Variable, digits: bool = False) -> Dates | None:
     """The dates in a variable, or None for plain numbers. With `digits`, 20100615 may be a date."""
-    if " since " in str(variable.attrs.get("units")) and variable.dtype.kind in "fiu":
+    if counts_from_date(variable.attrs.get("units")) and variable.dtype.kind in "fiu":
         return _from_offsets(name, variable)
     values = np.asarray(variable.values)
     if values.dtype.kind == "M":
@@ -80,7 +80,9 @@ def read_dates(name: Hashable, variable: xr.Variable, digits: bool = False) -> D
 def _from_offsets(name: Hashable, variable: xr.Variable) -> Dates:
     """Dates that were left as numbers with units such as "days since 1950-01-01"."""
     attrs = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
-    numbers = without_fills(as_floats(name, variable).values, (-np.inf, np.inf), (-900, 9000))[0]
+    # CF lets a time zone go without its sign, and xarray would pass over such a one.
+    attrs["units"] = re.sub(r"(:[\d.]+) +(?=\d[\d:]*$)", r"\1 +", SINCE.sub(" since ", str(attrs["units"])))
+    numbers = without_fills(as_floats(name, variable).values, ANY, (-900, 9000))[0]
     known, days = np.isfinite(numbers), np.full(numbers.shape, np.nan)
     if not known.any():
         return Dates(days, 0)
@@ -90,7 +92,9 @@ def _from_offsets(name: Hashable, variable: xr.Variable) -> Dates:
             moments = xr.decode_cf(xr.Dataset({"value": ("n", numbers[known], attrs)}))["value"].values
     except (ValueError, OverflowError) as error:
         raise ObjmapError(
-            f"Cannot decode {name!r}, in {attrs['units']!r}, as dates. Convert it to datetime64 first."
+            f"Cannot decode {name!r}, in {variable.attrs['units']!r} of the "
+            f"{attrs.get('calendar', 'standard')!r} calendar, as dates. Give it in days or a shorter unit, "
+            "in a calendar that cftime knows, or convert it to datetime64."
         ) from error
     dates = _from_numpy(moments) if moments.dtype.kind == "M" else _from_cftime(moments, moments[0].calendar)
     days[known] = dates.days
@@ -222,7 +226,7 @@ def calendar_fields(dates: Dates, field: str) -> Any:
     days, index = np.unique(dates.days.ravel(), return_inverse=True)
     known = np.isfinite(days)
     ticks = np.round(np.where(known, days, 0.0) * 86400e3).astype("timedelta64[ms]")
-    if dates.calendar in REAL:
+    if dates.calendar in REAL and dates.calendar != "julian":
         moments = np.datetime64(dates.origin, "D") + ticks
     else:
         import cftime

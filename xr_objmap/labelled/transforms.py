@@ -11,8 +11,7 @@ from scipy import special
 from ..model.amount import Amount
 from ..numerics.arrays import Floats, spaced
 from ..problems import ObjmapError
-from .means import MeanModel, conversion
-from .numbers import as_floats
+from .means import MeanModel, in_units
 from .observations import Observations, standard_errors
 from .variables import dequantified, require, units_in
 
@@ -101,10 +100,7 @@ class Transform:
             return replace(
                 mean, given=Amount(float(self._forward(np.array(mean.offset(unit, str(raw.name), 0.0)))))
             )
-        if isinstance(given, xr.DataArray) and (
-            own := units_in(given.name, plain := dequantified(given.variable)[0])
-        ):
-            scale, shift = conversion(own, unit or own, "The background", repr(raw.name))
-            field = self.forward(as_floats(given.name, plain) * scale + shift)
-            return replace(mean, given=xr.DataArray(field, given.coords))
+        if isinstance(given, xr.DataArray) and units_in(given.name, dequantified(given.variable)[0]):
+            field = in_units(given, unit, report=True)
+            return replace(mean, given=field.copy(data=self._forward(field.values)))
         return mean

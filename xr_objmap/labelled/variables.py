@@ -1,11 +1,12 @@
 """The variables of a Dataset: their names and units as files write them, and which are measurements."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasMultiIndex
 
 from ..model import units
 from ..model.amount import is_quantity, units_of
@@ -13,6 +14,8 @@ from ..problems import ObjmapError, listed
 
 Variables = dict[Hashable, xr.Variable]
 
+#: What UDUNITS takes between a unit of time and a date.
+SINCE = re.compile(r"(?i) since | (?:after|from|ref|@) (?=\d+-\d)")
 _BRACKETS = re.compile(r"[\[(](.*?)[\])]")
 #: Words that mark a variable as being about another one.
 _ANCILLARY = re.compile(
@@ -25,6 +28,13 @@ _IDENTIFIER = re.compile(
 )
 _THING = re.compile(
     r"station|stn|sta|cast|cycle|platform|float|cruise|track|pass|profile|bottle|niskin|site|sample"
+)
+#: Standard names, and modifiers of them, that mark one.
+_ANCILLARY_NAME = re.compile(r"(.*\s)?(\w+_flag|number_of_observations|standard_error|detection_minimum)")
+#: Standard names and cell methods of a difference.
+_DIFFERENCE = re.compile(
+    r"anomaly|difference|change_over_time|depression|_bias_|standard_error"
+    r"|: (range|standard_deviation|variance)\b"
 )
 _METADATA = re.compile(r"\b(bot|bottom|seafloor|floor) depth\b|\b(duration|version)\b")
 
@@ -50,9 +60,24 @@ def units_in(name: Hashable, variable: xr.Variable) -> str | None:
     """A variable's units: from its attributes, or else from brackets in its name."""
     text = variable.attrs.get("units")
     if text is not None and str(text).strip():
-        return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
-    inside = _BRACKETS.findall(str(name))
-    return next((text for text in inside if " since " in text or units.parse(text) is not None), None)
+        found = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+    else:
+        inside = _BRACKETS.findall(str(name))
+        found = next((one for one in inside if counts_from_date(one) or units.parse(one) is not None), "")
+    return (units.Difference(found) if holds_differences(variable.attrs) else found) or None
+
+
+def counts_from_date(unit: object) -> bool:
+    """Whether units are such as "days since 1950-01-01"."""
+    return bool(SINCE.search(str(unit)))
+
+
+def holds_differences(attrs: Mapping[Hashable, Any]) -> bool:
+    """Whether CF attributes say that a temperature is a difference, rather than on a scale."""
+    if "on_scale" in str(attrs.get("units_metadata")):
+        return False
+    said = (str(attrs.get(key)) for key in ("units_metadata", "standard_name", "cell_methods"))
+    return any(map(_DIFFERENCE.search, said))
 
 
 def dequantified(variable: xr.Variable) -> tuple[xr.Variable, Any]:
@@ -60,7 +85,18 @@ def dequantified(variable: xr.Variable) -> tuple[xr.Variable, Any]:
     data = variable.data
     if not is_quantity(data):
         return variable.to_base_variable(), None
-    return xr.Variable(variable.dims, data.magnitude, {**variable.attrs, "units": units_of(data)}), data.units
+    attrs = {**variable.attrs, "units": units_of(data)}
+    if "delta_" in format(data.units, "D"):
+        attrs["units_metadata"] = "temperature: difference"
+    return xr.Variable(variable.dims, data.magnitude, attrs, variable.encoding), data.units
+
+
+def cell_bounds(variables: Variables) -> set[Hashable]:
+    """The variables that hold the edges of others' cells."""
+    named = (
+        {**v.encoding, **v.attrs}.get(key) for v in variables.values() for key in ("bounds", "climatology")
+    )
+    return {name for name in named if isinstance(name, str) and name in variables}
 
 
 def lookup(available: Iterable[Hashable], name: Hashable) -> Hashable | None:
@@ -83,12 +119,16 @@ def require(available: Iterable[Hashable], name: Hashable, purpose: str) -> Hash
     return found
 
 
+def standard_name(attrs: Mapping[Hashable, Any]) -> str:
+    return str(attrs.get("standard_name") or "").strip()
+
+
 def is_ancillary(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds flags, errors, counts or cell bounds."""
     if variable.attrs.keys() & {"flag_values", "flag_masks", "flag_meanings", "cf_role", "sample_dimension"}:
         return True
-    modified = " " in str(variable.attrs.get("standard_name", "")).strip()
-    return modified or any(_ANCILLARY.fullmatch(word) for word in words(name))
+    named = _ANCILLARY_NAME.fullmatch(standard_name(variable.attrs))
+    return bool(named) or any(_ANCILLARY.fullmatch(word) for word in words(name))
 
 
 def _holds_decimal_text(variable: xr.Variable) -> bool:
@@ -119,4 +159,4 @@ def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
 
 def is_stacked(index: Any) -> bool:
     """Whether an xarray index is a pandas MultiIndex."""
-    return isinstance(getattr(index, "index", None), pd.MultiIndex)
+    return isinstance(index, PandasMultiIndex)
