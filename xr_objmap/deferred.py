@@ -6,23 +6,25 @@ from typing import Any
 import xarray as xr
 
 
-class _Accessor:
-    """Stands for the accessor's class."""
+def _accessor() -> Any:
+    return import_module(".accessor", __package__).Objmap
 
-    @property
-    def _real(self) -> Any:
-        return import_module(".accessor", __package__).Objmap
 
-    def __call__(self, ds: xr.Dataset) -> Any:
-        return self._real(ds)
+class _Forwarding(type):
+    """Lets ``xr.Dataset.objmap`` show the verbs, for help and completion."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(cls, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        return getattr(self._real, name)
+        return getattr(_accessor(), name)
 
-    def __dir__(self) -> list[str]:
-        return dir(self._real)
+    def __dir__(cls) -> list[str]:
+        return dir(_accessor())
 
 
-xr.register_dataset_accessor("objmap")(_Accessor())
+@xr.register_dataset_accessor("objmap")
+class Objmap(metaclass=_Forwarding):
+    """Objective mapping of the observations in a Dataset. See ``help(ds.objmap)``."""
+
+    def __new__(cls, ds: xr.Dataset) -> Any:
+        return _accessor()(ds)
