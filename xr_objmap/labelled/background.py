@@ -13,6 +13,7 @@ from ..numerics.geometry import longitude_span, wrap
 from ..problems import ObjmapError, warn
 from .axes import KINDS
 from .coordinates import Coordinate
+from .lazy import require_full_arrays
 from .numbers import STORAGE, as_floats, valid_range, without_fills
 from .side import Overrides, Side
 from .times import calendar_fields
@@ -25,7 +26,7 @@ def interpolate_field(
     field: xr.DataArray, side: Side, what: str, coords: Overrides | None = None, chunks: Chunks = None
 ) -> xr.Variable:
     """Interpolate linearly, lazily if `chunks` are given. NaN is where the field does not reach."""
-    own = Side(field, {axis: name for axis, name in (coords or {}).items() if name is not None})
+    own = Side.of_field(field, coords)
     variable = screened(field, what, report=side.observed).variable
     pair: tuple[str, ...] = next(
         (p for p in (("lon", "lat"), ("x", "y")) if all(own.has(k) and side.has(k) for k in p)), ()
@@ -58,6 +59,7 @@ def interpolate_field(
         variable.transpose(*order).values, [line for line, _ in lines.values()], surface, across, down
     )
     if chunks is not None:
+        require_full_arrays(f"A lazy map with a {what}")
         queries = [
             query.chunk({d: chunks[d] for d in query.dims}) if query.ndim else query for query in queries
         ]

@@ -9,6 +9,7 @@ import xarray as xr
 from . import output, stored
 from .casts import Casts
 from .contraction import rows_per_chunk
+from .lazy import require_full_arrays
 from .means import MeanModel
 from .side import Overrides, Side
 from .targets import read_mask
@@ -35,6 +36,7 @@ class Columns:
         mask: Any,
         bathymetry: Any,
     ) -> "Columns":
+        require_full_arrays("interpolate_profiles")
         side = Side(grid, coords)
         if isinstance(bathymetry, str) and not bathymetry.lstrip("+- ")[:1].isdigit():
             bathymetry = grid[require(side.variables, bathymetry, "in the target for bathymetry=")]

@@ -17,6 +17,7 @@ from ..problems import ObjmapError, listed
 from ..tiles.table import Array
 from .background import interpolate_field
 from .coordinates import Coordinate
+from .lazy import require_full_arrays
 from .observations import Observations
 from .side import Overrides, Side
 from .targets import Targets, read_targets
@@ -34,6 +35,7 @@ class Domain:
 
     @classmethod
     def read(cls, side: Side, observed: Observations, mask: Any, coords: Overrides | None) -> "Domain":
+        require_full_arrays("assimilate")
         axes = observed.frame.space.axes
         if "time" not in axes or len(axes) < 2:
             raise ObjmapError(
@@ -108,7 +110,7 @@ class Domain:
 
     def record(self, field: xr.DataArray, what: str, start: float) -> Record:
         """A field on the cells, at those of its times that a run from `start` needs. NaN where it ends."""
-        own = Side(field, {axis: name for axis, name in (self.coords or {}).items() if name is not None})
+        own = Side.of_field(field, self.coords)
         times: Floats = np.zeros(1)
         slabs = [field]
         if own.has("time") and len(dims := own["time"].dims) == 1:

@@ -16,6 +16,7 @@ from ..numerics.geometry import HORIZONTAL, Space
 from ..problems import ObjmapError, warn
 from ..tiles.table import Array, Table
 from .coordinates import Coordinate
+from .lazy import require_streaming
 from .means import MeanModel
 from .numbers import ANY, Census, as_floats, valid_range
 from .roles import Roles
@@ -94,6 +95,8 @@ def read_observations(
         raise ObjmapError(
             f"{name!r} has no valid observation: it is empty. Check the selection that made it."
         )
+    if variable.chunks:
+        require_streaming(name)
     batched = {batch.dimension: batch.size for batch in roles.batches if batch.dimension is not None}
     sizes = {d: size for d, size in variable.sizes.items() if d not in batched}
     layout = Layout(sizes, batched, variable.chunksizes if variable.chunks else None)

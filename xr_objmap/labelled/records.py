@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.base import compute
 from dask.delayed import delayed
 
 from ..model import units
 from ..numerics.arrays import Ints
 from ..problems import ObjmapError, listed, warn
 from .coordinates import Coordinate, read_coordinate
+from .lazy import computed, require_streaming
 from .numbers import Census, as_floats, valid_range
 from .times import calendar_fields
 from .variables import dequantified, is_stacked, units_in
@@ -33,11 +33,13 @@ def read_record(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
     stacked = [d for d in array.dims if is_stacked(array.xindexes.get(d))]
     array = array.reset_index(stacked).transpose(dim, ...)
     variable = dequantified(array.variable)[0]
+    if variable.chunks:
+        require_streaming(name)
     values, valid = as_floats(name, variable).data, valid_range(variable)
     if isinstance(values, np.ndarray):
         census = Census.of(values, valid)
     else:
-        census = reduce(add, compute(*(delayed(Census.of)(b, valid) for b in values.to_delayed().ravel())))
+        census = reduce(add, computed(delayed(Census.of)(b, valid) for b in values.to_delayed().ravel()))
     if screen := census.screen(valid):
         warn(f"{name!r} holds {screen.found}. Those values are taken as missing.")
         values = screen(values)
@@ -52,7 +54,7 @@ _DESCRIPTIVE = ("long_name", "standard_name", "units_metadata")
 
 def in_units(record: xr.DataArray, unit: str | None) -> xr.DataArray:
     """A record in the units that it had in training."""
-    own = record.attrs.get("units")
+    own = units_in(record.name, record.variable)
     if own is None or unit is None or own == unit:
         return record
     if (linear := units.linear(own, unit)) is None:

@@ -24,6 +24,10 @@ def kind_of(axis: str, sphere: bool) -> str:
     return _SPHERE.get(axis, axis) if sphere else axis
 
 
+def axis_of(kind: str) -> str:
+    return next((axis for axis, angle in _SPHERE.items() if angle == kind), kind)
+
+
 class Side:
     """Axes are found at once, but read, and refused if they are ambiguous, only when they are used."""
 
@@ -45,6 +49,11 @@ class Side:
         self._read: dict[str, Coordinate] = {}
         for axis, name in (coords or {}).items():
             self._override(axis, name, offered)
+
+    @classmethod
+    def of_field(cls, field: xr.DataArray, coords: Overrides | None) -> "Side":
+        """The axes of a gridded field. One that `coords=` leaves out of the map is still the field's."""
+        return cls(field, {axis: name for axis, name in (coords or {}).items() if name is not None})
 
     def _beside(self, variable: Hashable) -> Variables:
         """The variables that can place each value of an observed one."""
@@ -126,7 +135,7 @@ class Side:
         scores = {name: s for name, s in self.scores[kind].items() if among is None or name in among}
         best = [name for name, score in scores.items() if score == max(scores.values())]
         if any(not self.variables[name].equals(self.variables[best[0]]) for name in best[1:]):
-            axis = {"lon": "x", "lat": "y"}.get(kind, kind)
+            axis = axis_of(kind)
             raise ObjmapError(
                 f"Cannot tell which of {listed(best)} is the {axis} axis. Choose with "
                 f"coords={{'{axis}': {best[0]!r}}}."

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from dask.base import compute
 from dask.delayed import delayed
 from scipy import sparse
 
 from ..numerics.arrays import Bools, Floats, Ints
 from ..tiles.table import Array
+from .lazy import computed
 from .numbers import Census, Screen
 
 
@@ -56,11 +56,9 @@ def tally(values: Array, background: Array | None, errors: Array | None, group: 
     index = list(np.ndindex(values.numblocks))
     task = delayed(_tally, name="objmap_check")
     shared = delayed(rules, traverse=False)
-    parts = compute(
-        *(
-            task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared)
-            for i, j in index
-        )
+    parts = computed(
+        task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared)
+        for i, j in index
     )
     total = _tally(np.empty((0, values.shape[1])), None, None, group[:0], 0, rules)
     total.used = np.zeros(len(group), dtype=bool)

@@ -11,6 +11,7 @@ from scipy import special
 from ..model.amount import Amount
 from ..numerics.arrays import Floats, spaced
 from ..problems import ObjmapError
+from .lazy import require_full_arrays
 from .means import MeanModel, in_units
 from .observations import Observations, standard_errors
 from .variables import dequantified, require, units_in
@@ -80,6 +81,8 @@ class Transform:
         )
 
     def _elementwise(self, function: Any, values: Any) -> Any:
+        if getattr(values, "chunks", None):
+            require_full_arrays("A map with transform=")
         return xr.apply_ufunc(function, values, dask="parallelized", output_dtypes=[float], keep_attrs=False)
 
     def apply(self, raw: Observations, errors: Sequence[str]) -> None:
