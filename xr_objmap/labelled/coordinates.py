@@ -12,7 +12,7 @@ from ..numerics.geometry import wrap
 from ..problems import ObjmapError
 from .axes import DEPTHS, HEIGHTS, PRESSURES
 from .numbers import ANY, as_floats, valid_range, without_fills
-from .times import DAY, REAL, Dates, read_dates
+from .times import DAY, MODEL_YEARS, REAL, Dates, read_dates
 from .variables import counts_from_date, dequantified, standard_name, units_in, words
 
 _MODEL_LEVELS = re.compile(r"model_level_number|(ocean|atmosphere)_\w+_coordinate(_g\d)?")
@@ -179,7 +179,7 @@ def _downwards(coordinate: Coordinate, variable: xr.Variable) -> Coordinate:
 
 
 def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
-    aliases = {**dict.fromkeys(REAL, "standard"), "365_day": "noleap", "366_day": "all_leap"}
+    aliases = {**dict.fromkeys(REAL, "standard"), **MODEL_YEARS}
     if len({aliases.get(c.calendar or "", c.calendar) for c in (one, other)}) > 1:
         a, b = (
             f"dates in the {c.calendar!r} calendar" if c.calendar else "plain numbers" for c in (other, one)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..model.amount import Amount, Parameter, is_quantity, units_of
+from ..model.amount import Amount, Parameter, in_one_unit, is_quantity, units_of
 from ..numerics.geometry import EARTH_RADIUS_KM, HORIZONTAL, Space
 from ..problems import ObjmapError
 from .axes import candidates
@@ -113,9 +113,8 @@ def _values(name: str, kind: str | None, given: Any) -> tuple[Any, str | None]:
     if kind == "time" and not any(_is_duration(value) for value in values.flat):
         dates = parse_dates(name, pd.Series([str(value) for value in values.flat], dtype=object))
         return pd.DatetimeIndex(dates).tz_convert(None).to_numpy().reshape(values.shape), None
-    amounts = [Amount.of(value, name) for value in values.ravel().tolist()]
-    unit = next((amount.units for amount in amounts if amount.units), None)
-    return np.reshape([amount.to(unit, name, "the first value") for amount in amounts], values.shape), unit
+    numbers, unit = in_one_unit(values.ravel().tolist(), name)
+    return np.reshape(numbers, values.shape), unit
 
 
 def _is_duration(value: Any) -> bool:
@@ -131,9 +130,7 @@ def _span(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[Any, str
         )
         if holds_dates(xr.Variable("end", ends)):
             return _dates(name, ends, given[2]), None
-    amounts = [Amount.of(value, name) for value in given]
-    unit = next((amount.units for amount in amounts if amount.units), None)
-    start, stop, step = (amount.to(unit, name, "the first value") for amount in amounts)
+    (start, stop, step), unit = in_one_unit(given, name)
     steps = abs((stop - start) / step) if step else 0.0
     if (steps < 1 - 1e-9 and start != stop) or (step < 0 and stop > start) or not step:
         raise ObjmapError(

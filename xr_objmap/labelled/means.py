@@ -16,11 +16,11 @@ from ..numerics.geometry import HORIZONTAL
 from ..problems import ObjmapError, listed
 from .background import Chunks, interpolate_field, screened
 from .coordinates import Coordinate
-from .side import Overrides, Side
+from .side import Overrides, Side, axis_of
+from .times import MODEL_YEARS
 from .variables import units_in
 
 _NAMED = {"constant": Trend(0), "linear": Trend(1), "quadratic": Trend(2)}
-_AXIS = {"lon": "x", "lat": "y"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class MeanModel:
         """The terms to estimate, scaled to the observations' points."""
         if isinstance(self.given, Amount | xr.DataArray):
             return basis.Basis()
-        where = {_AXIS.get(c.kind, c.kind): i for i, c in enumerate(columns) if c.kind != "covariate"}
+        where = {axis_of(c.kind): i for i, c in enumerate(columns) if c.kind != "covariate"}
         parts: list[basis.Part] = [basis.Constant()]
         if isinstance(self.given, Trend):
             parts += _trend(self.given, points, columns, where, frame)
@@ -99,7 +99,7 @@ def _trend(
             raise ObjmapError(
                 f"Say along which of {listed(axes)} the polynomial runs, with om.Trend(axes=...)."
             )
-        angular = columns[where[axes[0]]].kind in _AXIS
+        angular = columns[where[axes[0]]].kind in ("lon", "lat")
         parts.append(basis.Polynomial.of(points, {axis: where[axis] for axis in axes}, trend.degree, angular))
     for period in trend.period if trend.harmonics else ():
         time = columns[where["time"]]
@@ -109,7 +109,7 @@ def _trend(
             )
         length = period.to(time.units, "The period", repr(time.name))
         if units.parse(period.units or "") == units.parse("year"):
-            length *= _YEARS.get(time.calendar or "", 365.25) / 365.25
+            length *= MODEL_YEARS.get(time.calendar or "", 365.25) / 365.25
         for n in range(1, trend.harmonics + 1):
             label = f"harmonic {n} of {period!r}".replace("'", "")
             parts.append(
@@ -118,10 +118,6 @@ def _trend(
     return parts + [
         basis.Covariate.of(points, i, str(c.name)) for i, c in enumerate(columns) if c.kind == "covariate"
     ]
-
-
-#: Days in the year of the model calendars.
-_YEARS = {"noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0, "360_day": 360.0}
 
 
 def in_units(background: xr.DataArray, unit: str | None, report: bool) -> xr.DataArray:

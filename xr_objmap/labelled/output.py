@@ -132,9 +132,7 @@ def _completed(name: Hashable, kind: str, variable: xr.Variable, side: Side) -> 
     if kind == "z":
         unit = side.coordinate(kind, name).units
         turned = str(own.get("positive", usual.get("positive"))).lower() != usual.get("positive")
-        if turned or not units.measures(
-            own.get("units", unit) or usual.get("units"), usual.get("units", "m")
-        ):
+        if turned or not units.measures(unit or usual.get("units"), usual.get("units", "m")):
             usual.pop("standard_name", None)
     if kind in ("lon", "lat") and unit and standard_name(own) in ("", usual["standard_name"]):
         # CF knows a longitude or latitude by its units, which must name east or north.
@@ -143,7 +141,7 @@ def _completed(name: Hashable, kind: str, variable: xr.Variable, side: Side) -> 
         del usual["standard_name"]
     if kind == "x" and not side.has("y"):
         usual.pop("axis", None)  # the distance along a track
-    return usual | ({"units": unit} if unit else {}) | own
+    return usual | ({"units": str(unit)} if unit else {}) | own
 
 
 def labelled_coordinates(coords: Variables, *sides: Side) -> Variables:

@@ -18,6 +18,8 @@ from .variables import SINCE, Variables, counts_from_date, words
 
 #: Calendars that count the same real days, and so compare with one another.
 REAL = ("standard", "gregorian", "proleptic_gregorian", "julian")
+#: The days in a year of each of the other calendars, which compare only with their own aliases.
+MODEL_YEARS = {"noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0, "360_day": 360.0}
 _JULIAN_DAY_1970 = 2440588
 DAY = np.timedelta64(1, "D")
 _PARTS = {part: part for part in ("year", "month", "day", "hour", "minute", "second")} | {"yr": "year"}

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,3 +106,14 @@ class Amount:
         import pint
 
         return pint.get_application_registry().Quantity(self.value, str(units.of_difference(unit)))  # type: ignore[no-untyped-call]
+
+
+def in_one_unit(given: Iterable[Parameter], name: str) -> tuple[list[float], str | None]:
+    """Several values as numbers in the first units that any of them has.
+
+    >>> in_one_unit([0, "1 km", "1500 m"], "x")
+    ([0.0, 1.0, 1.5], 'km')
+    """
+    amounts = [Amount.of(value, name) for value in given]
+    unit = next((amount.units for amount in amounts if amount.units), None)
+    return [amount.to(unit, name, "the first value") for amount in amounts], unit

@@ -60,7 +60,7 @@ class Covariance:
             raise ObjmapError(
                 "Noise cannot be multiplied. Multiply the signal's parts, then add om.Noise(...)."
             )
-        return total([Product(a.factors + b.factors) for a in self.terms for b in other.terms])
+        return total([product(a.factors + b.factors) for a in self.terms for b in other.terms])
 
     def _repr_html_(self) -> str:
         """A table for notebooks, with a row for each part."""
@@ -277,14 +277,17 @@ def total(terms: list[Covariance]) -> Covariance:
     return terms[0] if len(terms) == 1 else Sum(tuple(terms))
 
 
+def product(factors: tuple[Part, ...]) -> Covariance:
+    return factors[0] if len(factors) == 1 else Product(factors)
+
+
 def parts(covariance: Covariance) -> Iterator[Part]:
     return (part for term in covariance.terms for part in term.factors)
 
 
 def transform(covariance: Covariance, change: Callable[[Part], Part]) -> Covariance:
     """The same sums and products, of changed parts. They are visited in the order of `parts`."""
-    terms = [tuple(map(change, term.factors)) for term in covariance.terms]
-    return total([factors[0] if len(factors) == 1 else Product(factors) for factors in terms])
+    return total([product(tuple(map(change, term.factors))) for term in covariance.terms])
 
 
 def has_unknowns(covariance: Covariance) -> bool:

@@ -66,10 +66,7 @@ class Frame:
         return amount.to(self.length_units(axis), f"The {axis} {name}", "that coordinate")
 
     def _speed_units(self, axis: str) -> str | None:
-        length, time = self.length_units(axis), self.length_units("time")
-        if length is None or time is None or units.parse(length) is None or units.parse(time) is None:
-            return None
-        return units.spell(units.parse(length) / units.parse(time))
+        return units.product(self.length_units(axis), self.length_units("time"), power=-1)
 
     def for_lags(self) -> "Frame":
         """A frame whose points are separations on a plane, and whose covariances are the typical ones."""
@@ -228,10 +225,7 @@ class Frame:
             for term in bound.terms
             if not term.is_noise
         ]
-        if not sum(term.variance for term in terms) > 0:
-            raise ObjmapError(
-                "The signal's variance is zero, so the system is singular. Give a positive variance."
-            )
+        require_signal(sum(term.variance for term in terms))
         return Kernel(self.space, tuple(term for term in terms if term.variance > 0))
 
     def _correlation(self, part: Part, like: Part | None = None) -> Correlation:
@@ -278,6 +272,13 @@ class Frame:
         if self.surfaces is None:
             raise ObjmapError("A covariance that varies in space cannot be used here. Give single values.")
         return self.surfaces(*found)
+
+
+def require_signal(variance: float) -> None:
+    if not variance > 0:
+        raise ObjmapError(
+            "The signal's variance is zero, so the system is singular. Give a positive variance."
+        )
 
 
 def _varying(part: Part, key: str) -> tuple[Varying, int] | None:

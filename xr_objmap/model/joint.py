@@ -14,9 +14,9 @@ from ..numerics.kernel import Term
 from ..problems import ObjmapError, listed
 from . import units
 from .amount import Amount
-from .covariance import Covariance, Part, Product, parts, total
+from .covariance import Covariance, Part, parts, product, total
 from .cross import check_definite
-from .frame import Frame, length_keys, number
+from .frame import Frame, length_keys, number, require_signal
 from .noise import Noise, is_shared, is_white
 from .subjects import POTENTIAL
 
@@ -109,10 +109,7 @@ class JointFrame(Frame):
         first, second = (names[int(i)] for i in key.split(".")[1:] or (0, 0))
         if first == second:
             return known[first], repr(first), 2
-        a, b = (units.parse(known[name] or "") for name in (first, second))
-        unit = (
-            None if a is None or b is None else units.spell(units.of_difference(a) * units.of_difference(b))
-        )
+        unit = units.product(known[first], known[second])
         return unit, f"{first!r} times {second!r}", 1
 
     def _matrix(self, term: Covariance) -> Floats:
@@ -135,10 +132,7 @@ class JointFrame(Frame):
             if not term.is_noise and (matrix := self._matrix(term)).any()
         ]
         variances = sum((np.diag(matrix) for _, matrix in signal), np.zeros(len(self.fields)))
-        if not variances[0] > 0:
-            raise ObjmapError(
-                "The signal's variance is zero, so the system is singular. Give a positive variance."
-            )
+        require_signal(variances[0])
         terms, couplings = [], []
         for term, matrix in signal:
             # A term counts in the searches by its largest share of any field.
@@ -245,4 +239,4 @@ def _only(term: Covariance, name: str) -> Covariance:
     first, *rest = term.factors
     amounts = {key: amount for key, amount in first._amounts.items() if key not in ("variance", "std")}
     first = first._with({"cross.0.0": first._variance(), **amounts}, {**first._options, "cross": (name,)})
-    return Product((first, *rest)) if rest else first
+    return product((first, *rest))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .amount import Amount
-from .covariance import Covariance, Part, Product, total
+from .covariance import Covariance, Part, product, total
 from .operators import Combination, Operator
 from .subjects import Coupled, Currents, Description, Field
 from .trend import Trend
@@ -33,7 +33,7 @@ def covariance_from_data(data: Any, field: Convert) -> Covariance:
     terms = [tuple(_part_from_data(part, field) for part in factors) for factors in data]
     if not terms or not all(terms):
         raise ValueError("the covariance is empty")
-    return total([factors[0] if len(factors) == 1 else Product(factors) for factors in terms])
+    return total([product(factors) for factors in terms])
 
 
 def _part_to_data(part: Part, field: Convert) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics.kernel import Shape
 from ..numerics.shapes import Mixture, fit_mixture
 from ..problems import ObjmapError, warn
-from .amount import Amount, Parameter, is_quantity, units_of
+from .amount import Amount, Parameter, in_one_unit, is_quantity, units_of
 from .family import Family
 
 
@@ -75,9 +75,7 @@ def _column(given: Parameter, name: str) -> tuple[Any, str | None]:
     if is_quantity(given):
         given, unit = given.magnitude, units_of(given)
     if isinstance(given, list | tuple) and any(isinstance(v, str | Amount) or is_quantity(v) for v in given):
-        amounts = [Amount.of(value, name) for value in given]
-        unit = next((amount.units for amount in amounts if amount.units), None)
-        given = [amount.to(unit, name, f"the first {name}") for amount in amounts]
+        given, unit = in_one_unit(given, name)
     values = np.asarray(given)
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "D"), "days"

@@ -183,6 +183,18 @@ def spell(unit: Any) -> str:
     return " ".join(words) or "1"
 
 
+def product(one: str | None, other: str | None, power: int = 1) -> str | None:
+    """The units of a difference in `one` times one in `other` to a `power`. None unless both are known.
+
+    >>> product("degC", "km", power=-1)
+    'K km-1'
+    """
+    first, second = parse(one or ""), parse(other or "")
+    if first is None or second is None:
+        return None
+    return spell(of_difference(first) * of_difference(second) ** power)
+
+
 def for_output(text: str | None) -> str | None:
     """A variable's units in UDUNITS' spelling. A string that nobody can parse is kept."""
     unit = parse(text or "")
