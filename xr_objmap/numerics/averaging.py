@@ -12,7 +12,7 @@ from .arrays import Floats, Ints
 from .cholesky import Cholesky
 from .kernel import Kernel
 from .likelihood import Design
-from .partition import cells, halve
+from .partition import boxes, cells, halve
 from .sample import Sample
 from .solver import Mean, System
 
@@ -72,12 +72,12 @@ def product(
 ) -> Callable[[Floats], Floats]:
     """Multiplication by a covariance matrix between two sets of places, a block within reach at a time."""
     sides = [cells(places, 512) for places in (rows, columns)]
-    boxes = np.array([[columns[g].min(axis=0), columns[g].max(axis=0)] for g in sides[1]])
+    low, high = boxes(columns, sides[1]).transpose(1, 0, 2)
 
     def multiply(vectors: Floats) -> Floats:
         result = np.zeros((len(rows), *vectors.shape[1:]))
         for group in sides[0]:
-            gap = np.maximum(boxes[:, 0] - rows[group].max(axis=0), rows[group].min(axis=0) - boxes[:, 1])
+            gap = np.maximum(low - rows[group].max(axis=0), rows[group].min(axis=0) - high)
             for near in np.flatnonzero((gap <= reach).all(axis=1)):
                 result[group] += matrix(group, sides[1][near]) @ vectors[sides[1][near]]
         return result

@@ -17,7 +17,6 @@ from .forms import Form, Tap, difference
 from .geometry import Space
 from .jets import total
 from .kernel import Correlation, Kernel, Term
-from .metrics import Metric
 from .slopes import correlation_jet, features
 
 #: Pairs of nodes evaluated at a time. A jet holds a dozen such arrays.
@@ -84,21 +83,9 @@ class SharedError:
         common = same * size
         if self.decay is not None:
             metric = self.decay.metric
-            r2, amplitude = _separation(metric, a, b)
+            r2, amplitude = metric.separation(metric.embed(a), metric.embed(b))
             common *= self.decay.shape(r2) if amplitude is None else self.decay.shape(r2) * amplitude
         matrix[where] += common
-
-
-def _separation(metric: Metric, a: Floats, b: Floats) -> tuple[Floats, Floats | None]:
-    if (
-        metric.linear
-        and len(metric.active) == 1
-        and metric.space.axes[axis := metric.active[0]] in ("z", "time")
-    ):
-        # Along one axis many pairs coincide, which the general method would each go back to.
-        step = np.subtract.outer(a[:, axis] / metric.lengths[axis], b[:, axis] / metric.lengths[axis])
-        return np.square(step, out=step), None
-    return metric.separation(metric.embed(a), metric.embed(b))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Floats, Ints, shuffled, smallest, spaced
 from .cholesky import Cholesky
 from .kernel import Kernel
-from .partition import box_distance, canonical_order, cells
+from .partition import box_distance, boxes, canonical_order, cells
 
 #: With no more observations than this the likelihood is exact.
 EXACT = 600
@@ -38,7 +38,7 @@ class Design:
     ) -> "Design":
         """At most about `most` blocks, spread over the levels, with nearness judged by `places`."""
         order = canonical_order(places, *values.T[:2])[shuffled(len(places))]
-        blocks = _blocks(places[order], most)
+        blocks = _blocks(places.take(order, axis=0), most)
         used, local = np.unique(np.concatenate([rows for rows, _ in blocks]), return_inverse=True)
         split = np.split(local, np.cumsum([len(rows) for rows, _ in blocks])[:-1])
         rows = order[used]
@@ -57,7 +57,7 @@ def _blocks(places: Floats, most: int) -> list[tuple[Ints, int]]:
     count = len(places)
     if count <= min(EXACT, most * BLOCK):
         return [(np.arange(count), 0)]
-    ends = [count]
+    ends, columns = [count], places.T.copy()
     while ends[0] > _FIRST:
         ends.insert(0, max(ends[0] // 4, _FIRST // 2))
     blocks: list[tuple[Ints, int]] = [(np.arange(ends[0]), 0)]
@@ -67,16 +67,13 @@ def _blocks(places: Floats, most: int) -> list[tuple[Ints, int]]:
         # The last level counts twice in sharing out the blocks: a map depends most on the short lags.
         left = len(ends) - level
         share = max((most - len(blocks)) // (left + (left > 1)), 1)
-        turn = np.full(stop, -1)
-        turn[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-        boxes = np.array([[places[group].min(axis=0), places[group].max(axis=0)] for group in groups])
+        corners = boxes(places, groups)
         for i in spaced(np.arange(len(groups)), share):
-            low, high = boxes[i]
-            apart = np.linalg.norm(
-                np.maximum(np.maximum(low - boxes[:i, 1], boxes[:i, 0] - high), 0.0), axis=1
-            )
-            pool = np.concatenate([np.arange(start), *(groups[j] for j in smallest(apart, 12))])
-            distance = box_distance(places[pool].T, low, high)
+            low, high = corners[i]
+            gaps = np.maximum(np.maximum(low - corners[:i, 1], corners[:i, 0] - high), 0.0)
+            beside = (groups[j] for j in smallest(np.linalg.norm(gaps, axis=1), 12))
+            pool = np.concatenate([np.arange(start), *beside])
+            distance = box_distance(columns.take(pool, axis=1), low, high)
             near = pool[smallest(distance + 1e-12 * pool / stop, BLOCK)]
             blocks.append((np.concatenate([near, groups[i]]), len(near)))
     return blocks

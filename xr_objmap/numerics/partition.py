@@ -8,32 +8,45 @@ from .arrays import Floats, Ints, shuffled
 
 def canonical_order(places: Floats, *ties: Floats) -> Ints:
     """An order that depends on the points, and not on the order they came in."""
-    return np.lexsort((*ties, *np.round(places, 8).T))
+    keys = np.round(places, 8).T
+    order = np.argsort(keys[-1])
+    # Only the points that tie in the first key, which in scattered data are few, need the others.
+    same = np.diff(keys[-1].take(order)) == 0
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same)) if len(order) else order
+    rows = np.sort(order[tied])
+    order[tied] = rows[np.lexsort([key[rows] for key in (*ties, *keys)])]
+    return order
 
 
 def halve(places: Floats) -> tuple[Ints, Ints]:
     """Split across the widest direction, near the median. Equal points stay together if they can."""
     columns = np.ascontiguousarray(places.T)
-    along = np.round(columns[np.argmax(np.round(np.ptp(columns, axis=1), 8))], 8)
+    along = columns[(columns.max(axis=1) - columns.min(axis=1)).round(8).argmax()].round(8)
     half = len(along) // 2
     median = np.partition(along, half)[half]
-    left = min(along < median, along <= median, key=lambda side: abs(int(side.sum()) - half))
-    if left.all() or not left.any():
+    left = min(along < median, along <= median, key=lambda side: abs(int(np.count_nonzero(side)) - half))
+    if np.count_nonzero(left) in (0, len(along)):
         left = np.arange(len(along)) < half
-    return np.flatnonzero(left), np.flatnonzero(~left)
+    return left.nonzero()[0], (~left).nonzero()[0]
 
 
 def cells(places: Floats, most: int) -> list[Ints]:
     """Indices of compact groups of at most `most` points, neighbours following one another."""
     found = []
-    waiting: list[Ints] = [np.arange(len(places))]
+    waiting: list[tuple[Ints, Floats]] = [(np.arange(len(places)), np.ascontiguousarray(places.T))]
     while waiting:
-        rows = waiting.pop()
+        rows, columns = waiting.pop()
         if len(rows) <= most:
             found.append(rows)
         else:
-            waiting.extend(rows[side] for side in reversed(halve(places[rows])))
+            waiting.extend((rows.take(side), columns.take(side, axis=1)) for side in halve(columns.T)[::-1])
     return found
+
+
+def boxes(places: Floats, groups: list[Ints]) -> Floats:
+    """The corners of some groups of points, as (group, low or high, direction). No group is empty."""
+    ordered, starts = places.take(np.concatenate(groups), axis=0), np.cumsum([0, *map(len, groups[:-1])])
+    return np.stack([end.reduceat(ordered, starts) for end in (np.minimum, np.maximum)], axis=1)
 
 
 def spacing(places: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..numerics.arrays import Bools, Floats, Ints, spaced
 from ..numerics.kernel import Kernel
-from ..numerics.partition import canonical_order, cells
+from ..numerics.partition import boxes, canonical_order, cells
 from .work import Block
 
 #: With no more observations than this, there is one global solve.
@@ -181,8 +181,7 @@ class Patches:
     def of(cls, kernel: Kernel, points: Floats, rows: Ints, whole: bool) -> "Patches":
         places = kernel.places(points[rows])
         groups = cells(places, len(rows) if whole else PATCH)
-        boxes = np.array([[places[g].min(axis=0), places[g].max(axis=0)] for g in groups])
-        return cls([rows[g] for g in groups], boxes)
+        return cls([rows[g] for g in groups], boxes(places, groups))
 
     def outline(self, kernel: Kernel, points: Floats) -> Floats:
         """A few thousand of the points at most, spread as they are, whatever order they came in."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.condense import condense
-from ..numerics.partition import box_distance, halve, spacing
+from ..numerics.partition import halve, spacing, within_reach
 from ..numerics.sample import Sample
 from .eager import Runner
 from .job import Job
@@ -111,9 +111,10 @@ class Tree:
             else:
                 found.append(node.rows[self.usable[own]])
         pool = np.concatenate(found)
-        places = self.sample.places.take(pool, axis=0)
-        within = ((places >= start) & (places <= stop)).all(axis=1)
-        return pool[within], box_distance(places[within].T, low, high)
+        near, distance = within_reach(
+            self.sample.places.take(pool, axis=0).T.copy(), low, high, self.job.reach
+        )
+        return pool[near], distance
 
 
 @dataclass(frozen=True)
