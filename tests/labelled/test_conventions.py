@@ -303,3 +303,8 @@ def test_no_attribute_names_a_variable_that_the_map_lacks():
     result = mapped(table(time=TIME), target, covariance=MODEL_T)
     assert_map(result.isel(time=0), ON_JUNE_15)
     assert "climatology" not in result.time.attrs and "formula_terms" not in result.sigma.attrs
+
+
+def test_the_units_of_an_anomaly_are_plain_text():
+    result = mapped(table(temp=(TEMP, {"units": "fluffs", "standard_name": "air_temperature_anomaly"})))
+    assert type(result.temp.units) is type(result.temp_error.units) is str

@@ -33,7 +33,7 @@ _STALE = (
 
 def _with_units(attrs: Attributes, text: str | None, temperature: str) -> Attributes:
     if text is not None:
-        attrs["units"] = text
+        attrs["units"] = str(text)
     if units.is_temperature(text):
         attrs["units_metadata"] = f"temperature: {temperature}"
     return attrs
