@@ -6,7 +6,7 @@ solve. The same routines are exported for Cython, and a call to those through ct
 
 import ctypes
 import sys
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ def _real(value: float, dtype: np.dtype[Any]) -> Any:
     return ctypes.byref(_REALS[dtype][1](value))
 
 
+@lru_cache(maxsize=4096)
 def _integer(value: int) -> Any:
     return ctypes.byref(_Integer(value))
 
@@ -74,7 +75,12 @@ def factorise(a: Floats) -> bool:
 
 def solve(lower: Floats, b: Floats, transposed: bool = False) -> None:
     """Overwrite `b` with ``lower^-1 b``, or ``lower'^-1 b``. The upper triangle is not read."""
-    _triangular("trsm", lower, b, transposed)
+    if b.shape != (len(lower), 1) or lower.shape[1] != len(b):
+        return _triangular("trsm", lower, b, transposed)
+    # For one column this is several times quicker, as it does not rearrange the matrix.
+    (upper, *factor), (apart, address, step) = _matrix(lower, b), _matrix(b, b)
+    form = b"U" if upper else b"L", b"T" if upper ^ transposed else b"N", b"N"
+    _routine("trsv", b.dtype, 8)(*form, _integer(len(b)), *factor, address, step if apart else _integer(1))
 
 
 def multiply(lower: Floats, b: Floats) -> None:

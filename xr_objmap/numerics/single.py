@@ -15,11 +15,14 @@ class SingleCovariance:
 
     def __init__(self, kernel: Kernel, observations: Floats, targets: Floats) -> None:
         self.shape, self.variance = kernel.correlations[0].shape, kernel.variance
-        a, b = observations - targets[0], (targets - targets[0]).T.copy()
-        # The lengths are raised by more than the product's rounding, so that no result is negative.
-        squares = np.einsum("ij,ij->i", a, a) * (1 + 4e-15), np.einsum("ij,ij->j", b, b) * (1 + 4e-15)
-        self.left = np.column_stack([-2.0 * a, squares[0], np.ones(len(a))])
-        self.right = np.vstack([b, np.ones(len(targets)), squares[1]])
+        width, origin = targets.shape[1], targets[0][:, None]
+        left, right = np.ones((width + 2, len(observations))), np.ones((width + 2, len(targets)))
+        for side, points, row in ((left, observations, width), (right, targets, width + 1)):
+            centred = np.subtract(points.T, origin, out=side[:width])
+            # The lengths are raised by more than the product's rounding, so that no result is negative.
+            side[row] = np.full(width, 1 + 4e-15) @ np.square(centred)
+        left[:width] *= -2.0
+        self.left, self.right = left.T, right
 
     def __call__(self, part: slice) -> Floats:
         result = self.shape((self.left @ self.right[:, part]).astype(np.float32))

@@ -90,9 +90,9 @@ class Estimator:
         single: bool = False,
     ) -> None:
         sample, rows = system.sample, system.rows
-        self.kernel, self.mean, self.features = system.kernel, mean, sample.features[rows]
-        basis = sample.basis[rows]
-        right = np.hstack([basis, sample.values[rows] - basis @ mean.coefficients])
+        self.kernel, self.mean, self.features = system.kernel, mean, sample.features.take(rows, axis=0)
+        basis = sample.basis.take(rows, axis=0)
+        right = np.concatenate([basis, sample.values.take(rows, axis=0) - basis @ mean.coefficients], axis=1)
         self.weights = system.factor.backward(system.factor.forward(right)).T.copy()
         self.error_dtype, self.single = error_dtype, single
         self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)

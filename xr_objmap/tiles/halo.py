@@ -107,7 +107,7 @@ def grow(
 
 def worst(gains: Floats) -> Floats:
     """One figure for all the probes, the last axis. A single point may exceed the root mean square."""
-    return np.maximum(gains.mean(axis=-1), gains.max(axis=-1) / 4)  # type: ignore[no-any-return]
+    return np.maximum(gains.sum(axis=-1) / gains.shape[-1], gains.max(axis=-1) / 4)  # type: ignore[no-any-return]
 
 
 def _explained(white: Floats, probes: Probes) -> tuple[Floats, Floats]:
@@ -169,7 +169,9 @@ class _Candidates:
                 smallest(self.farness[left], 2 * examined // 3),
                 smallest(self.remoteness[left], examined // 2),
             )
-            left = left[np.union1d(near, scouts)]
+            chosen = np.zeros(len(left), dtype=bool)
+            chosen[near] = chosen[scouts] = True
+            left = left[chosen]
         score = self._score(self.pool[left], weights, error)
         # Drawing in proportion to the score, rather than taking the best, avoids a clump of near twins.
         draw = np.random.default_rng(len(weights)).exponential(size=len(left)) / (score + 1e-200)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 from math import prod, sqrt
 
@@ -32,10 +33,18 @@ def _seconds(observations: float, targets: int) -> float:
     return 1e-3 + 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (2e-9 * n + 6e-12 * n**2)
 
 
+@cache
+def _landmarks(wide: tuple[bool, ...]) -> Floats:
+    """The corners, centre and mid-sides of a box that is `wide` along some directions, in its widths."""
+    corners = product(*((0.0, 1.0) if along else (0.5,) for along in wide))
+    sides = np.eye(len(wide))[list(wide)] / 2
+    return np.vstack([*corners, np.full(len(wide), 0.5), 0.5 - sides, 0.5 + sides])
+
+
 def _step(targets: Floats) -> float:
     """The distance from one target to the next: on a grid, its spacing."""
-    some = targets[:, spaced(np.arange(targets.shape[1] - 1), 5)[:, None] + np.arange(2)]
-    return float(np.sqrt(np.square(some[..., 1] - some[..., 0]).sum(axis=0).min()))
+    stride = max(targets.shape[1] // 5, 1)
+    return sqrt(np.square(targets[:, 1::stride] - targets[:, :-1:stride]).sum(axis=0).min())
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,7 @@ class Tiler:
             solved = estimator(
                 self.features.take(rows, axis=0), self.basis.take(rows, axis=0), self.job.error
             )
-            result[rows] += (solved * weight).transpose(2, 0, 1)
+            result[rows] = result.take(rows, axis=0) + (solved * weight).transpose(2, 0, 1)
         return result.transpose(1, 2, 0)
 
     def _tiles(self, rows: Ints, weight: Floats, pool: Ints) -> Iterator[tuple[Ints, Floats, Estimator]]:
@@ -175,23 +184,23 @@ class Tiler:
     def _even(self, probes: Floats, rows: Ints, distance: Floats) -> bool:
         """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess."""
         radius = np.partition(distance, near := len(rows) * 7 // 8)[near]
-        gap = np.sqrt(squared_distance(probes.T, self.sources.T[rows]).min(axis=1).max())
+        gap = sqrt(squared_distance(probes.T, self.sources.take(rows, axis=1).T).min(axis=1).max())
         crowd = np.count_nonzero(distance <= 2 * radius) / len(rows)
         return bool(gap <= 0.45 * radius and crowd <= 1.25 * 2 ** len(self.job.kernel.space.axes))
 
     def _estimator(self, tile: Tile, targets: Floats) -> Estimator:
         kernel, sample, tolerance = self.job.kernel, self.sample, self.job.tolerance
         system, halo, inside, first = tile.system, tile.halo, tile.inside, tile.first
-        # The error tolerates a relative excess of `tolerance`, where the estimate allows its square.
-        tail = np.cumsum(halo.explained[::-1], axis=0).max(axis=1)[::-1]
-        error_rows = min(max(int(np.count_nonzero(tail > tolerance / 4)), inside) + 8, len(system.rows))
-        if len(system.rows) > first:  # uneven data, whose effects the probes may not all have seen
-            error_rows = len(system.rows)
-        noise = sample.noise[system.rows].min()
+        error_rows = len(system.rows)
+        if error_rows == first:  # or else the data are uneven, and the probes may not have seen all effects
+            # The error tolerates a relative excess of `tolerance`, where the estimate allows its square.
+            tail = np.cumsum(halo.explained[inside:][::-1], axis=0).max(axis=1)
+            error_rows = min(inside + int(np.count_nonzero(tail > tolerance / 4)) + 8, error_rows)
+        noise = sample.noise.take(system.rows).min()
         if min(halo.error.min(), noise) * tolerance <= 2e-5:
             return Estimator(system, self.mean, error_rows)
         # Rounding must stay well below the curvature of the map from one cell to the next.
-        rounding = 6e-8 * np.sqrt(len(system.rows) / noise)
+        rounding = 6e-8 * sqrt(len(system.rows) / noise)
         single = kernel.radial and targets.shape[1] >= 256 and _step(targets) ** 2 > 100 * rounding
         return Estimator(system, self.mean, error_rows, np.float32, bool(single))
 
@@ -199,20 +208,14 @@ class Tiler:
         """The targets most affected by what lies outside: at corners, mid-side and nearest to the halo."""
         if targets.shape[1] <= _PROBES:
             return np.arange(targets.shape[1])
-        low, high = targets.min(axis=1), targets.max(axis=1)
-        wide = high - low > 0.05 * (high - low).max()
-        ends = [(a, b) if w else ((a + b) / 2,) for a, b, w in zip(low, high, wide, strict=True)]
-        outside = np.concatenate([halo[:4], spaced(halo[4:-8], _PROBES - 24), halo[-8:]])
-        middle = (low + high) / 2
-        sides = [
-            np.where(along, end, middle)
-            for along in np.eye(len(low), dtype=bool)[wide]
-            for end in (low, high)
-        ]
-        anchors = np.vstack([*product(*ends), middle, *sides, self.sources.T[outside]])
+        low = targets.min(axis=1)
         centred = targets - low[:, None]
-        nearness = (2 * (anchors - low)) @ centred - np.einsum("ij,ij->j", centred, centred)
-        return np.unique(nearness.argmax(axis=1))
+        widths = centred.max(axis=1)
+        outside = np.concatenate([halo[:4], spaced(halo[4:-8], _PROBES - 24), halo[-8:]])
+        marks = _landmarks(tuple((widths > 0.05 * widths.max()).tolist())) * widths
+        anchors = np.concatenate([marks, self.sources.take(outside, axis=1).T - low])
+        nearest = squared_distance(anchors, centred.T).argmin(axis=1)
+        return np.array(sorted(set(nearest.tolist())))
 
     def _learn(self, tile: Tile) -> None:
         """Adjust the next first guess by how this one fared."""
@@ -224,9 +227,9 @@ class Tiler:
         if halo.margin > 1:
             enough = np.count_nonzero(distance <= tile.radius(0.3 * self.job.tolerance**2))
             if enough <= 1.3 * len(used):
-                factor = float(np.clip((enough - inside) / (first - inside), 1.15, 3.0))
+                factor = min(max(int(enough - inside) / max(first - inside, 1), 1.15), 3.0)
             else:  # no plain halo of about this size would have served
                 factor, distant = 1.0, len(used) - first
         fewest = 20.0 * len(self.job.kernel.space.axes)
-        self.neighbours = float(np.clip(self.neighbours * factor, fewest, 2000.0))
+        self.neighbours = min(max(self.neighbours * factor, fewest), 2000.0)
         self.distant = (self.distant + distant) / 2
