@@ -72,14 +72,16 @@ def product_rate(workers, dtype=float):
 
 
 def threads():
-    """two threads against one."""
+    """two threads against one, taking turns: the shortest of five runs of each."""
     print(f"matrix products alone: {product_rate(2) / product_rate(1):.2f} times")
     for name, make in WORKLOADS.items():
         case = make()
         ds = case.dataset
-        one, two = (
-            timed(lambda case=case, ds=ds, n=n: case.map(ds).compute(num_workers=n), 3)[0] for n in (1, 2)
-        )
+        runs = [
+            [timed(lambda case=case, ds=ds, n=n: case.map(ds).compute(num_workers=n))[0] for n in (1, 2)]
+            for _ in range(5)
+        ]
+        one, two = np.min(runs, axis=0)
         print(f"{name}: {one:.2f} s and {two:.2f} s, {one / two:.2f} times")
 
 

@@ -20,6 +20,8 @@ from .job import Job
 _PROBES = 40
 #: A tile that would need more observations than this is halved whatever the cost.
 _CROWDED = 2500
+#: A tile with fewer seconds of arithmetic is held up by its Python, which threads cannot share.
+_GRAIN = 6e-3
 
 
 def ramp(position: Floats) -> Floats:
@@ -30,7 +32,8 @@ def ramp(position: Floats) -> Floats:
 def _seconds(observations: float, targets: int) -> float:
     """The cost of a tile on one core. Only the ratios between the terms matter."""
     n = observations
-    return 1e-3 + 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (2e-9 * n + 6e-12 * n**2)
+    arithmetic = 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (2e-9 * n + 6e-12 * n**2)
+    return 1e-3 + max(_GRAIN, arithmetic)
 
 
 @cache
