@@ -21,7 +21,7 @@ _PROBES = 40
 #: A tile that would need more observations than this is halved whatever the cost.
 _CROWDED = 2500
 #: A tile with fewer seconds of arithmetic is held up by its Python, which threads cannot share.
-_GRAIN = 6e-3
+_GRAIN = 3e-3
 
 
 def ramp(position: Floats) -> Floats:
