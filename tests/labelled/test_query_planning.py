@@ -43,6 +43,8 @@ CALLS = {
     "transform": lambda: mapped(table(), var=om.Field("temp", transform="log")),
     "interpolate_profiles": _profiles,
     "assimilate": _assimilation,
+    "simulate": lambda: table().objmap.simulate(grid(), "temp", n=2, covariance=MODEL),
+    "skill": lambda: mapped(table(), derive={"slope": om.Derivative("x")}, outputs=("skill",)),
 }
 
 
@@ -75,7 +77,9 @@ def test_lazy_values_are_refused_with_both_remedies(refusals, case):
     assert all(words in refusals[case] for words in ("dask-backed", "array.query-planning", ".load()"))
 
 
-@pytest.mark.parametrize("case", ["background", "transform", "interpolate_profiles", "assimilate"])
+@pytest.mark.parametrize(
+    "case", ["background", "transform", "interpolate_profiles", "assimilate", "simulate", "skill"]
+)
 def test_results_that_dask_cannot_build_are_refused(refusals, case):
     assert case in refusals[case] and "array.query-planning" in refusals[case]
 

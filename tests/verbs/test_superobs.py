@@ -31,6 +31,13 @@ def test_bins_equal_a_group_by(table, tmp_path):
     binned.to_netcdf(tmp_path / "bins.nc")
 
 
+def test_errors_given_as_a_multiple_come_back_as_standard_errors(table):
+    ds = table.assign(spread=("row", np.full(400, 0.6), {"standard_error_multiplier": 2}))
+    binned = ds.objmap.superobs("a", size=10, covariance=om.Markov() + om.Noise(error="spread"))
+    np.testing.assert_allclose(binned.spread, 0.3 / np.sqrt(binned.a_count))
+    assert "standard_error_multiplier" not in binned.spread.attrs
+
+
 def test_binning_twice_equals_binning_once(table):
     options = {"var": "b", "covariance": om.Markov() + om.Noise(error="a")}
     twice = table.objmap.superobs(size=5, **options).objmap.superobs(size=15, **options)

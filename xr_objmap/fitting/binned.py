@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ..model.covariance import Covariance, parts
-from ..model.frame import Frame, length_keys, white_noise
+from ..model.frame import Frame
 from ..model.joint import JointFrame
+from ..model.parameters import length_keys, white_noise
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.basis import Basis
 from ..numerics.geometry import EARTH_RADIUS_KM, HORIZONTAL, Space, wrap

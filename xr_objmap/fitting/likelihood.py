@@ -1,16 +1,15 @@
 """Fitting by restricted maximum likelihood."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from ..model.covariance import Covariance, parts, total
 from ..numerics.arrays import Floats
 from ..numerics.scoring import Minimum, minimise
-from ..tiles.threads import one_blas_thread
+from ..tiles.threads import thread_pool
 from .evidence import Evidence
 from .objective import Objective
 from .outcome import Outcome
@@ -25,7 +24,7 @@ _MARGIN = 4.0
 def fit_likelihood(evidence: Evidence, models: Sequence[Covariance], say: Callable[[str], None]) -> Outcome:
     """The best of some bound models, which differ only in their family and run from rough to smooth."""
     options = [Unknowns.of(evidence.frame, model, evidence.extents, evidence.variance) for model in models]
-    with one_blas_thread(), ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+    with thread_pool() as pool:
         unknowns = options[len(options) // 3]
         x = unknowns.vector("start")
         say("searching for the lengths")
@@ -72,7 +71,7 @@ def is_needed(evidence: Evidence, models: Sequence[Covariance]) -> bool:
         Unknowns.of(frame, m, evidence.extents, evidence.variance)
         for m in (model, total(list(model.terms[:-1])))
     ]
-    with one_blas_thread(), ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+    with thread_pool() as pool:
         objective = Objective.of(evidence, options[0], options[0].vector("start"), _ROUGH, pool)
         for unknowns in options:
             minima.append(
@@ -84,7 +83,7 @@ def is_needed(evidence: Evidence, models: Sequence[Covariance]) -> bool:
 def refine(evidence: Evidence, model: Covariance, earlier: Outcome) -> Outcome:
     """Fit a bound model that has the same unknowns as an earlier one, starting where that ended."""
     unknowns = Unknowns.of(evidence.frame, model, evidence.extents, evidence.variance)
-    with one_blas_thread(), ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+    with thread_pool() as pool:
         return _finish(evidence, unknowns, earlier.x, earlier.choice, pool)
 
 

@@ -4,11 +4,9 @@ Each observation's innovation is found once for a lattice of lengths and noise r
 any place is then a weighted sum of those, so no place needs a solve of its own.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 
 import numpy as np
-from dask.system import CPU_COUNT
 from scipy.interpolate import CubicSpline
 from scipy.spatial import cKDTree
 
@@ -16,7 +14,7 @@ from ..model.amount import Amount
 from ..model.covariance import Covariance, Part, transform
 from ..numerics.arrays import Floats
 from ..numerics.likelihood import innovations
-from ..tiles.threads import one_blas_thread
+from ..tiles.threads import thread_pool
 from .evidence import Evidence
 from .objective import design, relative_noise
 
@@ -89,7 +87,7 @@ def _innovations(
     noises = {
         id(one): relative_noise(frame, model, frozenset(), one, kernel.variance, 1.0) for one in designs
     }
-    with one_blas_thread(), ThreadPoolExecutor(min(CPU_COUNT, 8)) as pool:
+    with thread_pool() as pool:
         own = [innovations(kernel.normalised(), one, noises[id(one)]).variances for one in designs]
         scales = own if batched else [np.full(1, kernel.variance)]
         trials = np.array(list(pool.map(trial, product(variances, lengths))))

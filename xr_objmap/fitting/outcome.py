@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.covariance import Covariance, parts
-from ..model.frame import number
 from ..model.noise import is_white
+from ..model.parameters import number
 from ..numerics.arrays import Bools, Floats
 from ..numerics.likelihood import innovations
 from ..numerics.scoring import Minimum

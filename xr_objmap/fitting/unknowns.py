@@ -8,7 +8,8 @@ import numpy as np
 
 from ..model.amount import Amount
 from ..model.covariance import Covariance, Part, parts, transform
-from ..model.frame import Frame, number
+from ..model.frame import Frame
+from ..model.parameters import number
 from ..numerics.arrays import Floats
 from ..problems import ObjmapError
 from .extents import Extent

@@ -42,7 +42,7 @@ class Casts:
         """Each cast's place along the horizontal axis of widest spread, or else its number."""
         side, places = self.observed.side, []
         for kind in filter(side.has, PLACES):
-            name = max(side.scores[kind], key=side.scores[kind].__getitem__)
+            name = side.likeliest(kind)
             place = read_coordinate(kind, name, self.coords[name], screened=True).values
             places.append(place.set_dims(self.sizes).values.ravel())
         return max(map(np.nan_to_num, places), key=np.std, default=np.arange(float(self.samples.count)))

@@ -38,9 +38,10 @@ class Domain:
         require_full_arrays("assimilate")
         axes = observed.frame.space.axes
         if "time" not in axes or len(axes) < 2:
+            fix = "a position" if "time" in axes else "a time, as in om.grid(..., time=(start, stop, step))"
             raise ObjmapError(
                 f"assimilate needs time and a spatial axis, but the observations and the target share only "
-                f"{listed(axes)}. Give both a time, as in om.grid(..., time=(start, stop, step))."
+                f"{listed(axes)}. Give both {fix}."
             )
         if observed.table.counts.size > 1:
             raise ObjmapError(

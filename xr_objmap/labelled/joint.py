@@ -15,8 +15,9 @@ from ..model.subjects import POTENTIAL, Currents, Description
 from ..model.trend import Trend
 from ..numerics.arrays import Floats, spaced
 from ..numerics.basis import Basis
+from ..numerics.channels import Channels
 from ..numerics.forms import EQUATOR, Form
-from ..numerics.joint import Channels, JointBasis
+from ..numerics.joint_basis import JointBasis
 from ..problems import ObjmapError, listed, warn
 from ..tiles.table import Table
 from .channels import FormMean

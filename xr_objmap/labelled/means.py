@@ -59,7 +59,7 @@ class MeanModel:
     def offset(self, unit: str | None, name: str, average: float) -> float:
         """A number to take from the values: the known mean, or their average, to keep the digits."""
         if isinstance(self.given, Amount):
-            scale, shift = _conversion(self.given.units, unit, "The mean", name)
+            scale, shift = _conversion(self.given.units, unit, "The mean", repr(name))
             return self.given.value * scale + shift
         return 0.0 if isinstance(self.given, xr.DataArray) else average
 

@@ -177,10 +177,15 @@ def standard_errors(side: Side, key: str, name: Hashable, unit: str | None) -> x
     values = as_floats(found, variable)
     if values.chunks is None and (screen := Census.of(values.values, ANY).screen(ANY)):
         warn(f"The errors in {key!r} hold {screen.found}. Those observations get next to no weight.")
+    return values * (scale / error_multiplier(key, variable))
+
+
+def error_multiplier(key: Hashable, variable: xr.Variable) -> float:
+    """How many standard errors a variable holds, by CF's attribute."""
     multiple = Amount.of(variable.attrs.get("standard_error_multiplier", 1.0), f"The multiplier of {key!r}")
     if multiple.value <= 0:
         raise ObjmapError(f"The standard_error_multiplier of {key!r} must be positive, but is {multiple!r}.")
-    return values * (scale / multiple.value)
+    return multiple.value
 
 
 def _report(

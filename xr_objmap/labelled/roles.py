@@ -38,9 +38,9 @@ def assign_roles(
     labels = [by_label(data, name, key) for key in batch]
     free = [axis for axis in held if not any(label.takes(kind_of(axis, sphere)) for label in labels)]
     if axes is not None:
-        for side, who in ((data, "observations"), (target, "target")):
+        for side, who in ((data, "observations lack"), (target, "target lacks")):
             if side is not None and (lacking := [a for a in axes if not side.has(kind_of(a, sphere))]):
-                raise ObjmapError(f"axes= asks for {listed(lacking)}, which the {who} lack. {_hint(side)}")
+                raise ObjmapError(f"axes= asks for {listed(lacking)}, which the {who}. {_hint(side)}")
         mapped = [axis for axis in free if axis in axes]
     elif target is not None:
         mapped = [axis for axis in free if target.has(kind_of(axis, sphere))]

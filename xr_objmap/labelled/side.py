@@ -113,12 +113,16 @@ class Side:
             self._read[kind] = {"time": self._time, "z": self._depth}.get(kind, self._best)(kind)
         return self._read[kind]
 
+    def likeliest(self, kind: str) -> Hashable:
+        """The best candidate for an axis, even if another is as good or it cannot be read."""
+        return max(self.scores[kind], key=self.scores[kind].__getitem__)
+
     def dims(self, kind: str) -> tuple[Hashable, ...]:
         """The dimensions of an axis, even of one that cannot be read."""
         try:
             return self[kind].dims
         except ObjmapError:
-            return self.variables[max(self.scores[kind], key=self.scores[kind].__getitem__)].dims
+            return self.variables[self.likeliest(kind)].dims
 
     def coordinate(self, kind: str, name: Hashable) -> Coordinate:
         """Any variable, read as an axis of this kind."""

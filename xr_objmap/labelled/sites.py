@@ -8,8 +8,9 @@ import pandas as pd
 from ..model.frame import Frame
 from ..model.joint import POSITION, JointFrame
 from ..numerics.arrays import Floats, Ints
+from ..numerics.channels import Channels
 from ..numerics.forms import Form
-from ..numerics.joint import Channels, JointBasis
+from ..numerics.joint_basis import JointBasis
 from .observations import Observations
 
 

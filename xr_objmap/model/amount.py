@@ -87,10 +87,12 @@ class Amount:
             )
         scale = units.factor(self.units, target, power)
         if scale is None:
-            hint = " A variance is in the units squared; or give std= instead." if power == 2 else ""
+            fix = "Give it in units of that kind"
+            if power == 2:
+                fix = "A variance is in the units squared; or give std= instead"
             raise ObjmapError(
                 f"{name} is in {self.units!r}, which cannot be converted to suit {owner}, in "
-                f"{target!r}.{hint}"
+                f"{target!r}. {fix}."
             )
         return self.value * scale
 

@@ -7,17 +7,19 @@ from math import prod
 import numpy as np
 
 from ..numerics.arrays import Floats
+from ..numerics.channels import Channels, SharedError
 from ..numerics.forms import KM_PER_DEGREE, Form
 from ..numerics.geometry import HORIZONTAL
-from ..numerics.joint import Channels, JointKernel, SharedError
+from ..numerics.joint import JointKernel
 from ..numerics.kernel import Term
 from ..problems import ObjmapError, listed
 from . import units
 from .amount import Amount
 from .covariance import Covariance, Part, parts, product, total
 from .cross import check_definite
-from .frame import Frame, length_keys, number, require_signal
+from .frame import Frame, require_signal
 from .noise import Noise, is_shared, is_white
+from .parameters import length_keys, number
 from .subjects import POTENTIAL
 
 #: The label by which the errors of variables that were measured together are coupled.

@@ -1,91 +1,23 @@
-"""The covariance and the mean of observations and outputs that are linear operators on one or more fields.
+"""The covariance of observations and outputs that are linear operators on one or more fields."""
 
-After the columns that the mean uses, an observation's point has its channel (which operator it measures),
-its direction, and a label for each kind of error that it shares with others.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Ints
-from .basis import Basis
-from .forms import Form, Tap, difference
-from .geometry import Space
+from .arrays import Floats
+from .channels import Channels, SharedError
+from .forms import Form, Tap
 from .jets import total
-from .kernel import Correlation, Kernel, Term
+from .kernel import Kernel, Term
 from .slopes import correlation_jet, features
 
 #: Pairs of nodes evaluated at a time. A jet holds a dozen such arrays.
 _PAIRS = 1 << 15
 #: How far an error that never decays is followed, in reaches of the signal.
 _FOLLOWED = 3.0
-
-
-@dataclass(frozen=True)
-class Channels:
-    """What is observed and what is wanted."""
-
-    observed: tuple[Form, ...]
-    wanted: tuple[Form, ...]
-    column: int  #: that of the channel; the direction's is the next
-
-    def split(self, points: Floats) -> Iterator[tuple[int, Ints]]:
-        """Each channel among some observations, with its rows."""
-        channel = self.index(points)
-        for index in range(len(self.observed)):
-            if len(rows := np.flatnonzero(channel == index)):
-                yield index, rows
-
-    def index(self, points: Floats) -> Ints:
-        return (
-            points[:, self.column].astype(np.intp)
-            if len(self.observed) > 1
-            else np.zeros(len(points), np.intp)
-        )
-
-    def weights(self, form: Form, space: Space, points: Floats) -> dict[tuple[int, tuple[int, ...]], Floats]:
-        return form.weights(
-            space, points, points[:, self.column + 1] if points.shape[1] > self.column else 0.0
-        )
-
-    def scaled(self, observed: Floats, wanted: Floats) -> "Channels":
-        pairs = ((self.observed, observed), (self.wanted, wanted))
-        first, second = (tuple(f.times(float(s)) for f, s in zip(*pair, strict=True)) for pair in pairs)
-        return Channels(first, second, self.column)
-
-
-@dataclass(frozen=True, eq=False)
-class SharedError:
-    """Error that is common to observations with the same non-negative label."""
-
-    column: int
-    covariance: Floats  #: between channels
-    decay: Correlation | None
-    reaches: bool  #: whether a label's observations lie at more than one place
-
-    def add_to(self, matrix: Floats, a: Floats, b: Floats, channels: Channels) -> None:
-        """Add its covariance between two sets of observations."""
-        same = np.where(a[:, self.column] < 0, -2, a[:, self.column])[:, None] == b[:, self.column]
-        rows, columns = np.flatnonzero(same.any(axis=1)), np.flatnonzero(same.any(axis=0))
-        if not len(rows):
-            return
-        whole = 2 * len(rows) * len(columns) > matrix.size
-        where: Any = ... if whole else np.ix_(rows, columns)
-        a, b, same = (a, b, same) if whole else (a[rows], b[columns], same[where])
-        lone = len(self.covariance) == 1
-        size = (
-            self.covariance.item() if lone else self.covariance[np.ix_(channels.index(a), channels.index(b))]
-        )
-        common = same * size
-        if self.decay is not None:
-            metric = self.decay.metric
-            r2, amplitude = metric.separation(metric.embed(a), metric.embed(b))
-            common *= self.decay.shape(r2) if amplitude is None else self.decay.shape(r2) * amplitude
-        matrix[where] += common
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,54 +222,3 @@ class JointKernel(Kernel):
                         inner.append(np.broadcast_to(value, flat).reshape(shape) * factor)
             rows.append(total(inner) if outer.size == 1 or not inner else total(inner) * outer)
         return total(rows)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class JointBasis(Basis):
-    """The terms of each field's mean, as the channels and outputs see them."""
-
-    space: Space
-    bases: tuple[Basis, ...]
-    fields: tuple[str, ...]
-    channels: Channels
-    steps: Floats  #: along each axis, for derivatives of the terms
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(
-            f"{name} of {field}"
-            for basis, field in zip(self.bases, self.fields, strict=True)
-            for name in basis.names
-        )
-
-    def __call__(self, points: Floats) -> Floats:
-        result = np.empty((len(points), self.size))
-        for channel, rows in self.channels.split(points):
-            result[rows] = self._through(self.channels.observed[channel], points[rows])
-        return result
-
-    def toward(self, points: Floats) -> Floats:
-        return np.stack([self._through(form, points) for form in self.channels.wanted], axis=1)
-
-    def undetermined(self, points: Floats) -> list[str]:
-        """A term that no observation can see is zero, and so no fault."""
-        terms = self(points)
-        sizes = np.linalg.norm(terms, axis=0)
-        seen = np.flatnonzero(sizes)
-        left = np.zeros(len(seen))
-        found = np.abs(np.diag(np.linalg.qr(terms[:, seen] / sizes[seen], mode="r")))
-        left[: len(found)] = found
-        return [self.names[i] for i in seen[left < 1e-6]]
-
-    def _through(self, form: Form, points: Floats) -> Floats:
-        nodes, blocks = (
-            form.nodes(self.space, points),
-            [np.zeros((len(points), basis.size)) for basis in self.bases],
-        )
-        for (field, partial), weight in self.channels.weights(form, self.space, points).items():
-            if blocks[field].size:
-                terms = difference(self.bases[field], nodes, partial, self.steps)
-                blocks[field] += (terms.reshape(len(points), len(form.offsets), -1) * weight[:, :, None]).sum(
-                    axis=1
-                )
-        return np.hstack(blocks)

@@ -9,8 +9,9 @@ from functools import partial
 import numpy as np
 
 from .arrays import Floats
+from .channels import SharedError
 from .forms import KM_PER_DEGREE, Form, difference
-from .joint import JointKernel, SharedError
+from .joint import JointKernel
 from .kernel import Kernel, Term
 from .waves import prior_draw
 

@@ -95,7 +95,7 @@ def _positions(ds: xr.Dataset, name: str, axes: Any, shown: Ints) -> list[Any]:
     kinds = ("lon", "lat") if side.has("lon") or side.has("lat") else ("x", "y")
     columns = []
     for kind in [kind for kind in (*kinds, "time", "z") if side.has(kind)][:2]:
-        key = max(side.scores[kind], key=side.scores[kind].__getitem__)
+        key = side.likeliest(kind)
         values = side.variables[key].set_dims(z.sizes).values.ravel()[shown]
         if values.dtype.kind not in "fiuM":
             values = side.coordinate(kind, key).values.set_dims(z.sizes).values.ravel()[shown]

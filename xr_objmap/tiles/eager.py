@@ -10,7 +10,7 @@ from dask.task_spec import TaskRef
 
 from ..numerics.arrays import Floats, Ints
 from ..numerics.solver import Mean
-from .graph import _Graph
+from .graph import Graph
 from .job import Job
 from .plan import Batch
 from .table import NoiseLevels, Table
@@ -39,7 +39,7 @@ class Observed:
         )
 
 
-class Runner(_Graph):
+class Runner(Graph):
     """Runs tasks on some observations."""
 
     def __init__(self, job: Job, observed: Observed) -> None:

@@ -1,4 +1,4 @@
-"""The one place where dask graphs are built."""
+"""The dask graph of a map, on which those of the checks and of draws build."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -10,8 +10,6 @@ from uuid import uuid4
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import is_dask_collection
-from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
@@ -47,7 +45,7 @@ def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label:
         )
     ]
     layout = lay_out(job.kernel, target, int(table.counts.max()), len(runs))
-    graph = _Graph(job, table, noise, label)
+    graph = Graph(job, table, noise, label)
     graph.targets = graph.data("target_outline", (0,), layout.target.outline())
     blocks = {}
     for index, block in layout.blocks():
@@ -98,7 +96,7 @@ def _stitch(width: int, *pieces: Floats) -> Floats:
     return np.block([list(pieces[i : i + width]) for i in range(0, len(pieces), width)])
 
 
-class _Graph:
+class Graph:
     """Tasks under construction. Observations enter once, a patch at a time, and tasks refer to them."""
 
     def __init__(self, job: Job, table: Table, noise: NoiseLevels, label: str) -> None:
@@ -222,7 +220,7 @@ class _Graph:
 
     def arrays(self, steps: list[str], chunks: tuple[tuple[int, ...], ...]) -> dict[str, Array]:
         """The finished graph, as one array for each of its last steps."""
-        lazy = [s for s in self.sources.values() if is_dask_collection(s)]
+        lazy = [s for s in self.sources.values() if isinstance(s, da.Array)]
         last: dict[str, dict[Any, Any]] = {self.name(step): {} for step in steps}
         for key in [key for key in self.tasks if key[0] in last]:  # type: ignore[index]
             last[key[0]][key] = self.tasks.pop(key)  # type: ignore[index]
@@ -245,5 +243,6 @@ def _as_expression(graph: dict[Hashable, Any], name: str, chunks: tuple[tuple[in
     """An array under query planning, where one is made from a graph only by rebuilding another."""
     model = da.full(tuple(map(sum, chunks)), float(uuid4().int >> 76), chunks=chunks)
     rebuild, arguments = model.__dask_postpersist__()
-    ends = {key: Task(key, np.asarray, TaskRef((name, *key[1:]))) for key in flatten(model.__dask_keys__())}
+    keys: list[Any] = [(model.name, *index) for index in np.ndindex(model.numblocks)]
+    ends = {key: Task(key, np.asarray, TaskRef((name, *key[1:]))) for key in keys}
     return rebuild(graph | ends, *arguments)

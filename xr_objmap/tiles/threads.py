@@ -1,11 +1,14 @@
 """Keeping BLAS to one thread while tasks run side by side."""
 
+import os
 import threading
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import dask
 from threadpoolctl import ThreadpoolController
 
 
@@ -49,3 +52,11 @@ def one_blas_thread() -> Iterator[None]:
             if not _Limit.holders:
                 _Limit.restore()
                 _hand_over()
+
+
+@contextmanager
+def thread_pool() -> Iterator[Executor]:
+    """Threads of this process: as many as dask's ``num_workers`` or the cores, and at most eight."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with one_blas_thread(), ThreadPoolExecutor(min(dask.config.get("num_workers", None) or cores, 8)) as pool:
+        yield pool

@@ -12,8 +12,8 @@ from ..labelled.schemes import observed_names
 from ..labelled.side import Side
 from ..labelled.variables import is_measurement, lookup, require, variables_of
 from ..model.covariance import Covariance, parts
-from ..model.frame import error_names
 from ..model.names import as_names
+from ..model.parameters import error_names
 from ..model.subjects import POTENTIAL, STREAMFUNCTION, Coupled, Currents, Description, Field
 from ..problems import ObjmapError, listed, warn
 from .options import Options

@@ -13,8 +13,8 @@ from ..labelled import output, stored
 from ..model.amount import Amount
 from ..model.covariance import Covariance, Part, has_unknowns, parts, total, transform
 from ..model.families import Markov
-from ..model.frame import axes_with_length, error_names
 from ..model.noise import Noise
+from ..model.parameters import axes_with_length, error_names
 from ..model.physics import rossby_radius
 from ..model.subjects import essence
 from ..numerics.arrays import Floats

@@ -15,10 +15,11 @@ from ..labelled.sites import with_casts
 from ..model.amount import Amount
 from ..model.covariance import Covariance, has_unknowns, parts
 from ..model.families import Exponential, Gaussian, Markov, Matern
-from ..model.frame import Frame, smoothness
+from ..model.frame import Frame
 from ..model.joint import POSITION
 from ..model.names import as_names
 from ..model.noise import Noise
+from ..model.parameters import smoothness
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
 from .local import with_local_fields

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..labelled import output
+from ..labelled.lazy import require_full_arrays
 from ..labelled.per_observation import typical_error
 from ..labelled.schemes import Output
 from ..labelled.side import Side
@@ -94,6 +95,7 @@ class Labeller:
         kernel, plain = self.settled.kernel, self.targets.plain
         if type(kernel) is Kernel and not any(part.metric.varies for part in kernel.correlations):
             return 1.0
+        require_full_arrays("The skill of an operator or of a varying covariance")
         columns = (
             da.broadcast_to(da.from_array(c), plain.shape).rechunk(like.chunks[1:]) for c in plain.columns
         )

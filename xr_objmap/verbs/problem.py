@@ -20,10 +20,10 @@ from ..labelled.surfaces import read_surface
 from ..labelled.transforms import Transform
 from ..labelled.variables import require
 from ..model.covariance import Covariance, parts
-from ..model.frame import axes_with_length, error_names
 from ..model.names import as_names
 from ..model.noise import is_shared
 from ..model.operators import Operator
+from ..model.parameters import axes_with_length, error_names
 from ..model.subjects import Currents, Description, Field
 from ..model.trend import axis_names
 from ..problems import ObjmapError, listed

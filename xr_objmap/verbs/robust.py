@@ -7,7 +7,7 @@ import numpy as np
 from ..labelled.observations import standard_errors
 from ..labelled.per_observation import channel_of_rows, each_slice
 from ..model.covariance import Covariance, Part, parts, total
-from ..model.frame import error_names
+from ..model.parameters import error_names
 from ..numerics.arrays import Floats
 from ..numerics.resistant import Tails
 from ..problems import ObjmapError

@@ -11,11 +11,13 @@ from ..labelled.per_observation import channel_of_rows, group_of_rows
 from ..labelled.sites import with_casts
 from ..model import units
 from ..model.covariance import Covariance, parts
-from ..model.frame import Frame, smoothness
+from ..model.frame import Frame
 from ..model.joint import POSITION, JointFrame
+from ..model.parameters import smoothness
 from ..model.subjects import essence
 from ..numerics.arrays import Floats
-from ..numerics.joint import JointBasis, JointKernel
+from ..numerics.joint import JointKernel
+from ..numerics.joint_basis import JointBasis
 from ..numerics.kernel import Kernel
 from ..problems import listed, warn
 from ..tiles.job import Job

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..labelled import output
+from ..labelled.lazy import require_full_arrays
 from ..labelled.targets import Targets, read_targets
 from ..labelled.variables import Variables
 from ..problems import ObjmapError
@@ -26,6 +27,7 @@ def simulate(
     ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, n: int, seed: Any
 ) -> xr.Dataset:
     check_target(grid, "simulate")
+    require_full_arrays("simulate")
     if not isinstance(n, int | np.integer) or isinstance(n, bool) or n < 1:
         raise ObjmapError(f"n must be a whole number of draws, at least 1, but is {n!r}.")
     try:

@@ -11,13 +11,14 @@ from ..labelled.averaged import DIMENSION, bin_coordinates, bin_labels
 from ..labelled.counts import MARK
 from ..labelled.joint_points import label_names
 from ..labelled.numbers import as_floats
-from ..labelled.observations import POOLED_DAYS, POOLED_METRES, Observations
+from ..labelled.observations import POOLED_DAYS, POOLED_METRES, Observations, error_multiplier
 from ..labelled.per_observation import group_of_rows, labels_of, measured
 from ..labelled.variables import Variables, dequantified, require, units_in
 from ..model import units
 from ..model.amount import Amount
-from ..model.frame import Frame, error_names
+from ..model.frame import Frame
 from ..model.joint import POSITION, ROW
+from ..model.parameters import error_names
 from ..numerics.arrays import Floats
 from ..numerics.bins import Bins, cell_of, longitude_width
 from ..numerics.forms import KM_PER_DEGREE
@@ -181,6 +182,7 @@ def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Va
         key = require(observed.side.variables, given, "for the errors of om.Noise")
         std, pint_unit = dequantified(observed.side.variables[key])
         own = as_floats(key, dequantified(member.side.variables[key])[0])
+        own = own / error_multiplier(key, member.side.variables[key])
         each = np.where(weights > 0, observed.layout.fold(own, lazy=False), 0.0) * weights
         error, unit = (
             np.sqrt(bins.total(np.square(each))) / np.where(count > 0, count, np.nan),

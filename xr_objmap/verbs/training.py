@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
 from dask.delayed import delayed
 
 from ..labelled import stored
+from ..labelled.lazy import computed
 from ..labelled.records import common_times, read_record, seasons_of
 from ..labelled.trained import MODE, SEASON, Predictor, Trained
 from ..labelled.variables import dequantified
@@ -138,7 +138,7 @@ def _cross_validated(regression: Regression, values: xr.Variable, name: Hashable
         misfits = _misfits(regression, values.values)
     else:
         work = delayed(partial(_misfits, regression), name="objmap_cross_validate")
-        misfits = np.sum(compute(*map(work, values.data.to_delayed().ravel())), axis=0)
+        misfits = np.sum(computed(map(work, values.data.to_delayed().ravel())), axis=0)
     if misfits.argmin() == 0:
         warn(
             f"The predictors show no skill for {name!r}: at withheld times they do no better than its mean. "

@@ -19,8 +19,8 @@ from ..labelled.roles import assign_roles
 from ..labelled.side import Side
 from ..labelled.variables import dequantified, lookup, require
 from ..model import units
-from ..model.frame import error_names
 from ..model.joint import JointFrame
+from ..model.parameters import error_names
 from ..numerics.arrays import Floats, Ints
 from ..problems import ObjmapError, listed
 from ..tiles.eager import Observed

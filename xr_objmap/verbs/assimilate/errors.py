@@ -10,7 +10,8 @@ from ...model.amount import Amount
 from ...model.covariance import Covariance, Part, has_unknowns, parts, total, transform
 from ...model.dynamics import ModelError
 from ...model.families import Exponential
-from ...model.frame import Frame, number, white_noise
+from ...model.frame import Frame
+from ...model.parameters import number, white_noise
 from ...numerics.arrays import Floats, Ints
 from ...numerics.geometry import Space
 from ...numerics.kalman.evolution import Errors
