@@ -289,3 +289,61 @@ def test_a_stored_joint_fit_is_no_obstacle_to_modes():
     ds = stations().assign(salt=lambda ds: ds.temp)
     fitted = ds.objmap.fit_covariance(covariance=PAIR)
     assert_same(VERBS["vertical_modes"](fitted), VERBS["vertical_modes"](ds))
+
+
+BESIDE = {
+    "direction": (om.Currents(radial="u", direction="heading"), om.Gaussian(1e8, "60 km"), None),
+    "label": ("t", SIGNAL + om.Noise(0.1, by="track"), None),
+    "covariate": ("t", SIGNAL, om.Trend(covariates=["h"])),
+}
+
+
+@pytest.mark.parametrize("verb", ["interpolate", "cross_validate"])
+@pytest.mark.parametrize("beside", BESIDE)
+def test_time_stays_batched_when_the_model_reads_a_variable_that_has_it(beside, verb):
+    (var, signal, mean), ds = BESIDE[beside], stations().assign_coords(time=DATES + (DATES - DATES[0]) * 30)
+    ds["track"] = ("time", "station"), np.add.outer(np.arange(6), np.arange(20)) // 7
+    ds["heading"] = ds.track.copy(data=17.0 * np.arange(120).reshape(6, 20) % 360).assign_attrs(
+        units="degree"
+    )
+    target = [grid().assign(h=(grid().x / 2000).assign_attrs(units="m"))] * (verb == "interpolate")
+    whole, last = (
+        getattr(one.objmap, verb)(*target, var, covariance=signal + om.Noise(ratio=0.1), mean=mean).compute()
+        for one in (ds, ds.isel(time=5, drop=True))
+    )
+    fields = [key for key, field in last.data_vars.items() if field.ndim]
+    assert_same(whole[fields].isel(time=5), last[fields])
+
+
+def test_the_models_of_modes_are_not_taken_for_those_of_levels():
+    ds = stations().isel(time=0, drop=True)
+    mapped = ds.objmap.interpolate_profiles(deep(), "temp", modes=2, covariance=FLAT)
+    with pytest.raises(om.ObjmapError, match="describe the modes of 'temp'"):
+        ds.objmap.interpolate(grid(), "temp", covariance=mapped)
+    again = ds.objmap.interpolate_profiles(deep(), "temp", modes=2, covariance=mapped)
+    assert_same(again[["temp", "temp_error"]], mapped[["temp", "temp_error"]])
+
+
+def test_two_coupled_fits_each_count_once_and_need_their_partners():
+    flow = om.Gaussian(om.Cross(["u", "v"], [[0.03, 0], [0, 0.03]]), "60 km") + om.Noise(ratio=0.05)
+    ds = stations().objmap.fit_covariance(["t", "h"], CROSS).objmap.fit_covariance(["u", "v"], flow)
+    first, second, both = (float(ds.objmap.cross_validate(v).chi2) for v in (["t", "h"], ["u", "v"], None))
+    assert both == pytest.approx((first + second) / 2)
+    assert {"t_count", "v_count"} <= set(ds.objmap.superobs(size="40 km"))
+    with pytest.raises(om.ObjmapError, match="couples it with 'h'"):
+        ds[["t"]].objmap.interpolate(grid(), "t")
+
+
+def test_a_coupled_model_takes_a_bare_field_but_not_a_transformed_one():
+    mapper = stations().objmap
+    bare, named = (mapper.interpolate(grid(), var, covariance=CROSS) for var in (om.Field("t"), "t"))
+    assert_same(bare, named)
+    with pytest.raises(om.ObjmapError, match=r"om\.Cross takes a variable that is observed as it is"):
+        mapper.interpolate(grid(), [om.Field("t", transform="log"), "h"], covariance=CROSS)
+
+
+def test_assimilate_takes_a_table_for_the_family_that_it_samples():
+    lag = np.linspace(0, 240, 25)
+    table = om.Tabulated(lag, np.exp(-np.square(lag / 60)))
+    found, expected = (assimilated(stations(), covariance=c + om.Noise(0.05)) for c in (table, SIGNAL))
+    assert_same(found[["t", "t_error"]], expected[["t", "t_error"]], 0.01)

@@ -28,8 +28,8 @@ def assign_roles(
 ) -> Roles:
     """Apply the rules of docs/input.md to a variable.
 
-    `with_length` is from `axes_with_length`, and `trend` the axes and covariates
-    that the mean depends on.
+    `with_length` is from `axes_with_length`, and `trend` the axes and variables that the model reads beside
+    each value.
     """
     sphere = _on_sphere(data, target)
     if target is not None:
@@ -56,14 +56,16 @@ def assign_roles(
 
     needed = [data[kind_of(a, sphere)].dims for a in (*mapped, *trend) if a in AXES and a in held]
     rows = {dimension for dims in needed for dimension in dims}
-    rows |= {
-        d for key in trend if key in data.variables and key not in AXES for d in data.variables[key].dims
-    }
+    ragged = {d for a in {"z", "time"} & set(held) if len(data.dims(a)) > 1 for d in data.dims(a)}
+    beside = [set(data.variables[key].dims) for key in trend if key in data.variables and key not in AXES]
+    # What differs within a slice, and between slices, leaves them batched though they cannot share rows.
+    apart = {d for dims in beside if dims & rows for d in dims} - rows - ragged
+    apart -= {d for label in labels for d in label.codes.dims}
+    labels += [along_dimension(data, d) for d in data.variables[name].dims if d in apart]
+    rows = rows.union(*beside)
     groups = [label for label in labels if label.dimension is None or label.dimension in rows]
     rows |= {dimension for label in groups for dimension in label.codes.dims}
-    for axis in {"z", "time"} & set(held):
-        dims = data.dims(axis)
-        rows |= set(dims) if len(dims) > 1 else set()
+    rows |= ragged
     asked = {label.dimension: label for label in labels if label not in groups}
     groups += [label for dimension, label in asked.items() if dimension in rows]
     columns = [d for d in data.variables[name].dims if d not in rows]
@@ -73,7 +75,7 @@ def assign_roles(
     ]
     # A batch such as "time.month" pools the years on purpose.
     spare = [axis for axis in free if axis not in (*mapped, *trend, *HORIZONTAL)]
-    pooled = [axis for axis in spare if set(data.dims(axis)) & rows]
+    pooled = [axis for axis in spare if set(data.dims(axis)) & (rows - apart)]
     return Roles(sphere, tuple(mapped), tuple(batches), tuple(pooled))
 
 

@@ -63,7 +63,8 @@ class Cholesky:
         inverse = self.forward(np.eye(self.size, dtype=self.panels[0].dtype))
 
         def multiply(b: Floats) -> Floats:
-            lapack.multiply(inverse, work := self._workable(b))
+            if (work := self._workable(b)).size:
+                lapack.multiply(inverse, work)
             return _written(b, work)
 
         return multiply

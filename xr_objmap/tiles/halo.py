@@ -12,8 +12,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, smallest
+from ..numerics.arrays import Floats, Ints, smallest, spaced
+from ..numerics.kernel import Kernel
 from ..numerics.partition import within_reach
+from ..numerics.sample import Sample
 from ..numerics.single import SingleCovariance
 from ..numerics.solver import PIECE, System
 from ..problems import warn
@@ -44,18 +46,27 @@ class Halo:
     margin: float  #: what the first guess seemed to miss, over what was allowed
 
 
-def shortlist(job: Job, places: Floats, spacing: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats]:
-    """The columns of `places` that the halo of a box, or of a part of it, may use, and their distances.
+def shortlist(
+    job: Job, sample: Sample, pool: Ints, places: Floats, low: Floats, high: Floats
+) -> tuple[Ints, Floats]:
+    """Where in a `pool` the rows lie that the halo of a box, or of a part of it, may use, and how far off.
 
-    Where distance ranks a great many fairly, they are as many of the nearest as a tile can hold, and those
-    that stand for the data further off.
+    `places` has a column for each row of the pool. Of a great many precise observations they are as many of
+    the nearest as a tile can hold, and those that stand for the data further off.
     """
     near, distance = within_reach(places, low, high, job.reach)
     last = len(near) - int(np.count_nonzero(distance)) + LARGEST
-    if len(near) < last + LARGEST or not job.kernel.radial:
+    if len(near) < last + LARGEST or not job.kernel.radial or _noisiness(job.kernel, sample, pool[near]) > 1:
         return near, distance
-    kept = distance <= np.maximum(np.partition(distance, last)[last], _REMOTE * spacing[near])
+    kept = distance <= np.maximum(np.partition(distance, last)[last], _REMOTE * sample.spacing[pool[near]])
     return near[kept], distance[kept]
+
+
+def _noisiness(kernel: Kernel, sample: Sample, rows: Ints) -> float:
+    """The noise over what a radial kernel loses between neighbours. Above one, no row stands for others."""
+    rows = spaced(rows, 255)
+    step = np.square(np.median(sample.spacing[rows], keepdims=True).clip(max=1e3))
+    return float(np.quantile(sample.noise[rows], 0.9) / max(1 - kernel.correlations[0].shape(step)[0], 1e-15))
 
 
 def first_guess(distance: Floats, spacing: Floats, count: int) -> Ints:
@@ -102,7 +113,19 @@ def grow(
         white = system.factor.forward(np.vstack([white, probes.covariance(added)]), size)
         explained, error = _explained(white, probes)
         missing = _still_missing(explained, size) / tolerance**2
+    _warn_if_crowded(system, pool, tolerance)
     return Halo(explained, error / probes.variance, margin)
+
+
+def _warn_if_crowded(system: System, pool: Ints, tolerance: float) -> None:
+    """Each of a crowd of noisy observations adds so little that growth stops while the rest still count."""
+    crowded = len(system.rows) > LARGEST / 2 and len(pool) > 2 * LARGEST and system.kernel.radial
+    if crowded and _noisiness(system.kernel, system.sample, pool) > 10:
+        warn(
+            f"Over {2 * LARGEST:,} noisy observations lie close together, under a covariance too rough to "
+            f"condense them. Beside them the map may be a few times tolerance={tolerance:g} from the global "
+            "solve, and is slow. Average them first with superobs, or use a smoother family."
+        )
 
 
 def worst(gains: Floats) -> Floats:

@@ -61,17 +61,14 @@ def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -
     """``F' C^-1 [F, d]`` for the rows of the sample from `earlier` on, given those before."""
     if len(sample) <= WHOLE:
         return System(job.kernel, sample, np.arange(len(sample))).normal_equations(earlier)
-    own = sample.places[earlier:]
-    near = shortlist(job, sample.places[:earlier].T.copy(), sample.spacing, own.min(axis=0), own.max(axis=0))[
-        0
-    ]
+    own, before = sample.places[earlier:], sample.places[:earlier].T.copy()
+    near = shortlist(job, sample, np.arange(earlier), before, own.min(axis=0), own.max(axis=0))[0]
     groups = cells(own, _GROUP)
     order = np.concatenate([near, *(group + earlier for group in groups)])
-    places, scales = sample.places.take(order, axis=0).T.copy(), sample.spacing[order]
-    start, parts = len(near), []
+    places, start, parts = sample.places.take(order, axis=0).T.copy(), len(near), []
     for group in groups:
         own = places[:, start : start + len(group)]
-        near, distance = shortlist(job, places[:, :start], scales, own.min(axis=1), own.max(axis=1))
+        near, distance = shortlist(job, sample, order, places[:, :start], own.min(axis=1), own.max(axis=1))
         parts.append(_conditioned(job, sample, group + earlier, order[near], distance, tolerance))
         start += len(group)
     return np.sum(parts, axis=0)  # type: ignore[no-any-return]

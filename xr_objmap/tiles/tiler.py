@@ -106,7 +106,7 @@ class Tiler:
         targets = self.targets.take(rows, axis=1)
         low, high = targets.min(axis=1), targets.max(axis=1)
         sources = self.sources.take(pool, axis=1)
-        near, distance = shortlist(self.job, sources, self.sample.spacing.take(pool), low, high)
+        near, distance = shortlist(self.job, self.sample, pool, sources, low, high)
         if len(near) < len(pool):
             pool, sources = pool.take(near), sources.take(near, axis=1)
         widths = (high - low).tolist()

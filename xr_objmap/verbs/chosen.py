@@ -36,12 +36,24 @@ def chosen_names(ds: xr.Dataset, var: Any, options: Options, fresh: bool = False
         chosen = list(dict.fromkeys(_checked(ds, one) for one in chosen))
     else:
         raise ObjmapError("var is an empty list. Name a variable.")
+    groups = [tuple(coupled)] if coupled else []
+    chosen = [plain_name(one, "om.Cross") if getattr(one, "name", None) in coupled else one for one in chosen]
     for name in chosen if stored_fits and not isinstance(options.covariance, Covariance) else ():
         fit = None if isinstance(name, Description) else stored.load(source, name)
-        coupled = coupled or (list(fit.subject.names) if fit and isinstance(fit.subject, Coupled) else [])
+        if fit and isinstance(fit.subject, Coupled) and not any(name in group for group in groups):
+            groups.append(fit.subject.names)
+            if lacking := [other for other in fit.subject.names if lookup(ds.variables, other) is None]:
+                raise ObjmapError(
+                    f"The fit of {name!r} couples it with {listed(lacking)}, which the Dataset lacks. Keep "
+                    f"them together, or call fit_covariance({name!r}) again."
+                )
     # Variables that a model couples are one problem.
-    wanted = tuple(name for name in chosen if name in coupled)
-    return [Coupled(tuple(coupled), wanted)] * bool(wanted) + [name for name in chosen if name not in wanted]
+    joined = []
+    for group in groups:
+        wanted = tuple(name for name in chosen if name in group)
+        joined += [Coupled(group, wanted)] * bool(wanted)
+        chosen = [name for name in chosen if name not in wanted]
+    return joined + chosen
 
 
 def only_one(names: list[Any], what: str) -> Any:

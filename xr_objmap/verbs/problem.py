@@ -135,7 +135,6 @@ def _source(
     axes = None if options.axes is None else axis_names(options.axes)
     if axes is not None and target is None and fit is not None and not data.has_all(axes):
         axes = None
-    # What the model reads beside each value keeps its dimensions from being batched.
     beside = [*mean.axes, *mean.covariates, *(key for keys in label_names(model) for key in keys)]
     if isinstance(description, Currents) and name == description.radial:
         beside.append(str(description.direction))
@@ -147,6 +146,11 @@ def _source(
 def stored_fit(ds: xr.Dataset, name: Hashable, given: Any, fresh: bool = False) -> stored.Fit | None:
     """The fit in the Dataset `given` as covariance= or, if nothing is given, the variable's own."""
     if isinstance(given, xr.Dataset):
+        if f"{name}_mode_1" in stored.fitted_names(given):
+            raise ObjmapError(
+                f"covariance= is a result of interpolate_profiles, whose models describe the modes of "
+                f"{name!r} and not its levels. Give a model, or a Dataset from fit_covariance."
+            )
         return given_fit(given, name)
     return stored.load(ds, name) if given is None and not fresh else None
 

@@ -42,7 +42,9 @@ def _loosely_bound(model: Covariance, frame: Frame) -> Covariance:
 def bound(model: Covariance, frame: Frame, what: str, loosely: bool = False) -> Covariance:
     """If `loosely`, the model may be constant along a mapped axis."""
     if special := [
-        part for part in parts(model) if part._options.keys() - {"error"} or (part.is_noise and part.length)
+        part
+        for part in parts(model)
+        if part._options.keys() - {"error", "lag", "covariance", "units"} or (part.is_noise and part.length)
     ]:
         raise ObjmapError(
             f"assimilate cannot use {special[0]!r} in {what}. It takes parts that are the same everywhere, "
@@ -90,7 +92,7 @@ def with_model_error(errors: Errors, given: ModelError | None, domain: Domain) -
         return errors
     check_spatial(given.covariance, "the covariance of ModelError")
     model = bound(given.covariance, domain.frame, "The covariance of ModelError")
-    if any(part._options for part in parts(model)):
+    if any("error" in part._options for part in parts(model)):
         raise ObjmapError("Noise(error=...) is for observations. In ModelError give its variance or std.")
     field, per = (
         spatial(domain, model, errors.initial.exact, with_noise=True),
