@@ -6,34 +6,13 @@ import pytest
 import xr_objmap as om
 from tests.tiles.cases import square
 from tests.tiles.dense import Case, assert_within, single
-from xr_objmap.numerics.basis import Basis
-from xr_objmap.numerics.geometry import Space
-from xr_objmap.numerics.kernel import Correlation, Kernel, Term
-from xr_objmap.numerics.metrics import Metric
-from xr_objmap.numerics.partition import spacing
-from xr_objmap.numerics.sample import Sample
-from xr_objmap.tiles import halo
-from xr_objmap.tiles.job import Job
+from xr_objmap.tiles import halo, tiler
 
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     monkeypatch.setattr(halo, "LARGEST", 1400)
-
-
-@pytest.mark.parametrize(("noise", "all_kept"), [(1e-5, False), (0.1, True)])
-def test_only_precise_observations_are_shortlisted(noise, all_kept):
-    space, points = Space(("x", "y")), np.random.default_rng(0).uniform(0, 1, (5000, 2))
-    kernel = Kernel(
-        space, (Term(1.0, (Correlation(lambda r2: np.exp(-np.sqrt(r2)), Metric(space, (1, 1))),)),)
-    )
-    sample = Sample.of(kernel, points, np.full(5000, noise), points[:, :0], points[:, :1])
-    sample.spacing[:] = spacing(points)
-    job, corner = Job(kernel, Basis(), 0.02, kernel.reach(0.02), True), np.zeros(2)
-    near, distance = halo.shortlist(job, sample, np.arange(5000), points.T, corner, corner)
-    np.testing.assert_allclose(distance, np.hypot(*points[near].T))
-    assert set(np.argsort(np.hypot(*points.T))[:1400]) <= set(near)
-    assert len(near) == 5000 if all_kept else len(near) < 1700 and distance.max() > 1
+    monkeypatch.setattr(tiler, "_CROWDED", 440)
 
 
 def lattice(noise, axes):
@@ -41,7 +20,7 @@ def lattice(noise, axes):
     return Case({"x": x, "y": y}, axes, single("Exponential", 100.0), noise=noise, mean="constant")
 
 
-def test_a_shortlist_keeps_the_tolerance():
+def test_targets_beside_an_image_find_the_whole_of_its_edge():
     case = lattice(1e-4, square(26, 24))
     assert_within(case.map(), case.solve())
 

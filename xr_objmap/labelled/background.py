@@ -111,6 +111,13 @@ def _label(
     nodes, name = field[dimension].values, lookup(side.variables, dimension)
     cycle = str(dimension).lower()
     if cycle in ("month", "dayofyear") and (side.has("time") or name is not None):
+        if dimension not in field.coords:
+            nodes = nodes + 1
+        if nodes.dtype.kind not in "fiu" or (cycle == "month" and nodes.min() < 1):
+            raise ObjmapError(
+                f"The {what}'s {dimension!r} must be numbers that count from 1, but starts with {nodes[0]}. "
+                "Relabel it with assign_coords."
+            )
         period = 12.0 if cycle == "month" else max(float(nodes.max()), 365.0)
         if side.has("time"):
             wanted = xr.Variable(side["time"].dims, _season(side["time"], cycle))

@@ -150,7 +150,7 @@ def _field(time: Coordinate, field: str) -> xr.Variable:
 
 
 def _grouped(name: Hashable, keys: xr.Variable, shown: xr.Variable) -> Batch:
-    codes, uniques = pd.factorize(np.asarray(keys.values).ravel(), sort=True)
+    codes, uniques = pd.factorize(_comparable(np.asarray(keys.values)), sort=True)
     first = np.unique(codes, return_index=True)[1][-len(uniques) :] if len(uniques) else codes[:0]
     labels = xr.Variable((name,), np.asarray(shown.values).ravel()[first], shown.attrs)
     return Batch(name, len(uniques), xr.Variable(keys.dims, codes.reshape(keys.shape)), {name: labels})

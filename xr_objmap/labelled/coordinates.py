@@ -104,6 +104,7 @@ def _lazily(coordinate: Coordinate, stored: xr.Variable) -> xr.Variable | None:
 def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> Coordinate:
     parts = words(name)
     unit = units_in(name, variable) or (_SUFFIXES.get(parts[-1]) if len(parts) > 1 else None)
+    unit = units.as_distance(unit) if kind in ("x", "y", "z") else unit
     if kind == "time":
         if counts_from_date(unit):
             variable = xr.Variable(variable.dims, variable.data, {**variable.attrs, "units": unit})
@@ -129,7 +130,7 @@ def degrees_per(unit: str | None) -> float:
     if units.parse(unit or "") == units.parse("radian"):
         return 180 / np.pi
     # The plural is possessive, so that its "s" is not given back to stand for south.
-    return -1.0 if re.search(r"(?i)(deg(ree)?s?+|[°º])[ _]*(w|west|s|south)$", unit or "") else 1.0
+    return -1.0 if re.search(r"(?i)(deg(ree)?s?+|[°º])[ _.]*(w|west|s|south)$", unit or "") else 1.0
 
 
 def _pole(variable: xr.Variable, unit: str | None) -> str:

@@ -9,15 +9,24 @@ import numpy as np
 import xarray as xr
 
 from .numbers import as_floats
-from .variables import dequantified, variables_of
+from .variables import dequantified, units_in, variables_of
 
-_KEPT = ("units", "units_metadata", "calendar", "standard_name", "axis", "positive")
+_KEPT = (
+    "units",
+    "units_metadata",
+    "calendar",
+    "standard_name",
+    "axis",
+    "positive",
+    "cartesian_axis",
+    "_CoordinateAxisType",
+)
 
 
 def field_to_data(field: xr.DataArray) -> Any:
     variable = dequantified(field.variable)[0]
     values = as_floats(field.name, variable)
-    values.attrs = variable.attrs
+    values.attrs = variable.attrs | ({"units": unit} if (unit := units_in(field.name, variable)) else {})
     coords = {str(name): _variable_to_data(name, v) for name, v in variables_of(field).items() if v.ndim}
     return {"values": _variable_to_data(field.name, values), "coords": coords}
 
@@ -31,6 +40,8 @@ def field_from_data(data: Any) -> xr.DataArray:
 def _variable_to_data(name: Hashable, variable: xr.Variable) -> Any:
     variable = dequantified(variable)[0].compute()
     variable.encoding = {}
+    if getattr(variable.dtype, "tz", None):
+        variable = xr.Variable(variable.dims, np.asarray(variable.data.tz_convert(None)), variable.attrs)
     if variable.dtype.kind == "M" or hasattr(variable.values.flat[0], "calendar"):
         variable = xr.coders.CFDatetimeCoder().encode(variable, name)
     elif variable.dtype.kind == "m":

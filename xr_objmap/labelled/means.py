@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..model import units
-from ..model.amount import Amount
+from ..model.amount import Amount, is_quantity
 from ..model.frame import Frame
 from ..model.trend import Trend
 from ..numerics import basis
@@ -18,7 +19,7 @@ from .background import Chunks, interpolate_field, screened
 from .coordinates import Coordinate
 from .side import Overrides, Side, axis_of
 from .times import MODEL_YEARS
-from .variables import units_in
+from .variables import dequantified, units_in
 
 _NAMED = {"constant": Trend(0), "linear": Trend(1), "quadratic": Trend(2)}
 
@@ -37,7 +38,7 @@ class MeanModel:
         if mean is None or isinstance(mean, Trend) or (isinstance(mean, xr.DataArray) and mean.ndim):
             return cls(mean, coords)
         try:
-            return cls(Amount.of(mean, "mean"))
+            return cls(_known(mean))
         except ObjmapError:
             raise ObjmapError(
                 f"mean= takes {listed([*_NAMED, 'profile'])}, a finite number, a background DataArray or an "
@@ -87,6 +88,16 @@ class MeanModel:
                 f"mean: {listed(lost)}. Use a trend with fewer terms, or mean='constant'."
             )
         return terms
+
+
+def _known(mean: Any) -> Amount:
+    """One value, with units that say whether it is a difference."""
+    amount = Amount.of(mean, "mean")
+    if is_quantity(mean):
+        mean = xr.DataArray(type(mean)(np.zeros(1), mean.units))
+    if not isinstance(mean, xr.DataArray):
+        return amount
+    return Amount(amount.value, units_in(mean.name, dequantified(mean.variable)[0]))
 
 
 def _trend(

@@ -16,6 +16,7 @@ from ..problems import ObjmapError, listed, warn
 from .coordinates import Coordinate, read_coordinate
 from .lazy import computed, require_streaming
 from .numbers import Census, as_floats, valid_range
+from .side import Side
 from .times import calendar_fields
 from .variables import dequantified, is_stacked, units_in
 
@@ -126,6 +127,11 @@ def aligned(array: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
     for d in like.dims:
         if d in array.indexes and d in like.indexes and not array.indexes[d].equals(like.indexes[d]):
             index = _positions(array.indexes[d], like.indexes[d], what)
+            for turn in (-360, 360) if Side(like).kind_named(d) == "lon" else ():
+                turned = _positions(
+                    array.indexes[d].astype(float), like.indexes[d].astype(float) + turn, what
+                )
+                index = np.where(index < 0, turned, index)
             if (index < 0).all():
                 raise ObjmapError(
                     f"{what} has none of the values of {d!r} that the reconstruction was trained on, such as "

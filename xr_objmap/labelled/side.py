@@ -1,6 +1,7 @@
 """The axes of the observations, or of a target or background."""
 
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..problems import ObjmapError, listed
 from .axes import KINDS, candidates
 from .coordinates import Coordinate, read_coordinate
 from .ragged import flattened
-from .times import date_from_parts, holds_dates, time_of_day
+from .times import clock_from_parts, date_from_parts, holds_dates, time_of_day
 from .variables import Variables, lookup, require, variables_of, words
 
 #: The `coords=` argument: the name of the variable that is each axis, or None to leave one out.
@@ -133,7 +134,7 @@ class Side:
     def covariate(self, name: str) -> Coordinate:
         where = "the observations" if self.observed else "the target"
         found = require(self.variables, name, f"in {where} for the trend's covariate")
-        return read_coordinate("covariate", found, self.variables[found], self.observed)
+        return read_coordinate("covariate", found, self.variables[found], screened=True)
 
     def _best(self, kind: str, among: Collection[Hashable] | None = None) -> Coordinate:
         scores = {name: s for name, s in self.scores[kind].items() if among is None or name in among}
@@ -144,23 +145,54 @@ class Side:
                 f"Cannot tell which of {listed(best)} is the {axis} axis. Choose with "
                 f"coords={{'{axis}': {best[0]!r}}}."
             )
-        return self.coordinate(kind, best[0])
+        found = self.coordinate(kind, best[0])
+        if kind in _SPHERE.values() and axis_of(kind) not in self.named:
+            self._refuse_minutes(found)
+        return found
+
+    def _refuse_minutes(self, degrees: Coordinate) -> None:
+        """Whole degrees are only part of a position if a column of minutes goes with them."""
+        for name, v in self._offered.items():
+            said = words(name)
+            beside = said[:1] == words(degrees.name)[:1] and said[1:] in (["min"], ["minutes"])
+            if beside and v.dims == degrees.dims and not (degrees.values % 1 > 0).any():
+                raise ObjmapError(
+                    f"{degrees.name!r} holds whole degrees, and {name!r} seems to hold their minutes. Give "
+                    f"decimal degrees, or choose with coords={{'{axis_of(degrees.kind)}': {degrees.name!r}}}."
+                )
 
     def _time(self, kind: str) -> Coordinate:
         """A column of dates and one of times of day make one axis."""
-        named = {"".join(words(name)[:1]): name for name in reversed(self.scores[kind])}
-        clock_name = named.get("time", lookup(self._offered, "hour") if self.observed else None)
-        if "date" not in named or clock_name is None:
-            return self._best(kind)
-        clock = self.variables[clock_name]
-        if (fraction := time_of_day(clock)) is None:
-            return self._best(kind, set(self.scores[kind]) - {named["date"]} or None)
-        day = self.coordinate(kind, named["date"])
-        if not day.calendar:
-            return self._best(kind, set(self.scores[kind]) - {clock_name})
+        scores = self.scores[kind]
+        named = {
+            next((word for word in words(name) if word in ("date", "time")), ""): name
+            for name in sorted(scores, key=lambda name: -scores[name])[::-1]
+        }
+        clock, rest = None, set(scores)
+        if "date" in named and "time" in named:
+            column = self.variables[named["time"]]
+            if (fraction := time_of_day(column)) is None:
+                rest.remove(named["date"])
+            else:
+                clock = xr.Variable(column.dims, fraction)
+                rest.remove(named["time"])
+        elif "date" in named and self.observed:
+            clock = clock_from_parts(self._offered)
+        if clock is None or not (day := self.coordinate(kind, named["date"])).calendar:
+            return self._to_the_second(self._best(kind, rest))
         if (day.values % 1 > 0).any():
             return day  # it has its own time of day
-        return replace(day, values=day.values + xr.Variable(clock.dims, np.nan_to_num(fraction)), lazy=None)
+        return replace(day, values=day.values + clock.fillna(0.0), lazy=None)
+
+    def _to_the_second(self, day: Coordinate) -> Coordinate:
+        """In place of bare dates, any other times that fall on those same days."""
+        others = (name for name in self.scores["time"] if name != day.name and self.observed)
+        for name in others if day.calendar and not (day.values % 1 > 0).any() else ():
+            with suppress(ObjmapError):
+                finer = self.coordinate("time", name)
+                if finer.dims == day.dims and (finer.like(day).values // 1).equals(day.values):
+                    return finer
+        return day
 
     def _depth(self, kind: str) -> Coordinate:
         """Beside a pressure, a depth that does not follow it is that of the sea floor."""

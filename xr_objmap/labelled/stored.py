@@ -15,6 +15,7 @@ from ..model.amount import Amount
 from ..model.covariance import Covariance
 from ..model.subjects import Coupled, Description
 from ..model.trend import Trend, axis_names
+from ..model.units import Difference
 from ..problems import ObjmapError
 from .background import screened
 from .fields import field_from_data, field_to_data
@@ -151,7 +152,7 @@ def _mean_to_data(mean: Any) -> Any:
     if isinstance(mean, Trend):
         return {"trend": storage.trend_to_data(mean)}
     if isinstance(mean, Amount):
-        return {"known": storage.amount_to_data(mean)}
+        return {"difference" if isinstance(mean.units, Difference) else "known": storage.amount_to_data(mean)}
     if isinstance(mean, xr.DataArray):
         return {"background": field_to_data(screened(mean, "background", report=False))}
     return mean
@@ -161,6 +162,9 @@ def _mean_from_data(data: Any) -> Any:
     if data in (None, "profile", UNRECORDED):
         return data
     ((kind, value),) = data.items()
+    if kind == "difference":
+        amount = storage.amount_from_data(value)
+        return amount and replace(amount, units=Difference(amount.units))
     readers = {
         "trend": storage.trend_from_data,
         "known": storage.amount_from_data,

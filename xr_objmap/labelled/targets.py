@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from ..numerics.arrays import Bools
-from ..problems import ObjmapError, listed
+from ..problems import ObjmapError, listed, warn
 from ..tiles.plan import Target
 from ..tiles.table import Array
-from .coordinates import Coordinate
+from .coordinates import Coordinate, read_coordinate
+from .numbers import as_floats
 from .observations import Observations
 from .side import Side
 from .stored import PREFIX
@@ -93,13 +94,22 @@ def _is_kept(side: Side, name: Hashable) -> bool:
 
 def _column(side: Side, observed: Observations, ours: Coordinate) -> Coordinate:
     if ours.kind == "covariate":
-        return side.covariate(str(ours.name)).like(ours)
+        return _reported(side.covariate(str(ours.name))).like(ours)
     if not side.has(ours.kind):
         raise ObjmapError(f"The mean depends on {ours.name!r}, so the target needs that axis too.")
     latitude: xr.Variable | float = 45.0
     if ours.kind == "z" and observed.side.has("lat"):
         latitude = float(np.mean(observed.side["lat"].ends))
-    return replace(side[ours.kind].like(ours, latitude), lazy=None)
+    theirs = side[ours.kind]
+    if ours.kind == "lon" and theirs.name not in side.source.dims:
+        theirs = _reported(read_coordinate("lon", theirs.name, side.variables[theirs.name], screened=True))
+    return replace(theirs.like(ours, latitude), lazy=None)
+
+
+def _reported(column: Coordinate) -> Coordinate:
+    if column.removed:
+        warn(f"The target's {column.name!r} holds {column.removed}. The map is NaN there.")
+    return column
 
 
 def _sizes(side: Side, used: list[xr.Variable], observed: Observations) -> dict[Hashable, int]:
@@ -149,20 +159,22 @@ def read_mask(mask: Any, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variab
     """The `mask=` argument as booleans, on some of the dimensions in `sizes`."""
     if mask is None:
         return xr.Variable((), True)
-    return on_target(mask, "mask", side, sizes).fillna(0).astype(bool).compute()  # type: ignore[no-any-return]
+    return as_floats("mask", on_target(mask, "mask", side, sizes)).fillna(0).astype(bool).compute()  # type: ignore[no-any-return]
 
 
 def on_target(given: Any, argument: str, side: Side, sizes: Mapping[Hashable, int]) -> xr.Variable:
     """An array, a DataArray or a name in the target, lined up with some of the dimensions in `sizes`."""
     if isinstance(given, str):
         given = side.source[require(side.variables, given, f"in the target for {argument}=")]
+    if isinstance(given, xr.Dataset):
+        raise ObjmapError(f"{argument}= takes a DataArray, not a Dataset. Choose among {listed(given)}.")
     if not isinstance(given, xr.DataArray):
         dims = list(sizes)[len(sizes) - np.ndim(given) :]
         if np.shape(given) != tuple(sizes[d] for d in dims):
             raise ObjmapError(
                 f"{argument}= has shape {np.shape(given)}, but the map has {dict(sizes)}. Give a DataArray."
             )
-        given = xr.DataArray(np.asarray(given), dims=dims)
+        given = xr.DataArray(np.ma.filled(given, 0), dims=dims)
     given = _renamed(given, side, sizes)
     given = given.squeeze([d for d in given.dims if d not in sizes and given.sizes[d] == 1])
     for d in given.xindexes.keys() & side.source.xindexes.keys() & set(given.dims):
@@ -178,4 +190,20 @@ def on_target(given: Any, argument: str, side: Side, sizes: Mapping[Hashable, in
                 )
     if any(sizes.get(d) != size for d, size in given.sizes.items()):
         raise ObjmapError(f"{argument}= has dimensions {dict(given.sizes)}, but the map has {dict(sizes)}.")
+    _check_positions(Side(given), side, argument)
     return dequantified(given.variable)[0]
+
+
+def _check_positions(own: Side, target: Side, argument: str) -> None:
+    """Positions that are no indexes cannot line two arrays up, but they can show that they differ."""
+    for kind in ("lon", "lat", "x", "y"):
+        if not (own.has(kind) and target.has(kind)) or own.likeliest(kind) in own.source.dims:
+            continue
+        if own.dims(kind) and set(own.dims(kind)) == set(target.dims(kind)):
+            ours, theirs = own[kind].like(target[kind]).values, target[kind].values
+            gap = abs((ours - theirs + 180) % 360 - 180 if kind == "lon" else ours - theirs)
+            if (gap > 1e-4 + 1e-6 * abs(theirs)).any():
+                raise ObjmapError(
+                    f"{argument}= and the target differ in {own[kind].name!r}. Put it on the target's "
+                    "coordinates."
+                )

@@ -24,6 +24,7 @@ _JULIAN_DAY_1970 = 2440588
 DAY = np.timedelta64(1, "D")
 _PARTS = {part: part for part in ("year", "month", "day", "hour", "minute", "second")} | {"yr": "year"}
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d*)?))? ?([AaPp][Mm])?(?:Z| ?UTC| ?GMT)?"
+_ZONE = r"(?:UTC|GMT) ?([-+])(\d\d?):?(\d\d)?$"
 _SLASHED = r"^(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d{2})(?!\d)(.*)$"
 
 
@@ -103,19 +104,51 @@ def _from_offsets(name: Hashable, variable: xr.Variable) -> Dates:
     return replace(dates, days=days)
 
 
+def _parts_among(variables: Variables) -> dict[str, Hashable]:
+    """The names of the columns that each hold a part of a date."""
+    bare = {"".join(words(name)): name for name in variables}
+    # Alone, these may be a daily minimum and a humidity.
+    short = {"hr": "hour", "min": "minute", "sec": "second"}
+    together = bare.keys() & {"hr", "hour"} and bare.keys() & {"min", "minute"}
+    return {part: bare[key] for key, part in ((short if together else {}) | _PARTS).items() if key in bare}
+
+
+def clock_from_parts(variables: Variables) -> xr.Variable | None:
+    """The fraction of a day in a column of hours, which may be decimal, 1430 or "14:30", and any after it."""
+    named = _parts_among(variables)
+    if (name := named.get("hour")) is None:
+        return None
+    hour = variables[name]
+    if holds_dates(hour):
+        return None
+    if (whole := time_of_day(xr.Variable(hour.dims, hour.values))) is not None:
+        if (np.round(whole * 86400) % 3600 > 0).any():
+            named = {}  # it has its own minutes
+        hour = xr.Variable(hour.dims, 24 * whole)
+    hours = as_floats(name, hour)
+    fraction = hours.where((hours >= 0) & (hours <= 24)) / 24
+    for part, each in (("minute", 1440), ("second", 86400)):
+        if part in named and variables[named[part]].dims == hour.dims:
+            fraction = fraction + as_floats(named[part], variables[named[part]]) / each
+    return fraction  # type: ignore[no-any-return]
+
+
 def date_from_parts(variables: Variables) -> xr.Variable | None:
     """The dates of a table that has columns for the year, month and day, and perhaps the time of day."""
-    named = {_PARTS.get("".join(words(name))): (name, v) for name, v in variables.items()}
+    named = {part: (name, variables[name]) for part, name in _parts_among(variables).items()}
     if not named.keys() >= {"year", "month", "day"}:
         return None
     dims = named["year"][1].dims
+    alike = {name: v for name, v in named.values() if v.dims == dims}
     parts = {
         part: as_floats(name, v).values.ravel()
         for part, (name, v) in named.items()
-        if part and v.dims == dims
+        if part in ("year", "month", "day") and name in alike
     }
-    if not parts.keys() >= {"month", "day"} or not (parts["year"] > 999).any():
+    if len(parts) < 3 or not (parts["year"] > 999).any():
         return None
+    if (clock := clock_from_parts(alike)) is not None:
+        parts["second"] = np.round(86400 * clock.values.ravel(), 6)
     dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
     return xr.Variable(dims, dates.to_numpy().reshape(named["year"][1].shape))
 
@@ -192,6 +225,8 @@ def time_of_day(variable: xr.Variable) -> Floats | None:
 
 def parse_dates(name: Hashable, text: Any) -> Any:
     """A Series of strings as times in UTC. The whole column decides whether day or month comes first."""
+    # dateutil reads "UTC+2" as POSIX does: two hours behind.
+    text = text.str.replace(_ZONE, lambda zone: f"{zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", regex=True)
     parts = text.str.extract(_SLASHED)
     if (slashed := parts[0].notna()).any():
         first, second, year = (parts.loc[slashed, i].astype(int) for i in range(3))

@@ -16,7 +16,6 @@ Variables = dict[Hashable, xr.Variable]
 
 #: What UDUNITS takes between a unit of time and a date.
 SINCE = re.compile(r"(?i) since | (?:after|from|ref|@) (?=\d+-\d)")
-_BRACKETS = re.compile(r"[\[(](.*?)[\])]")
 #: Words that mark a variable as being about another one.
 _ANCILLARY = re.compile(
     r"qc\d*|qcf|q?flags?|wodflag|qual|quality|errs?|errors?|std|stdev|stddev|sd|uncertainty|unc|bnds|bounds"
@@ -52,7 +51,7 @@ def words(name: Hashable) -> list[str]:
     >>> words(" Lon_Dec [degrees_east]")
     ['lon', 'dec']
     """
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", _BRACKETS.sub(" ", str(name)))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", units.BRACKETS.sub(" ", str(name)))
     return re.findall(r"[^\W_]+", spaced.lower())
 
 
@@ -62,7 +61,7 @@ def units_in(name: Hashable, variable: xr.Variable) -> str | None:
     if text is not None and str(text).strip():
         found = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
     else:
-        inside = _BRACKETS.findall(str(name))
+        inside = units.BRACKETS.findall(str(name))
         found = next((one for one in inside if counts_from_date(one) or units.parse(one) is not None), "")
     return (units.Difference(found) if holds_differences(variable.attrs) else found) or None
 

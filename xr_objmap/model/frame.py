@@ -60,6 +60,7 @@ class Frame:
             raise ObjmapError(
                 f"A bare {name} ({amount!r}) is ambiguous {where}. Write '{amount.value:g} {example}'."
             )
+        amount = Amount(amount.value, units.as_distance(amount.units))
         if axis == "z" and amount.units and (own := self.length_units(axis)):
             for given, wanted, scale in (("m", "dbar", _DBAR_PER_METRE), ("dbar", "m", 1 / _DBAR_PER_METRE)):
                 if (first := units.factor(amount.units, given)) and (second := units.factor(wanted, own)):

@@ -46,6 +46,8 @@ _BY_NAME = (
     *("day", "year", "degree", "knot", "percent", "nautical_mile", "micron"),
     *("langley", "gauss", "gamma"),
 )
+#: Where a name may give units.
+BRACKETS = re.compile(r"[\[(](.*?)[\])]")
 _SCALED = re.compile(r"\s*(\d+\.?\d*(?:[eE][-+]?\d+)?)(?:\s+([A-Za-z].*))?")
 
 
@@ -102,6 +104,11 @@ def of_difference(unit: Any) -> Any:
     """The unit of a difference of two values: kelvin for Celsius."""
     name = str(unit).replace("delta_", "").replace("degree_Celsius", "kelvin")
     return registry().Unit(name.replace("degree_Fahrenheit", "degree_Rankine"))
+
+
+def as_distance(text: str | None) -> str | None:
+    """Along an axis, "nm" and "fm" are the sailor's units and not the physicist's."""
+    return {"nm": "nmile", "fm": "fathom"}.get((text or "").strip().lower(), text)
 
 
 def is_temperature(text: str | None) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..problems import ObjmapError
+from . import units
 from .amount import Amount, is_quantity, units_of
 
 
@@ -25,6 +26,13 @@ class Varying:
         field = given.copy(deep=True).compute()
         if is_quantity(field.data):
             field = field.copy(data=field.data.magnitude).assign_attrs(units=units_of(field.data))
+        if packed := field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}:
+            raise ObjmapError(
+                f"A {name} that varies must be decoded, but has a {min(packed)}. Use xr.decode_cf."
+            )
+        named = [text for text in units.BRACKETS.findall(str(field.name)) if units.parse(text) is not None]
+        if named and not field.attrs.get("units"):
+            field.attrs["units"] = named[0]
         if field.dtype.kind == "m":
             field = field.copy(data=field.values / np.timedelta64(1, "D")).assign_attrs(units="days")
         known = field.values[~np.isnan(field.values)]
@@ -57,6 +65,6 @@ class Varying:
         return hash(self.typical())
 
     def __repr__(self) -> str:
-        values, units = self.field.values, self.typical().units or ""
-        span = f"{np.nanmin(values):.3g} to {np.nanmax(values):.3g} {units}".strip()
+        values, unit = self.field.values, self.typical().units or ""
+        span = f"{np.nanmin(values):.3g} to {np.nanmax(values):.3g} {unit}".strip()
         return f"<{span} along {', '.join(map(str, self.field.dims))}>"

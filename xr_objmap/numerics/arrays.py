@@ -13,8 +13,9 @@ Bools = NDArray[np.bool_]
 def smallest(key: Floats, count: int) -> Ints:
     """Indices of the `count` smallest keys, smallest first."""
     if count < len(key):
-        chosen = np.argpartition(key, count)[:count]
-        return chosen[np.argsort(key[chosen], kind="stable")]
+        # Quicker than argpartition, and ties go to the first whatever the version of NumPy.
+        chosen = np.flatnonzero(~(key > np.partition(key, count)[count]))
+        return chosen[np.argsort(key[chosen], kind="stable")[:count]]
     return np.argsort(key, kind="stable")
 
 

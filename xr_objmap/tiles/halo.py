@@ -14,19 +14,15 @@ import numpy as np
 
 from ..numerics.arrays import Floats, Ints, smallest, spaced
 from ..numerics.kernel import Kernel
-from ..numerics.partition import within_reach
 from ..numerics.sample import Sample
 from ..numerics.single import SingleCovariance
 from ..numerics.solver import PIECE, System
 from ..problems import warn
-from .job import Job
 
 #: The most observations in one tile: about 250 MB of factor.
 LARGEST = 8000
 #: The fewest rows that are scored for each round of growth.
 _EXAMINED = 1000
-#: A row stands for the data round it up to this many of its spacings away.
-_REMOTE = 6.0
 
 
 @dataclass(frozen=True)
@@ -44,29 +40,6 @@ class Halo:
     explained: Floats  #: by each row in turn, over the error variance that is left, as (row, probe)
     error: Floats  #: variance left, over the prior variance
     margin: float  #: what the first guess seemed to miss, over what was allowed
-
-
-def shortlist(
-    job: Job, sample: Sample, pool: Ints, places: Floats, low: Floats, high: Floats
-) -> tuple[Ints, Floats]:
-    """Where in a `pool` the rows lie that the halo of a box, or of a part of it, may use, and how far off.
-
-    `places` has a column for each row of the pool. Of a great many precise observations they are as many of
-    the nearest as a tile can hold, and those that stand for the data further off.
-    """
-    near, distance = within_reach(places, low, high, job.reach)
-    last = len(near) - int(np.count_nonzero(distance)) + LARGEST
-    if len(near) < last + LARGEST or not job.kernel.radial or _noisiness(job.kernel, sample, pool[near]) > 1:
-        return near, distance
-    kept = distance <= np.maximum(np.partition(distance, last)[last], _REMOTE * sample.spacing[pool[near]])
-    return near[kept], distance[kept]
-
-
-def _noisiness(kernel: Kernel, sample: Sample, rows: Ints) -> float:
-    """The noise over what a radial kernel loses between neighbours. Above one, no row stands for others."""
-    rows = spaced(rows, 255)
-    step = np.square(np.median(sample.spacing[rows], keepdims=True).clip(max=1e3))
-    return float(np.quantile(sample.noise[rows], 0.9) / max(1 - kernel.correlations[0].shape(step)[0], 1e-15))
 
 
 def first_guess(distance: Floats, spacing: Floats, count: int) -> Ints:
@@ -126,6 +99,13 @@ def _warn_if_crowded(system: System, pool: Ints, tolerance: float) -> None:
             f"condense them. Beside them the map may be a few times tolerance={tolerance:g} from the global "
             "solve, and is slow. Average them first with superobs, or use a smoother family."
         )
+
+
+def _noisiness(kernel: Kernel, sample: Sample, rows: Ints) -> float:
+    """The noise over what a radial kernel loses between neighbours."""
+    rows = spaced(rows, 255)
+    step = np.square(np.median(sample.spacing[rows], keepdims=True).clip(max=1e3))
+    return float(np.quantile(sample.noise[rows], 0.9) / max(1 - kernel.correlations[0].shape(step)[0], 1e-15))
 
 
 def worst(gains: Floats) -> Floats:

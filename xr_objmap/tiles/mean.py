@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..numerics.arrays import Floats, Ints, smallest
-from ..numerics.partition import cells, spacing
+from ..numerics.partition import cells, spacing, within_reach
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
-from .halo import Probes, first_guess, grow, shortlist
+from .halo import Probes, first_guess, grow
 from .job import Job
 from .threads import one_blas_thread
 
@@ -61,14 +61,12 @@ def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -
     """``F' C^-1 [F, d]`` for the rows of the sample from `earlier` on, given those before."""
     if len(sample) <= WHOLE:
         return System(job.kernel, sample, np.arange(len(sample))).normal_equations(earlier)
-    own, before = sample.places[earlier:], sample.places[:earlier].T.copy()
-    near = shortlist(job, sample, np.arange(earlier), before, own.min(axis=0), own.max(axis=0))[0]
-    groups = cells(own, _GROUP)
-    order = np.concatenate([near, *(group + earlier for group in groups)])
-    places, start, parts = sample.places.take(order, axis=0).T.copy(), len(near), []
+    groups = cells(sample.places[earlier:], _GROUP)
+    order = np.concatenate([np.arange(earlier), *(group + earlier for group in groups)])
+    places, start, parts = sample.places.take(order, axis=0).T.copy(), earlier, []
     for group in groups:
         own = places[:, start : start + len(group)]
-        near, distance = shortlist(job, sample, order, places[:, :start], own.min(axis=1), own.max(axis=1))
+        near, distance = within_reach(places[:, :start], own.min(axis=1), own.max(axis=1), job.reach)
         parts.append(_conditioned(job, sample, group + earlier, order[near], distance, tolerance))
         start += len(group)
     return np.sum(parts, axis=0)  # type: ignore[no-any-return]

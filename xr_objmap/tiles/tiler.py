@@ -11,10 +11,10 @@ import numpy as np
 from ..numerics.arrays import Floats, Ints, spaced
 from ..numerics.geometry import local_frame
 from ..numerics.metrics import squared_distance
-from ..numerics.partition import box_distance
+from ..numerics.partition import box_distance, within_reach
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
-from .halo import Halo, Probes, first_guess, grow, shortlist, worst
+from .halo import Halo, Probes, first_guess, grow, worst
 from .job import Job
 
 _PROBES = 40
@@ -106,7 +106,7 @@ class Tiler:
         targets = self.targets.take(rows, axis=1)
         low, high = targets.min(axis=1), targets.max(axis=1)
         sources = self.sources.take(pool, axis=1)
-        near, distance = shortlist(self.job, self.sample, pool, sources, low, high)
+        near, distance = within_reach(sources, low, high, self.job.reach)
         if len(near) < len(pool):
             pool, sources = pool.take(near), sources.take(near, axis=1)
         widths = (high - low).tolist()

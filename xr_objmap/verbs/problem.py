@@ -19,6 +19,7 @@ from ..labelled.side import Side
 from ..labelled.surfaces import read_surface
 from ..labelled.transforms import Transform
 from ..labelled.variables import require
+from ..model.amount import Amount
 from ..model.covariance import Covariance, parts
 from ..model.names import as_names
 from ..model.noise import is_shared
@@ -173,7 +174,15 @@ def mean_with(fit: stored.Fit, given: Any) -> Any:
         raise ObjmapError(
             "This model was used about a background field, which a result does not keep. Give mean=."
         )
-    return fit.mean if given is None else given
+    if given is not None:
+        return given
+    # A bare mean is in the units that the variable had when it was fitted.
+    if fit.units and not getattr(fit.subject, "transform", None):
+        if isinstance(fit.mean, Amount) and not fit.mean.units:
+            return Amount(fit.mean.value, fit.units)
+        if isinstance(fit.mean, xr.DataArray) and not fit.mean.attrs.get("units"):
+            return fit.mean.assign_attrs(units=fit.units)
+    return fit.mean
 
 
 def _completed(options: Options, fit: stored.Fit, ds: xr.Dataset, has_target: bool) -> Options:
