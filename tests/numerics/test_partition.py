@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from xr_objmap.numerics.arrays import smallest
 from xr_objmap.numerics.partition import boxes, canonical_order, cells, within_reach
 
 
@@ -33,3 +34,11 @@ def test_points_within_reach_and_their_distances(seed):
     near, distance = within_reach(places.T, 2 * one, 3 * one, 1.25 * one)
     np.testing.assert_array_equal(near, np.flatnonzero((np.abs(places - 2.5) <= 1.75).all(axis=1)))
     np.testing.assert_allclose(distance, np.linalg.norm(places - places.clip(2, 3), axis=1)[near])
+
+
+@pytest.mark.parametrize("count", [0, 1, 100, 3000, 20_000, 30_000])
+def test_the_smallest_keys_are_the_first_of_a_stable_sort(count):
+    index = np.arange(20_000.0)
+    misleading = np.where(index % 23, 1e6 - index, index)
+    for key in (np.random.default_rng(0).normal(size=20_000), index % 7, misleading, index + np.inf):
+        np.testing.assert_array_equal(smallest(key, count), np.argsort(key, kind="stable")[:count])

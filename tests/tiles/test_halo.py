@@ -29,3 +29,10 @@ def test_targets_beside_an_image_find_the_whole_of_its_edge():
 def test_a_crowd_of_noisy_observations_under_a_rough_covariance_is_reported():
     with pytest.warns(om.ObjmapWarning, match="noisy observations lie close together.*superobs"):
         lattice(0.1, square(40, 4)).map().compute()
+
+
+def test_the_error_holds_at_targets_that_all_but_touch_exact_observations():
+    x, y = map(np.ravel, np.meshgrid(*[np.arange(30.0)] * 2))
+    along = np.sort(np.r_[np.arange(29) + 0.5, 11.00001, 17.00001])
+    case = Case({"x": x, "y": y}, {"y": along, "x": along}, single("Exponential", 20.0), noise=0.0)
+    assert_within(case.map(), case.solve())

@@ -12,11 +12,13 @@ Bools = NDArray[np.bool_]
 
 def smallest(key: Floats, count: int) -> Ints:
     """Indices of the `count` smallest keys, smallest first."""
-    if count < len(key):
-        # Quicker than argpartition, and ties go to the first whatever the version of NumPy.
-        chosen = np.flatnonzero(~(key > np.partition(key, count)[count]))
-        return chosen[np.argsort(key[chosen], kind="stable")[:count]]
-    return np.argsort(key, kind="stable")
+    # A bound from every 23rd key is far quicker to find. Ties go to the first, whatever NumPy's version.
+    for stride in (23, 1) if len(key) > 8 * count + 4096 else (1,):
+        if (rank := count if stride == 1 else 3 * count // (2 * stride) + 8) < len(some := key[::stride]):
+            chosen = np.flatnonzero(~(key > np.partition(some, rank)[rank]))
+            if len(chosen) >= count:
+                return chosen[np.argsort(key[chosen], kind="stable")[:count]]
+    return np.argsort(key, kind="stable")[:count]
 
 
 def spaced(items: Ints, count: int) -> Ints:

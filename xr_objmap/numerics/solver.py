@@ -76,9 +76,9 @@ class Estimator:
     """A system made ready to map any number of targets.
 
     The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it
-    needs far less of both than the estimate does. If `single`, which takes a radial kernel and a system
-    with noise, the targets' covariances are in single precision. Their sums never are, so a map stays
-    linear in the data.
+    needs far less of both than the estimate does. A variance under `recheck` is found again from the whole
+    factor. If `single`, which takes a radial kernel and a system with noise, the targets' covariances are
+    in single precision. Their sums never are, so a map stays linear in the data.
     """
 
     def __init__(
@@ -88,13 +88,14 @@ class Estimator:
         error_rows: int | None = None,
         error_dtype: type[np.floating] = np.float64,
         single: bool = False,
+        recheck: float = 0.0,
     ) -> None:
         sample, rows = system.sample, system.rows
         self.kernel, self.mean, self.features = system.kernel, mean, sample.features.take(rows, axis=0)
         basis = sample.basis.take(rows, axis=0)
         right = np.concatenate([basis, sample.values.take(rows, axis=0) - basis @ mean.coefficients], axis=1)
         self.weights = system.factor.backward(system.factor.forward(right)).T.copy()
-        self.error_dtype, self.single = error_dtype, single
+        self.error_dtype, self.single, self.recheck, self.whole = error_dtype, single, recheck, system.factor
         self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)
 
     def __call__(self, features: Floats, basis: Floats, error: bool) -> Floats:
@@ -118,6 +119,9 @@ class Estimator:
                 unexplained[..., part] -= mapped[:terms]
                 white = whiten(cross[: self.factor.size].astype(self.error_dtype, copy=False))
                 left = prior[:, part].ravel() - np.einsum("ij,ij->j", white, white)
+                if self.recheck and len(again := np.flatnonzero(left < self.recheck)):
+                    white = self.whole.forward(cross.take(again, axis=1))
+                    left[again] = prior[:, part].ravel()[again] - np.einsum("ij,ij->j", white, white)
                 result[1, ..., part] = np.maximum(left, 0.0).reshape(outputs, -1)
         if terms:
             result[0] += (basis @ self.mean.coefficients).T

@@ -8,7 +8,7 @@ from math import prod, sqrt
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, spaced
+from ..numerics.arrays import Floats, Ints, smallest, spaced
 from ..numerics.geometry import local_frame
 from ..numerics.metrics import squared_distance
 from ..numerics.partition import box_distance, within_reach
@@ -139,8 +139,7 @@ class Tiler:
         if sources.shape[1] <= count:
             return np.inf
         squares = squared_distance(centre[None], sources.T)[0]
-        squares.partition(count)
-        return sqrt(squares[count]) + 1e-12
+        return sqrt(squares[smallest(squares, count + 1)[-1]]) + 1e-12
 
     def _needed(self, distance: Floats, widths: list[float], radius: float, available: int) -> int:
         """A guess at the observations that a box needs, from their distances to it."""
@@ -186,7 +185,7 @@ class Tiler:
 
     def _even(self, probes: Floats, rows: Ints, distance: Floats) -> bool:
         """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess."""
-        radius = np.partition(distance, near := len(rows) * 7 // 8)[near]
+        radius = distance[smallest(distance, len(rows) * 7 // 8 + 1)[-1]]
         gap = sqrt(squared_distance(probes.T, self.sources.take(rows, axis=1).T).min(axis=1).max())
         crowd = np.count_nonzero(distance <= 2 * radius) / len(rows)
         return bool(gap <= 0.45 * radius and crowd <= 1.25 * 2 ** len(self.job.kernel.space.axes))
@@ -200,7 +199,12 @@ class Tiler:
             tail = np.cumsum(halo.explained[inside:][::-1], axis=0).max(axis=1)
             error_rows = min(inside + int(np.count_nonzero(tail > tolerance / 4)) + 8, error_rows)
         noise = sample.noise.take(system.rows).min()
-        if min(halo.error.min(), noise) * tolerance <= 2e-5:
+        least = 2e-5 / tolerance  # the variance below which single precision would spoil an error
+        if min(halo.error.min(), noise) <= least:
+            # A rough field needs no noise to be well conditioned, if its observations lie apart.
+            rough = kernel.simple and kernel.correlations[0].smoothness < 1
+            if rough and min(halo.error.min(), np.exp(2 * system.factor.log_diagonal().min())) > 4 * least:
+                return Estimator(system, self.mean, error_rows, np.float32, recheck=4 * least)
             return Estimator(system, self.mean, error_rows)
         # Rounding must stay well below the curvature of the map from one cell to the next.
         rounding = 6e-8 * sqrt(len(system.rows) / noise)
