@@ -381,7 +381,7 @@ def test_too_few_casts_suggest_a_rossby_radius_that_works():
         ({"covariance": MODEL + om.Noise(error="e")}, "single samples"),
         ({"grid": om.grid(lon=1, lat=41, depth=[2000, 3000])}, "not extrapolated"),
         ({"grid": "temp"}, "needs a target"),
-        ({"bathymetry": FLOOR.assign_attrs(positive="up") + 200}, "whole target is land"),
+        ({"bathymetry": (FLOOR + 200).assign_attrs(positive="up")}, "whole target is land"),
         ({"bathymetry": [1, 2]}, "bathymetry= takes"),
         ({"outputs": ("variance",)}, "outputs="),
     ],
