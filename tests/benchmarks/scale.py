@@ -220,14 +220,12 @@ def distributed():
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with tempfile.TemporaryDirectory() as folder, Client(**options), warnings.catch_warnings():
+    with tempfile.TemporaryDirectory() as folder:
         ds.chunk(obs=100_000).to_zarr(folder, consolidated=False)
-        warnings.filterwarnings("error", "Sending large graph")
-        seconds, mapped = timed(
-            lambda: (
-                xr.open_zarr(folder, consolidated=False).objmap.interpolate(truth, covariance=model).compute()
-            )
-        )
+        with Client(**options), warnings.catch_warnings():
+            warnings.filterwarnings("error", "Sending large graph")
+            stored = xr.open_zarr(folder, consolidated=False)
+            seconds, mapped = timed(lambda: stored.objmap.interpolate(truth, covariance=model).compute())
     print(f"{seconds:.0f} s, coverage {float((abs(mapped.v - truth) < 1.96 * mapped.v_error).mean()):.3f}")
 
 
