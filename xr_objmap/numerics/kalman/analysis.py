@@ -16,24 +16,43 @@ Spread = Any
 
 
 class Whitener:
-    """The factor ``L`` of the innovations' covariance, which may be in any units."""
+    """The factor ``L`` of the innovations' covariance, which may be in any units.
+
+    A small, well-conditioned one is inverted by NumPy. SciPy's BLAS has threads of its own, which after each
+    call would spin beside NumPy's and slow the step's large products by half.
+    """
 
     def __init__(self, covariance: Floats) -> None:
         self.scale = np.sqrt(np.diagonal(covariance))[:, None]
-        self.factor = Cholesky()
-        self.factor.extend(covariance / self.scale / self.scale.T)
+        correlation = covariance / self.scale / self.scale.T
+        self.factor, self.inverse = Cholesky(), _small_inverse(correlation)
+        if self.inverse is None:
+            self.factor.extend(correlation)
 
     def forward(self, b: Floats) -> Floats:
         """``L^-1 b``."""
-        return self.factor.forward(b / self.scale)
+        return (
+            self.factor.forward(b / self.scale) if self.inverse is None else self.inverse @ (b / self.scale)
+        )
 
     def backward(self, b: Floats) -> Floats:
         """``L'^-1 b``."""
-        return self.factor.backward(b.copy()) / self.scale
+        return (self.factor.backward(b.copy()) if self.inverse is None else self.inverse.T @ b) / self.scale
 
     @property
     def log_determinant(self) -> float:
-        return 2 * float(self.factor.log_diagonal().sum() + np.log(self.scale).sum())
+        logs = self.factor.log_diagonal() if self.inverse is None else -np.log(np.diagonal(self.inverse))
+        return 2 * float(logs.sum() + np.log(self.scale).sum())
+
+
+def _small_inverse(correlation: Floats) -> Floats | None:
+    if not 0 < len(correlation) <= 600:
+        return None
+    try:
+        lower = np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        return None
+    return np.tril(np.linalg.inv(lower)) if np.diagonal(lower).min() > 1e-2 else None
 
 
 @dataclass(frozen=True)
