@@ -19,6 +19,9 @@ from .sample import Sample
 _CELL = 128
 #: Signal that a cell may leave unresolved, over its noise, for each point kept, over the squared tolerance.
 _LOSS = 0.15
+#: A cell of few points misses curvature, which is alike in all its neighbours and so does not average out.
+#: It keeps this many, unless fewer lose under this part of what is allowed.
+_AMPLE, _SLIGHT = 16, 1e-3
 #: A variance added to the kernel so that interpolation from the kept points reproduces a constant.
 _OFFSET = 100.0
 
@@ -46,7 +49,9 @@ def _condense_cell(kernel: Kernel, sample: Sample, tolerance: float) -> tuple[Sa
     else:
         white = factor / np.sqrt(sample.noise[order])[:, None]
     unresolved = np.append(np.cumsum(np.square(white).sum(axis=0)[::-1])[::-1][1:], 0.0)
-    kept = 1 + int(np.argmax(unresolved <= _LOSS * tolerance**2 * np.arange(1, rank + 1)))
+    counts = np.arange(1, rank + 1)
+    allowed = _LOSS * tolerance**2 * counts * np.where(counts < _AMPLE, _SLIGHT, 1.0)
+    kept = 1 + int(np.argmax(unresolved <= allowed))
     if kept > 0.7 * n:
         return sample, 0.0
 
