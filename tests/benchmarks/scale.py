@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy import fft, linalg, ndimage
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy import ndimage
 
 import xr_objmap as om
 from tests.benchmarks.timing import alone, run, timed
 from tests.tiles.cases import square, track_points, uniform
-from tests.tiles.dense import Case, deviations, labelled, single
+from tests.tiles.dense import labelled
 
 
 def survey(count, seed=0):
@@ -90,112 +89,6 @@ def streaming():
         )
 
 
-def _cluster_case(family):
-    rng = np.random.default_rng(0)
-    case = Case(uniform(rng, 100_000, x=(200, 270), y=(200, 270)), square(470, 128), single(family, 100.0))
-    case.values = np.sin(case.points["x"] / 60) * np.cos(case.points["y"] / 80) + 0.3 * rng.normal(
-        size=100_000
-    )
-    return case
-
-
-def _map_cluster(family):
-    case = _cluster_case(family)
-    return timed(lambda: case.map().compute())
-
-
-def _reduced_solve(case, knots):
-    """The global solve for a field that, inside the cluster, is interpolated from a grid of knots."""
-    x, y = map(np.ravel, np.meshgrid(*[np.linspace(200, 270, knots)] * 2))
-    at = {"x": x, "y": y}
-    lower = linalg.cholesky(case.covariance(at, at) + 1e-10 * np.eye(len(x)), lower=True)
-
-    def features(points, rows):
-        return linalg.solve_triangular(
-            lower, case.covariance(at, {k: v[rows] for k, v in points.items()}), lower=True
-        )
-
-    precision, right = np.eye(len(x)), np.zeros(len(x))
-    for rows in np.array_split(np.arange(len(case.values)), 50):
-        part = features(case.points, rows)
-        precision += part @ part.T / case.noise
-        right += part @ case.values[rows] / case.noise
-    part, factor = features(case.targets, slice(None, None, 7)), linalg.cho_factor(precision)
-    spread = linalg.cho_solve(factor, part)
-    return right @ spread, np.sqrt(1 - np.sum(part * (part - spread), axis=0))
-
-
-def cluster():
-    """100,000 observations within one length, against a solve on fine knots."""
-    for family, knots in (("Gaussian", 20), ("Markov", 50)):
-        (seconds, mapped), peak = alone(_map_cluster, family)
-        exact = _reduced_solve(_cluster_case(family), knots)
-        rms, largest, relative = deviations(
-            mapped.v.values.ravel()[::7], mapped.v_error.values.ravel()[::7], exact
-        )
-        print(
-            f"{family}: {seconds:.1f} s, {peak:.2f} GB; rms {rms:.4f}, largest {largest:.3f}, error "
-            f"{relative:.4f}"
-        )
-
-
-def _rough_case():
-    """An exponential field on a lattice, where Fourier transforms give the global solve."""
-    x, y = map(np.ravel, np.meshgrid(*[np.linspace(200, 270, 317)] * 2))
-    case = Case({"x": x, "y": y}, square(470, 128), single("Exponential", 100.0))
-    rng = np.random.default_rng(0)
-    k2 = (
-        np.add.outer(np.fft.fftfreq(1024, 70 / 316) ** 2, np.fft.rfftfreq(1024, 70 / 316) ** 2) * 4 * np.pi**2
-    )
-    spectrum = 2 * np.pi * 1e4 * (1 + 1e4 * k2) ** -1.5 / (70 / 316) ** 2
-    field = np.fft.irfft2(np.fft.rfft2(rng.normal(size=(1024, 1024))) * np.sqrt(spectrum))
-    case.values = field[:317, :317].ravel() + np.sqrt(case.noise) * rng.normal(size=len(x))
-    return case
-
-
-def _map_rough():
-    case = _rough_case()
-    return timed(lambda: case.map().compute())
-
-
-def _lattice_solver(noise):
-    """``C^-1 b`` on that lattice, by conjugate gradients."""
-    lags = np.fft.fftfreq(640, 1 / 640) * 70 / 316
-    spectrum = fft.rfft2(np.exp(-np.hypot(*np.meshgrid(lags, lags)) / 100.0)).real
-    waves = np.square(np.pi * np.arange(317) / 70)
-    rough = noise + 2 * np.pi * 1e4 * (1 + 1e4 * np.add.outer(waves, waves)) ** -1.5 / (70 / 316) ** 2
-
-    def multiply(v):
-        return (
-            fft.irfft2(fft.rfft2(v.reshape(317, 317), (640, 640)) * spectrum)[:317, :317].ravel() + noise * v
-        )
-
-    def guide(v):
-        return fft.idctn(fft.dctn(v.reshape(317, 317), norm="ortho") / rough, norm="ortho").ravel()
-
-    matrix, inverse = (LinearOperator((317**2,) * 2, f, dtype=float) for f in (multiply, guide))
-    return lambda b: cg(matrix, b, rtol=1e-9, M=inverse)[0]
-
-
-def rough():
-    """100,489 observations within one length of an exponential, which cannot be condensed much."""
-    (seconds, mapped), peak = alone(_map_rough)
-    case = _rough_case()
-    solve, near = _lattice_solver(case.noise), np.hypot(*(v - 235 for v in case.targets.values())) < 60
-
-    def toward(cell):
-        return case.covariance(case.points, {k: v[[cell]] for k, v in case.targets.items()})[:, 0]
-
-    cells, weights = np.union1d(np.flatnonzero(near), np.arange(0, len(near), 29)), solve(case.values)
-    estimate, error = mapped.v.values.ravel(), mapped.v_error.values.ravel()
-    scaled = (estimate[cells] - [toward(cell) @ weights for cell in cells]) / error[cells]
-    relative = [error[i] / np.sqrt(1 - toward(i) @ solve(toward(i))) - 1 for i in cells[::40]]
-    print(
-        f"{seconds:.0f} s, {peak:.2f} GB; rms {np.sqrt(np.mean(scaled**2)):.4f}, largest "
-        f"{np.abs(scaled).max():.3f}, error {np.abs(relative).max():.4f}"
-    )
-
-
 def planning():
     """the call, with nothing computed."""
     ds, truth = survey(1_000_000)
@@ -230,4 +123,4 @@ def distributed():
 
 
 if __name__ == "__main__":
-    run(million, streaming, cluster, rough, planning, distributed)
+    run(million, streaming, planning, distributed)

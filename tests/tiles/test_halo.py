@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-import xr_objmap as om
 from tests.tiles.cases import square
 from tests.tiles.dense import Case, assert_within, single
 from xr_objmap.tiles import halo, tiler
@@ -23,12 +22,6 @@ def lattice(noise, axes):
 def test_targets_beside_an_image_find_the_whole_of_its_edge():
     case = lattice(1e-4, square(26, 24))
     assert_within(case.map(), case.solve())
-
-
-@pytest.mark.filterwarnings("ignore:A tile stopped")
-def test_a_crowd_of_noisy_observations_under_a_rough_covariance_is_reported():
-    with pytest.warns(om.ObjmapWarning, match="noisy observations lie close together.*superobs"):
-        lattice(0.1, square(40, 4)).map().compute()
 
 
 def test_the_error_holds_at_targets_that_all_but_touch_exact_observations():

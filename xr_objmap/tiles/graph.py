@@ -104,6 +104,7 @@ class Graph:
         self.label, self.token = "".join(c if c.isalnum() else "_" for c in label), uuid4().hex
         self.tasks: dict[Hashable, Any] = {}
         self.patches: dict[tuple[int, bool], Patches] = {}
+        self.crowds: dict[int, list[list[int]]] = {}
         points = table.points if table.lazy_points is None else table.lazy_points
         self.sources = {"positions": points, "values": table.values, "errors": table.errors}
         self.targets: TaskRef | None = None  #: a few of them, if they are known
@@ -161,11 +162,29 @@ class Graph:
             tolerance = self.task(
                 "gauge", (number,), halo_tolerance, self.shared, TaskRef(key), noise, present, self.targets
             )
+            patches, prepared = self._summarise(number, batch, patches, prepared, tolerance)
         equations = []
         for i, box in enumerate(patches.boxes):
             before = [prepared[j] for j in patches.within(box, self.job.reach) if j <= i]
             equations.append(self.task("weigh", (number, i), work.weigh, self.shared, tolerance, *before))
         return equations
+
+    def _summarise(
+        self, number: int, batch: Batch, patches: Patches, prepared: list[TaskRef], tolerance: TaskRef
+    ) -> tuple[Patches, list[TaskRef]]:
+        """Add the tasks that put one patch in the place of each crowd, for the mean alone."""
+        if batch.group not in self.crowds:
+            self.crowds[batch.group] = patches.crowds(self.job.kernel, self.table.points)
+        if not (crowds := self.crowds[batch.group]):
+            return patches, prepared
+        made = list(prepared)
+        for run in crowds:
+            members = (prepared[i] for i in run)
+            made[run[0]] = self.task(
+                "summarise", (number, run[0]), work.summarise, self.shared, tolerance, *members
+            )
+        runs = sorted(crowds + [[i] for i in set(range(len(prepared))).difference(*crowds)])
+        return patches.merged(runs), [made[run[0]] for run in runs]
 
     def _prepare(
         self, number: int, batch: Batch, after: TaskRef | None = None

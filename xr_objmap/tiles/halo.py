@@ -12,9 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, smallest, spaced
-from ..numerics.kernel import Kernel
-from ..numerics.sample import Sample
+from ..numerics.arrays import Floats, Ints, smallest
 from ..numerics.single import SingleCovariance
 from ..numerics.solver import PIECE, System
 from ..problems import warn
@@ -31,6 +29,10 @@ class Probes:
 
     covariance: Callable[[Ints], Floats]  #: with some rows of the sample, as (row, probe)
     variance: Floats
+
+    def error(self, explained: Floats) -> Floats:
+        """The variance that is left after some rows have each `explained` a part."""
+        return np.maximum(self.variance - explained.sum(axis=0), 1e-9 * self.variance)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,7 @@ def grow(
     candidates = None
     while missing >= 1 and len(white) < len(pool):
         if (size := len(white)) >= LARGEST:
-            warn(
-                f"A tile stopped at {LARGEST} observations and may be further from the global solve than "
-                f"tolerance={tolerance:g}. Raise the tolerance, or add om.Noise(...) to the covariance."
-            )
+            warn_of_size(tolerance)
             break
         candidates = candidates or _Candidates(system, pool, distance, probes)
         count = max(64, int(size * (0.25 if missing < 10 or size > 1500 else 0.5)))
@@ -86,26 +85,14 @@ def grow(
         white = system.factor.forward(np.vstack([white, probes.covariance(added)]), size)
         explained, error = _explained(white, probes)
         missing = _still_missing(explained, size) / tolerance**2
-    _warn_if_crowded(system, pool, tolerance)
     return Halo(explained, error / probes.variance, margin)
 
 
-def _warn_if_crowded(system: System, pool: Ints, tolerance: float) -> None:
-    """Each of a crowd of noisy observations adds so little that growth stops while the rest still count."""
-    crowded = len(system.rows) > LARGEST / 2 and len(pool) > 2 * LARGEST and system.kernel.radial
-    if crowded and _noisiness(system.kernel, system.sample, pool) > 10:
-        warn(
-            f"Over {2 * LARGEST:,} noisy observations lie close together, under a covariance too rough to "
-            f"condense them. Beside them the map may be a few times tolerance={tolerance:g} from the global "
-            "solve, and is slow. Average them first with superobs, or use a smoother family."
-        )
-
-
-def _noisiness(kernel: Kernel, sample: Sample, rows: Ints) -> float:
-    """The noise over what a radial kernel loses between neighbours."""
-    rows = spaced(rows, 255)
-    step = np.square(np.median(sample.spacing[rows], keepdims=True).clip(max=1e3))
-    return float(np.quantile(sample.noise[rows], 0.9) / max(1 - kernel.correlations[0].shape(step)[0], 1e-15))
+def warn_of_size(tolerance: float) -> None:
+    warn(
+        f"A tile stopped at {LARGEST} observations and may be further from the global solve than "
+        f"tolerance={tolerance:g}. Raise the tolerance, or add om.Noise(...) to the covariance."
+    )
 
 
 def worst(gains: Floats) -> Floats:
@@ -115,7 +102,7 @@ def worst(gains: Floats) -> Floats:
 
 def _explained(white: Floats, probes: Probes) -> tuple[Floats, Floats]:
     squares = np.square(white)
-    error = np.maximum(probes.variance - squares.sum(axis=0), 1e-9 * probes.variance)
+    error = probes.error(squares)
     return squares / error, error
 
 

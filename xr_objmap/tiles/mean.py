@@ -10,10 +10,12 @@ import numpy as np
 
 from ..numerics.arrays import Floats, Ints, smallest
 from ..numerics.partition import cells, spacing, within_reach
+from ..numerics.pyramid import Pyramid, crowd
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
 from .halo import Probes, first_guess, grow
 from .job import Job
+from .sharpen import sharpen
 from .threads import one_blas_thread
 
 _GROUP, _HALO = 256, 160
@@ -55,6 +57,29 @@ def _part_of_error(job: Job, system: System, mean: Mean, targets: Floats) -> flo
         for one in (mean, replace(mean, covariance=0 * mean.covariance))
     )
     return float(np.max((whole - rest) / (whole + 1e-300)))
+
+
+def summary(job: Job, sample: Sample, tolerance: float) -> Sample:
+    """The sample, with any crowd in it replaced by averages that say as much about the mean."""
+    rows, tolerance = crowd(job.kernel, sample), min(tolerance, _UNTESTED)
+    if (pyramid := Pyramid.of(job.kernel, sample.take(rows), tolerance)) is None:
+        return sample
+    coarse = System(job.kernel, pyramid.sample, pyramid.tops)
+    system, cost = sharpen(coarse, pyramid, _terms, tolerance)
+    if cost > 3 * tolerance:  # as when a covariate varies within the averages
+        return sample
+    others = np.delete(np.arange(len(sample)), rows)
+    fewer = Sample.join([sample.take(others), pyramid.sample.take(system.rows)])
+    return replace(fewer, spacing=spacing(fewer.places))
+
+
+def _terms(system: System) -> Probes:
+    """Independent mixtures of the terms of the mean, such that a gain in each is a part of what is known."""
+    basis = system.sample.basis
+    spread = Mean.solve(system.normal_equations()[None, :, : basis.shape[1] + 1]).covariance[0]
+    sizes, directions = np.linalg.eigh(spread)
+    mixtures = directions * np.sqrt(sizes.clip(min=0.0))
+    return Probes(lambda i: basis[i] @ mixtures, np.full(len(sizes), 2.0))
 
 
 def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -> Floats:

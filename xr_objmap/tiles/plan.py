@@ -10,12 +10,15 @@ import numpy as np
 from ..numerics.arrays import Bools, Floats, Ints, spaced
 from ..numerics.kernel import Kernel
 from ..numerics.partition import boxes, canonical_order, cells
+from ..numerics.pyramid import FEWEST, rough
 from .work import Block
 
 #: With no more observations than this, there is one global solve.
 FEW = 500
 #: The most observations in a patch.
 PATCH = 4096
+#: The most patches of one crowd that are summarised together.
+_RUN = 32
 #: Cells by which neighbouring blocks overlap and are blended.
 OVERLAP = 6
 
@@ -189,6 +192,25 @@ class Patches:
         parts = (points[self.rows[i]] for i in chosen)
         each = min(max(4000 // len(chosen), 16), 800)
         return np.vstack([p[spaced(canonical_order(kernel.places(p), *p.T), each)] for p in parts])
+
+    def crowds(self, kernel: Kernel, points: Floats) -> list[list[int]]:
+        """Runs of patches that lie close together, and whose observations may crowd."""
+        runs: list[list[int]] = []
+        first: Floats = np.array(np.inf)
+        for i, rows in enumerate(self.rows if rough(kernel) else ()):
+            places = kernel.places(points[rows])
+            centre = np.median(places, axis=0)
+            if np.count_nonzero(np.abs(places - centre).max(axis=1) < 0.35) >= FEWEST:
+                if np.abs(centre - first).max() > 1.5 or len(runs[-1]) == _RUN:
+                    first = centre
+                    runs.append([])
+                runs[-1].append(i)
+        return runs
+
+    def merged(self, runs: list[list[int]]) -> "Patches":
+        """One patch for each run of these."""
+        corners = [[self.boxes[run, 0].min(axis=0), self.boxes[run, 1].max(axis=0)] for run in runs]
+        return Patches([np.concatenate([self.rows[i] for i in run]) for run in runs], np.array(corners))
 
     def within(self, box: Floats, reach: Floats) -> list[int]:
         """The patches that a box may need."""

@@ -12,10 +12,12 @@ from ..numerics.arrays import Floats, Ints, smallest, spaced
 from ..numerics.geometry import local_frame
 from ..numerics.metrics import squared_distance
 from ..numerics.partition import box_distance, within_reach
+from ..numerics.pyramid import Pyramid
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
-from .halo import Halo, Probes, first_guess, grow, worst
+from .halo import Halo, Probes, first_guess, grow, warn_of_size, worst
 from .job import Job
+from .sharpen import sharpen
 
 _PROBES = 40
 #: A tile that would need more observations than this is halved whatever the cost.
@@ -60,6 +62,7 @@ class Tile:
     used: Floats  #: the distance of each row that it did use
     inside: int  #: how many rows lie in the tile itself
     first: int  #: how many rows the first guess had
+    averaged: bool  #: whether the halo held averages, which the system may have split since
 
     def radius(self, gain: float) -> float:
         """The distance beyond which the rows explain less than this part of the error variance."""
@@ -76,6 +79,8 @@ class Tiler:
     """
 
     def __init__(self, job: Job, sample: Sample, mean: Mean, points: Floats, basis: Floats) -> None:
+        self.pyramid = Pyramid.of(job.kernel, sample, job.tolerance)
+        sample = self.pyramid.sample if self.pyramid else sample
         self.job, self.sample, self.mean, self.basis = job, sample, mean, basis
         self.features = job.kernel.embed(points)
         # Searches run along rows, one for each direction.
@@ -105,6 +110,8 @@ class Tiler:
     def _tiles(self, rows: Ints, weight: Floats, pool: Ints) -> Iterator[tuple[Ints, Floats, Estimator]]:
         targets = self.targets.take(rows, axis=1)
         low, high = targets.min(axis=1), targets.max(axis=1)
+        if self.pyramid:
+            pool = self.pyramid.seen_from(self.features.take(rows, axis=0))
         sources = self.sources.take(pool, axis=1)
         near, distance = within_reach(sources, low, high, self.job.reach)
         if len(near) < len(pool):
@@ -181,7 +188,12 @@ class Tiler:
         )
         even = self._even(targets[:, exposed], system.rows, distance)
         halo = grow(system, pool, distance, inside, probes, self.job.tolerance, even)
-        return Tile(system, halo, distance, distance[np.searchsorted(pool, system.rows)], inside, first)
+        used, averaged = distance[np.searchsorted(pool, system.rows)], False
+        if self.pyramid and (averaged := bool(self.pyramid.radius[system.rows].any())):
+            system, cost = sharpen(system, self.pyramid, lambda _: probes, self.job.tolerance)
+            if cost > self.job.tolerance:
+                warn_of_size(self.job.tolerance)
+        return Tile(system, halo, distance, used, inside, first, averaged)
 
     def _even(self, probes: Floats, rows: Ints, distance: Floats) -> bool:
         """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess."""
@@ -227,6 +239,9 @@ class Tiler:
     def _learn(self, tile: Tile) -> None:
         """Adjust the next first guess by how this one fared."""
         halo, used, distance, inside, first = tile.halo, tile.used, tile.distance, tile.inside, tile.first
+        if tile.averaged and (more := len(tile.system.rows) - first):
+            self.distant = (self.distant + more) / 2
+            return
         if first == len(distance):
             return
         factor = float(np.interp(halo.margin, [0.01, 0.1, 0.2, 0.45, 0.6], [0.8, 0.93, 1.0, 1.0, 1.06]))

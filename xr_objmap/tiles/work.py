@@ -9,10 +9,11 @@ import numpy as np
 from ..numerics.arrays import Bools, Floats, Ints, group_columns
 from ..numerics.condense import condense
 from ..numerics.partition import canonical_order, spacing
+from ..numerics.pyramid import crowd
 from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean, System
 from .job import Job
-from .mean import normal_equations
+from .mean import normal_equations, summary
 from .threads import one_blas_thread
 from .tiler import Tiler, ramp
 
@@ -53,11 +54,18 @@ def prepare(
             )
             sample = _merge_exact_repeats(sample)
             if not whole:
-                sample, equations = condense(job.kernel, sample, job.tolerance)
-                sample = replace(sample, spacing=spacing(sample.places))
+                sample, equations = _condensed(job, sample)
                 left_out.append(equations)
             samples.append(sample)
     return Patch(samples, left_out, sample_of, column_of)
+
+
+def _condensed(job: Job, sample: Sample) -> tuple[Sample, Floats]:
+    fewer, left_out = condense(job.kernel, sample, job.tolerance)
+    # Condensed rows cannot be averaged, which does more for a crowd unless few of them are left.
+    if len(sample) > len(fewer) > len(sample) / 6 and len(crowd(job.kernel, sample)):
+        fewer, left_out = sample, np.zeros_like(left_out)
+    return replace(fewer, spacing=spacing(fewer.places)), left_out
 
 
 def _merge_exact_repeats(sample: Sample) -> Sample:
@@ -90,6 +98,22 @@ def _by_slice(equations: Floats) -> Floats:
     terms = len(equations)
     gram = np.broadcast_to(equations[:, :terms], (equations.shape[1] - terms, terms, terms))
     return np.concatenate([gram, equations[:, terms:].T[:, :, None]], axis=2)
+
+
+def summarise(job: Job, tolerance: float, *patches: Patch) -> Patch:
+    """One patch that says as much about the mean as these do, in fewer rows if they crowd."""
+    samples, left_out, terms = [], [], job.basis.size
+    sample_of, column_of = np.zeros((2, len(patches[0].sample_of)), dtype=np.intp)
+    with one_blas_thread():
+        for index, (slices, sample) in enumerate(_gather(patches)):
+            sample_of[slices], column_of[slices] = index, np.arange(len(slices))
+            samples.append(summary(job, sample, tolerance))
+            parts = [
+                p.left_out[p.sample_of[slices[0]]][:, np.r_[:terms, terms + p.column_of[slices]]]
+                for p in patches
+            ]
+            left_out.append(np.sum(parts, axis=0))
+    return Patch(samples, left_out, sample_of, column_of)
 
 
 def weigh(job: Job, tolerance: float, *patches: Patch) -> Floats:
