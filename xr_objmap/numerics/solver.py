@@ -108,8 +108,8 @@ class Estimator:
         unexplained = basis.transpose(2, 1, 0).copy()
         step = max(256, PIECE // max(len(self.features) * outputs, 1))
         toward, prior = self._covariances(features, error)
-        rough = error and self.error_dtype is np.float32
-        whiten = self.factor.whitener(count * outputs) if rough else self.factor.forward
+        coarse = error and self.error_dtype is np.float32
+        whiten = self.factor.whitener(count * outputs) if coarse else self.factor.forward
         for start in range(0, count, step):
             part = slice(start, start + step)
             cross = toward(part)

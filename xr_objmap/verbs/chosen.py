@@ -10,7 +10,7 @@ from ..labelled import stored
 from ..labelled.means import MeanModel
 from ..labelled.schemes import observed_names
 from ..labelled.side import Side
-from ..labelled.variables import is_measurement, lookup, require, variables_of
+from ..labelled.variables import cell_bounds, is_measurement, lookup, require, variables_of
 from ..model.covariance import Covariance, parts
 from ..model.names import as_names
 from ..model.parameters import error_names
@@ -143,8 +143,8 @@ def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
     taken |= {
         name for v in ds.variables.values() for name in str(v.attrs.get("ancillary_variables", "")).split()
     }
-    taken |= {v.attrs.get("bounds") for v in ds.variables.values()}
     variables = variables_of(ds)
+    taken |= cell_bounds(variables)
     names = [name for name in ds.data_vars if name not in taken and is_measurement(name, variables[name])]
     if not names:
         raise ObjmapError(
