@@ -7,7 +7,7 @@ import pytest
 
 import xr_objmap as om
 from xr_objmap.numerics import lapack
-from xr_objmap.numerics.cholesky import Cholesky
+from xr_objmap.numerics.cholesky import Cholesky, pivoted
 
 
 def covariance(size, seed=0):
@@ -79,6 +79,23 @@ def test_products_of_parts_of_arrays_in_either_order(sizes, dtype):
         np.testing.assert_allclose(found, square - np.tril(a @ a.T), atol=1e-5)
         lapack.multiply(inside(square, first), found := inside(a, second))
         np.testing.assert_allclose(found, np.tril(square) @ a, atol=1e-5)
+
+
+def test_a_factor_that_is_read_only_as_from_another_worker_solves():
+    matrix, b = covariance(40), np.random.default_rng(1).normal(size=(40, 5))
+    factor = grown(matrix, 10)
+    for panel in factor.panels:
+        panel.flags.writeable = False
+    np.testing.assert_allclose(factor.backward(factor.forward(b.copy())), np.linalg.solve(matrix, b))
+
+
+@pytest.mark.parametrize("rank", [0, 1, 7, 20])
+def test_a_pivoted_factor_has_the_rank_and_falling_pivots(rank):
+    root = np.random.default_rng(rank).normal(size=(20, rank))
+    factor, order = pivoted(root @ root.T)
+    assert factor.shape == (20, rank)
+    np.testing.assert_allclose(factor @ factor.T, root[order] @ root[order].T, atol=1e-12)
+    assert (np.diff(np.diag(factor)) <= 0).all()
 
 
 def test_arrays_that_blas_would_misread_are_refused():

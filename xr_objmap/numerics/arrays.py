@@ -15,10 +15,17 @@ def smallest(key: Floats, count: int) -> Ints:
     # A bound from every 23rd key is far quicker to find. Ties go to the first, whatever NumPy's version.
     for stride in (23, 1) if len(key) > 8 * count + 4096 else (1,):
         if (rank := count if stride == 1 else 3 * count // (2 * stride) + 8) < len(some := key[::stride]):
-            chosen = np.flatnonzero(~(key > np.partition(some, rank)[rank]))
+            chosen = (~(key > ranked(some, rank))).nonzero()[0]
             if len(chosen) >= count:
-                return chosen[np.argsort(key[chosen], kind="stable")[:count]]
+                return chosen[key[chosen].argsort(kind="stable")[:count]]
     return np.argsort(key, kind="stable")[:count]
+
+
+def ranked(key: Floats, rank: int) -> float:
+    """The key that would stand at index `rank` if they were sorted."""
+    key = key.copy()
+    key.partition(rank)
+    return float(key[rank])
 
 
 def spaced(items: Ints, count: int) -> Ints:

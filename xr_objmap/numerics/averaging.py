@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .arrays import Floats, Ints
-from .cholesky import Cholesky
+from .cholesky import Cholesky, pivoted
 from .kernel import Kernel
 from .likelihood import Design
 from .partition import boxes, cells, halve
@@ -52,12 +51,11 @@ class Quadrature:
         if not 1 < len(own.points) <= _CELL:
             return own
         features = kernel.embed(own.points)
-        factor, order, rank, _ = dpstrf(kernel.among(features, features, output), lower=1)
-        factor, order = np.tril(factor[:, :rank]), order - 1
+        factor, order = pivoted(kernel.among(features, features, output))
         parts = own.weights[order] @ factor
         left = np.append(np.cumsum(np.square(parts)[::-1])[::-1][1:], 0.0)
         kept = 1 + int(np.argmax(left <= loss * np.square(parts).sum()))
-        if not rank or kept > 0.7 * len(own.points):
+        if not factor.size or kept > 0.7 * len(own.points):
             return own
         weights = solve_triangular(factor[:kept, :kept], parts[:kept], lower=True, trans="T")
         return Quadrature(own.points[order[:kept]], weights, own.rest + float(left[kept - 1]))

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from ..problems import ObjmapError, warn
 from . import lapack
-from .arrays import Floats
+from .arrays import Floats, Ints
 
 
 class Cholesky:
@@ -89,6 +90,15 @@ class Cholesky:
                 result.panels.append(panel[: size - start, :size].astype(dtype, copy=False))
         result.size = size
         return result
+
+
+def pivoted(matrix: Floats) -> tuple[Floats, Ints]:
+    """The factor of a covariance matrix, with as many columns as its rank, and the order of its rows.
+
+    Each row in turn is the one with most variance left. The matrix may be overwritten.
+    """
+    factor, order, rank, _ = dpstrf(matrix.T, lower=1, overwrite_a=1)
+    return np.tril(factor[:, :rank]), order - 1
 
 
 def _written(b: Floats, work: Floats) -> Floats:

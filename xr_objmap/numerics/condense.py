@@ -5,13 +5,11 @@ cell's observations are replaced by their least-squares estimate of the signal a
 with its correlated error. Unlike a bin average, this keeps the slopes and curvature in the cell.
 """
 
-from dataclasses import replace
-
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
 
-from .arrays import Floats
+from . import lapack
+from .arrays import Floats, Ints
+from .cholesky import Cholesky, pivoted
 from .kernel import Kernel
 from .partition import halve
 from .sample import Sample
@@ -22,59 +20,78 @@ _LOSS = 0.15
 #: A cell of few points misses curvature, which is alike in all its neighbours and so does not average out.
 #: It keeps this many, unless fewer lose under this part of what is allowed.
 _AMPLE, _SLIGHT = 16, 1e-3
+_ALLOWED = np.array([_LOSS * kept * (_SLIGHT if kept < _AMPLE else 1.0) for kept in range(1, _CELL + 1)])
 #: A variance added to the kernel so that interpolation from the kept points reproduces a constant.
 _OFFSET = 100.0
 
+#: Fewer observations, and the normal equations of the mean that they leave out.
+_Fewer = tuple[Sample, Floats]
 
-def condense(kernel: Kernel, sample: Sample, tolerance: float) -> tuple[Sample, Floats]:
+
+def condense(kernel: Kernel, sample: Sample, tolerance: float) -> _Fewer:
     """Fewer observations for the same map, and the normal equations of the mean that they leave out."""
     terms = sample.basis.shape[1]
-    left_out = np.zeros((terms, terms + sample.values.shape[1]))
-    if len(sample) > _CELL:
-        halves = [condense(kernel, sample.take(side), tolerance) for side in halve(sample.places)]
-        if sum(len(half) for half, _ in halves) < len(sample):
-            sample, left_out = Sample.join([half for half, _ in halves]), halves[0][1] + halves[1][1]
-    if 1 < len(sample) <= _CELL and sample.noise.min() > 1e-12:
-        sample, more = _condense_cell(kernel, sample, tolerance)
-        return sample, left_out + more
-    return sample, left_out
+    found = _condense(kernel, sample, np.arange(len(sample)), tolerance)
+    return found or (sample, np.zeros((terms, terms + sample.values.shape[1])))
 
 
-def _condense_cell(kernel: Kernel, sample: Sample, tolerance: float) -> tuple[Sample, Floats | float]:
-    n, terms = sample.basis.shape
-    factor, order, rank, _ = dpstrf(kernel(sample.features, sample.features) + _OFFSET, lower=1)
-    factor, order = np.tril(factor[:, :rank]), order - 1
+def _condense(kernel: Kernel, sample: Sample, rows: Ints, tolerance: float) -> _Fewer | None:
+    """Some rows condensed, or None if they stay as they are."""
+    if len(rows) <= _CELL:
+        return _condense_cell(kernel, sample, rows, tolerance)
+    sides = [rows[side] for side in halve(sample.places.take(rows, axis=0))]
+    halves = [_condense(kernel, sample, side, tolerance) for side in sides]
+    if not any(halves):
+        return None
+    parts = [half[0] if half else sample.take(side) for half, side in zip(halves, sides, strict=True)]
+    joined, left_out = Sample.join(parts), np.sum([half[1] for half in halves if half], axis=0)
+    again = _condense_cell(kernel, joined, np.arange(len(joined)), tolerance)
+    return (again[0], left_out + again[1]) if again else (joined, left_out)
+
+
+def _condense_cell(kernel: Kernel, sample: Sample, rows: Ints, tolerance: float) -> _Fewer | None:
+    if not 1 < len(rows) <= _CELL or sample.noise[rows].min() <= 1e-12:
+        return None
+    features, terms = sample.features.take(rows, axis=0), sample.basis.shape[1]
+    factor, order = pivoted(kernel(features, features) + _OFFSET)
+    rows = rows[order]
     if sample.coupling.size:
-        white = _whiten(sample.take(order).noise_matrix(), factor)
+        squares = np.square(_whiten(sample.noise_matrix(rows), factor.copy())).sum(axis=0)
     else:
-        white = factor / np.sqrt(sample.noise[order])[:, None]
-    unresolved = np.append(np.cumsum(np.square(white).sum(axis=0)[::-1])[::-1][1:], 0.0)
-    counts = np.arange(1, rank + 1)
-    allowed = _LOSS * tolerance**2 * counts * np.where(counts < _AMPLE, _SLIGHT, 1.0)
-    kept = 1 + int(np.argmax(unresolved <= allowed))
-    if kept > 0.7 * n:
-        return sample, 0.0
+        squares = (1 / sample.noise[rows]) @ np.square(factor)
+    unresolved = np.append(squares[:0:-1].cumsum()[::-1], 0.0)
+    kept = 1 + int((unresolved <= tolerance**2 * _ALLOWED[: len(squares)]).argmax())
+    if kept > 0.7 * len(rows):
+        return None
 
-    sample = sample.take(order)
-    spread = solve_triangular(factor[:kept, :kept], factor[:, :kept].T, lower=True, trans="T").T
-    noise = sample.noise_matrix() + factor[:, kept:] @ factor[:, kept:].T
-    white = _whiten(noise, np.hstack([spread, sample.basis, sample.values]))
+    spread = factor[:, :kept].copy()
+    lapack.solve(factor[:kept, :kept], spread.T, transposed=True)
+    noise = sample.noise_matrix(rows)
+    noise += factor[:, kept:] @ factor[:, kept:].T
+    columns = [spread, sample.basis.take(rows, axis=0), sample.values.take(rows, axis=0)]
+    white = _whiten(noise, np.concatenate(columns, axis=1))
     design, data = white[:, :kept], white[:, kept:]
     error = np.linalg.inv(design.T @ design)
     error = (error + error.T) / 2
     estimate = error @ (design.T @ data)
-    rest = data - design @ estimate
-    fewer = replace(
-        sample.take(np.arange(kept)),
-        noise=np.diag(error).copy(),
+    rest, own, rows = data - design @ estimate, error.diagonal().copy(), rows[:kept]
+    np.fill_diagonal(error, 0.0)
+    fewer = Sample(
+        features=sample.features.take(rows, axis=0),
+        places=sample.places.take(rows, axis=0),
+        noise=own,
         basis=estimate[:, :terms],
         values=estimate[:, terms:],
+        spacing=sample.spacing[rows],
         cell=np.zeros(kept, dtype=np.intp),
         slot=np.arange(kept),
-        coupling=error - np.diag(np.diag(error)),
+        coupling=error,
     )
     return fewer, rest[:, :terms].T @ rest
 
 
 def _whiten(covariance: Floats, b: Floats) -> Floats:
-    return solve_triangular(np.linalg.cholesky(covariance), b, lower=True, check_finite=False)  # type: ignore[no-any-return]
+    """Both arrays are overwritten."""
+    factor = Cholesky()
+    factor.extend(covariance.T)
+    return factor.forward(b)

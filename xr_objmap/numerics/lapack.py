@@ -60,7 +60,14 @@ def _matrix(a: Floats, like: Floats) -> tuple[bool, int, Any]:
     """Whether Fortran sees the transpose, then the two arguments that describe it."""
     if a.dtype != like.dtype or (layout := _layout(a)) is None or not like.flags.writeable:
         raise TypeError(f"BLAS can't take an array of {a.dtype} with strides {a.strides} in place.")
-    return layout[0], a.ctypes.data, _integer(layout[1])
+    return layout[0], _address(a), _integer(layout[1])
+
+
+def _address(a: Floats) -> int:
+    # Every call holds the GIL until it starts, and `a.ctypes` would be a third of that time.
+    if a.size and a.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(a[:1, :1]))  # type: ignore[arg-type]
+    return a.ctypes.data
 
 
 def factorise(a: Floats) -> bool:

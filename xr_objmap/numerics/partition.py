@@ -68,14 +68,19 @@ def spacing(places: Floats) -> Floats:
 
 def box_distance(columns: Floats, low: Floats, high: Floats) -> Floats:
     """Distance from a box to each point; `columns` has one row for each direction."""
-    gap = np.maximum(low[:, None] - columns, columns - high[:, None])
-    np.maximum(gap, 0.0, out=gap)
+    gap = _gaps(columns, low, high)
     return np.sqrt(np.einsum("ij,ij->j", gap, gap))  # type: ignore[no-any-return]
 
 
 def within_reach(columns: Floats, low: Floats, high: Floats, reach: Floats) -> tuple[Ints, Floats]:
     """The points that are within `reach` of a box along every direction, and their `box_distance`."""
-    gap = np.maximum(low[:, None] - columns, columns - high[:, None])
-    near = np.flatnonzero((gap <= reach[:, None]).all(axis=0))
-    gap = np.maximum(gap.take(near, axis=1) if len(near) < gap.shape[1] else gap, 0.0)
-    return near, np.sqrt(np.einsum("ij,ij->j", gap, gap))
+    gap = _gaps(columns, low, high)
+    near = np.flatnonzero((np.abs(gap, out=gap) <= reach[:, None]).all(axis=0))
+    return near, np.sqrt(np.einsum("ij,ij->j", gap, gap).take(near))
+
+
+def _gaps(columns: Floats, low: Floats, high: Floats) -> Floats:
+    """The step from each point to the nearest point of a box."""
+    gap = columns.clip(low[:, None], high[:, None])
+    gap -= columns
+    return gap

@@ -79,15 +79,16 @@ class Sample:
         if (strips := round(count / _STRIP)) <= 1:
             upper = self.covariance(kernel, rows, rows[start:])
         else:
-            upper = np.zeros((len(rows), count))
+            upper, features = np.zeros((len(rows), count)), self.features.take(rows, axis=0)
             for a, b in pairwise([0, *(start + count * (i + 1) // strips for i in range(strips))]):
                 first = max(a, start)
-                upper[a:b, first - start :] = self.covariance(kernel, rows[a:b], rows[first:])
+                upper[a:b, first - start :] = kernel(features[a:b], features[first:])
+            self._couple(upper, rows, rows[start:])
         np.einsum("ii->i", upper[start:])[:] += self.noise[rows[start:]]
         return upper.T
 
-    def noise_matrix(self) -> Floats:
-        matrix, rows = np.diag(self.noise), np.arange(len(self))
+    def noise_matrix(self, rows: Ints) -> Floats:
+        matrix = np.diag(self.noise[rows])
         self._couple(matrix, rows, rows)
         return matrix
 
@@ -95,5 +96,5 @@ class Sample:
         if self.coupling.size:
             cell = self.cell[rows]
             shared = np.where(cell < 0, -2, cell)[:, None] == self.cell[columns]
-            i, j = np.divmod(np.flatnonzero(shared), len(columns))
-            matrix[i, j] += self.coupling[rows[i], self.slot[columns[j]]]
+            i, j = np.divmod(shared.ravel().nonzero()[0], len(columns))
+            matrix[i, j] += self.coupling[rows[i], self.slot[columns][j]]

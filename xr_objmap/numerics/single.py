@@ -16,11 +16,13 @@ class SingleCovariance:
     def __init__(self, kernel: Kernel, observations: Floats, targets: Floats) -> None:
         self.shape, self.variance = kernel.correlations[0].shape, kernel.variance
         width, origin = targets.shape[1], targets[0][:, None]
-        left, right = np.ones((width + 2, len(observations))), np.ones((width + 2, len(targets)))
-        for side, points, row in ((left, observations, width), (right, targets, width + 1)):
-            centred = np.subtract(points.T, origin, out=side[:width])
-            # The lengths are raised by more than the product's rounding, so that no result is negative.
-            side[row] = np.full(width, 1 + 4e-15) @ np.square(centred)
+        both = np.empty((width + 2, len(observations) + len(targets)))
+        left, right = both[:, : len(observations)], both[:, len(observations) :]
+        left[:width], right[:width] = observations.T, targets.T
+        both[:width] -= origin
+        # The lengths are raised by more than the product's rounding, so that no result is negative.
+        both[width:] = np.square(both[:width]).sum(axis=0) * (1 + 4e-15)
+        left[width + 1] = right[width] = 1.0
         left[:width] *= -2.0
         self.left, self.right = left.T, right
 

@@ -111,7 +111,7 @@ def _first_margin(explained: Floats, inside: int, scouted: bool) -> float:
     end = len(explained) - scouted * _scouts(len(explained))
     shell = max((end - inside) // 5, 0)
     spans = pairwise([end - 2 * shell, end - shell, end, None])
-    before, last, scouts = worst(np.array([explained[a:b].sum(axis=0) for a, b in spans]))
+    before, last, scouts = worst(np.array([explained[a:b].sum(axis=0) for a, b in spans])).tolist()
     # What is still missing is the rest of a series whose terms shrink as the last two did.
     decay = min(last / max(before, 1e-30), 0.8)
     return float(last * max(0.35, decay / (1 - decay)) + 1.5 * scouts)

@@ -8,7 +8,7 @@ from math import prod, sqrt
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, smallest, spaced
+from ..numerics.arrays import Floats, Ints, ranked, spaced
 from ..numerics.geometry import local_frame
 from ..numerics.metrics import squared_distance
 from ..numerics.partition import box_distance, within_reach
@@ -121,19 +121,21 @@ class Tiler:
         needed = self._needed(distance, widths, radius, len(pool))
 
         axis = max(range(len(widths)), key=lambda d: round(widths[d], 8))
-        if len(rows) > 1 and widths[axis] > 1e-6:
+        whole = _seconds(needed + self.distant, len(rows))
+        crowded = needed > max(_CROWDED, 3 * self.neighbours)
+        # Halves cannot be cheaper than two empty tiles, so most small tiles are spared the trial.
+        if len(rows) > 1 and widths[axis] > 1e-6 and (crowded or whole > 2 * _seconds(0, 0)):
             overlap = self._overlap(axis, widths, len(rows), needed) if self.blended[axis] else 0.0
             along, middle = targets[axis], (low[axis] + high[axis]) / 2
             position = (along - middle) / (overlap + 1e-9 * widths[axis]) + 0.5
-            sides = np.flatnonzero(position < 1.0), np.flatnonzero(position > 0.0)
+            sides = (position < 1.0).nonzero()[0], (position > 0.0).nonzero()[0]
             close, apart = sources.compress(distance <= radius, axis=1), 0.0
             boxes = np.array([[low, high]] * 2)
             boxes[0, 1, axis], boxes[1, 0, axis] = along.take(sides[0]).max(), along.take(sides[1]).min()
             for side, (a, b) in zip(sides, boxes, strict=True):
                 size = self._needed(box_distance(close, a, b), (b - a).tolist(), radius, len(pool))
                 apart += _seconds(size + self.distant, len(side))
-            cheaper = apart < _seconds(needed + self.distant, len(rows))
-            if cheaper or needed > max(_CROWDED, 3 * self.neighbours):
+            if crowded or apart < whole:
                 upper = weight * ramp(position.clip(0.0, 1.0))
                 for side, share in zip(sides, (weight - upper, upper), strict=True):
                     yield from self._tiles(rows.take(side), share.take(side), pool)
@@ -145,12 +147,11 @@ class Tiler:
         count = int(self.neighbours)
         if sources.shape[1] <= count:
             return np.inf
-        squares = squared_distance(centre[None], sources.T)[0]
-        return sqrt(squares[smallest(squares, count + 1)[-1]]) + 1e-12
+        return sqrt(ranked(squared_distance(centre[None], sources.T)[0], count)) + 1e-12
 
     def _needed(self, distance: Floats, widths: list[float], radius: float, available: int) -> int:
         """A guess at the observations that a box needs, from their distances to it."""
-        inside = len(distance) - int(np.count_nonzero(distance))
+        inside = int(np.count_nonzero(distance == 0))
         # A box in a gap would count a whole cluster at its edge; it needs no more than even data give.
         even = max(
             self.neighbours * prod(1 + w / (1.6 * radius) for w in widths), 2 * inside + self.neighbours
@@ -188,7 +189,7 @@ class Tiler:
         )
         even = self._even(targets[:, exposed], system.rows, distance)
         halo = grow(system, pool, distance, inside, probes, self.job.tolerance, even)
-        used, averaged = distance[np.searchsorted(pool, system.rows)], False
+        used, averaged = distance[pool.searchsorted(system.rows)], False
         if self.pyramid and (averaged := bool(self.pyramid.radius[system.rows].any())):
             system, cost = sharpen(system, self.pyramid, lambda _: probes, self.job.tolerance)
             if cost > self.job.tolerance:
@@ -197,7 +198,7 @@ class Tiler:
 
     def _even(self, probes: Floats, rows: Ints, distance: Floats) -> bool:
         """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess."""
-        radius = distance[smallest(distance, len(rows) * 7 // 8 + 1)[-1]]
+        radius = ranked(distance, len(rows) * 7 // 8)
         gap = sqrt(squared_distance(probes.T, self.sources.take(rows, axis=1).T).min(axis=1).max())
         crowd = np.count_nonzero(distance <= 2 * radius) / len(rows)
         return bool(gap <= 0.45 * radius and crowd <= 1.25 * 2 ** len(self.job.kernel.space.axes))
@@ -208,7 +209,7 @@ class Tiler:
         error_rows = len(system.rows)
         if error_rows == first:  # or else the data are uneven, and the probes may not have seen all effects
             # The error tolerates a relative excess of `tolerance`, where the estimate allows its square.
-            tail = np.cumsum(halo.explained[inside:][::-1], axis=0).max(axis=1)
+            tail = halo.explained[inside:][::-1].cumsum(axis=0).max(axis=1)
             error_rows = min(inside + int(np.count_nonzero(tail > tolerance / 4)) + 8, error_rows)
         noise = sample.noise.take(system.rows).min()
         least = 2e-5 / tolerance  # the variance below which single precision would spoil an error
