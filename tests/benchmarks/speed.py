@@ -1,6 +1,7 @@
 """Three workloads beside pyinterp, then threads and batches: ``python -m tests.benchmarks.speed``."""
 
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -71,18 +72,21 @@ def product_rate(workers, dtype=float):
     return 60 * workers * 2 * 600**3 / seconds / 1e9
 
 
+def wall_and_cpu(case, ds, workers):
+    start = time.process_time()
+    return timed(lambda: case.map(ds).compute(num_workers=workers))[0], time.process_time() - start
+
+
 def threads():
     """two threads against one, taking turns: the shortest of five runs of each."""
     print(f"matrix products alone: {product_rate(2) / product_rate(1):.2f} times")
     for name, make in WORKLOADS.items():
         case = make()
         ds = case.dataset
-        runs = [
-            [timed(lambda case=case, ds=ds, n=n: case.map(ds).compute(num_workers=n))[0] for n in (1, 2)]
-            for _ in range(5)
-        ]
-        one, two = np.min(runs, axis=0)
-        print(f"{name}: {one:.2f} s and {two:.2f} s, {one / two:.2f} times")
+        runs = np.array([[wall_and_cpu(case, ds, workers) for workers in (1, 2)] for _ in range(5)])
+        one, two = runs[:, :, 0].min(axis=0)
+        busy = np.median(runs[:, 1, 1] / runs[:, 1, 0])
+        print(f"{name}: {one:.2f} s and {two:.2f} s, {one / two:.2f} times, {busy:.2f} cores busy")
 
 
 def batches():
