@@ -23,9 +23,7 @@ def smallest(key: Floats, count: int) -> Ints:
 
 def ranked(key: Floats, rank: int) -> float:
     """The key that would stand at index `rank` if they were sorted."""
-    key = key.copy()
-    key.partition(rank)
-    return float(key[rank])
+    return float(np.partition(key, rank)[rank])
 
 
 def spaced(items: Ints, count: int) -> Ints:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .arrays import Floats, Ints, shuffled
+from .arrays import Floats, Ints, ranked, shuffled
 
 
 def canonical_order(places: Floats, *ties: Floats) -> Ints:
@@ -23,7 +23,7 @@ def halve(places: Floats) -> tuple[Ints, Ints]:
     columns = np.ascontiguousarray(places.T)
     along = columns[(columns.max(axis=1) - columns.min(axis=1)).round(8).argmax()].round(8)
     half = len(along) // 2
-    median = np.partition(along, half)[half]
+    median = ranked(along, half)
     left = min(along < median, along <= median, key=lambda side: abs(int(np.count_nonzero(side)) - half))
     if np.count_nonzero(left) in (0, len(along)):
         left = np.arange(len(along)) < half
