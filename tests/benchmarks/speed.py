@@ -17,6 +17,7 @@ WORKLOADS = {
     "Gaussian tracks": lambda: tracks(11_200, 0, "Gaussian", 100.0, cells=512),
 }
 NEIGHBOURS = (50, 100, 150, 200, 300, 400, 600, 800)
+PAIRS = 15
 
 
 def pyinterp_map(case, cells, k):
@@ -64,29 +65,48 @@ def peer():
                 break
 
 
-def product_rate(workers, dtype=float):
-    """GFlop/s of matrix products on some threads."""
+def products(count, workers, dtype=float):
+    """Share some matrix products among threads, and return their GFlop."""
     a = np.ones((600, 600), dtype)
     with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
-        seconds = timed(lambda: list(pool.map(lambda _: (a @ a).shape, range(60 * workers))), 3)[0]
-    return 60 * workers * 2 * 600**3 / seconds / 1e9
+        list(pool.map(lambda _: (a @ a).shape, range(count)))
+    return count * 2 * len(a) ** 3 / 1e9
 
 
-def wall_and_cpu(case, ds, workers):
+def product_rate(workers, dtype=float):
+    """GFlop/s of matrix products on some threads."""
+    seconds, work = timed(lambda: products(60 * workers, workers, dtype), 3)
+    return work / seconds
+
+
+def wall_and_cpu(work, workers):
     start = time.process_time()
-    return timed(lambda: case.map(ds).compute(num_workers=workers))[0], time.process_time() - start
+    return timed(lambda: work(workers))[0], time.process_time() - start
+
+
+def report_gain(name, work):
+    """Compare each run with the one beside it: the machine's speed drifts by more than a thread loses."""
+    work(2)
+    runs = np.empty((PAIRS, 2, 2))
+    for pair in range(PAIRS):
+        for workers in (2, 1) if pair % 2 else (1, 2):
+            runs[pair, workers - 1] = wall_and_cpu(work, workers)
+    (one, two), (_, cpu) = runs.T
+    low, gain, high = np.percentile(one / two, [25, 50, 75])
+    print(
+        f"{name}: {np.median(one):.2f} s and {np.median(two):.2f} s, {gain:.2f} times "
+        f"(quartiles {low:.2f} and {high:.2f}; shortest over shortest {one.min() / two.min():.2f}), "
+        f"{np.median(cpu / two):.2f} cores busy"
+    )
 
 
 def threads():
-    """two threads against one, taking turns: the shortest of five runs of each."""
-    print(f"matrix products alone: {product_rate(2) / product_rate(1):.2f} times")
+    """two threads against one, taking turns: the median ratio of the pairs of runs."""
+    report_gain("matrix products alone", lambda workers: products(120, workers))
     for name, make in WORKLOADS.items():
         case = make()
         ds = case.dataset
-        runs = np.array([[wall_and_cpu(case, ds, workers) for workers in (1, 2)] for _ in range(5)])
-        one, two = runs[:, :, 0].min(axis=0)
-        busy = np.median(runs[:, 1, 1] / runs[:, 1, 0])
-        print(f"{name}: {one:.2f} s and {two:.2f} s, {one / two:.2f} times, {busy:.2f} cores busy")
+        report_gain(name, lambda workers, case=case, ds=ds: case.map(ds).compute(num_workers=workers))
 
 
 def batches():
