@@ -3,13 +3,14 @@
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tests.benchmarks.timing import run, timed
-from tests.tiles.cases import floats, tracks
-from tests.tiles.dense import deviations, seams
+from tests.tiles.cases import floats, square, tracks, uniform
+from tests.tiles.dense import Case, deviations, seams, single
 
 WORKLOADS = {
     "floats": lambda: floats(12_000, 0, cells=512),
@@ -109,6 +110,17 @@ def threads():
         report_gain(name, lambda workers, case=case, ds=ds: case.map(ds).compute(num_workers=workers))
 
 
+def dense():
+    """the same for 100,000 observations that are condensed, onto 128 x 128 cells, about an estimated mean."""
+    rng = np.random.default_rng(0)
+    for family, side in (("Gaussian", 1000), ("Gaussian", 70), ("Markov", 70)):
+        points = uniform(rng, 100_000, x=(0, side), y=(0, side))
+        case = Case(points, square(max(side, 470), 128), single(family, 100.0))
+        case.values = rng.normal(size=100_000)
+        lazy = partial(case.map, case.dataset, mean="constant")
+        report_gain(f"{family}, {side} km", lambda workers, lazy=lazy: lazy().compute(num_workers=workers))
+
+
 def batches():
     """50 slices with the same gaps against one, about an estimated mean."""
     for name, make in WORKLOADS.items():
@@ -150,4 +162,4 @@ def arithmetic():
 
 
 if __name__ == "__main__":
-    run(peer, threads, batches, arithmetic)
+    run(peer, threads, dense, batches, arithmetic)

@@ -7,7 +7,7 @@ import pytest
 
 import xr_objmap as om
 from xr_objmap.numerics import lapack
-from xr_objmap.numerics.cholesky import Cholesky, pivoted
+from xr_objmap.numerics.cholesky import Cholesky, pivoted, pivoted_stack
 
 
 def covariance(size, seed=0):
@@ -96,6 +96,17 @@ def test_a_pivoted_factor_has_the_rank_and_falling_pivots(rank):
     assert factor.shape == (20, rank)
     np.testing.assert_allclose(factor @ factor.T, root[order] @ root[order].T, atol=1e-12)
     assert (np.diff(np.diag(factor)) <= 0).all()
+
+
+def test_each_matrix_of_a_stack_has_its_own_size_and_rank():
+    rng, sizes, ranks = np.random.default_rng(0), np.array([20, 9, 20, 2]), [20, 9, 4, 1]
+    roots = [rng.normal(size=(20, rank)) for rank in ranks]
+    factors, orders = pivoted_stack(np.array([root @ root.T for root in roots]), sizes)
+    for factor, order, root, size, rank in zip(factors, orders, roots, sizes, ranks, strict=True):
+        assert sorted(order[:size]) == list(range(size))
+        assert not (order[size:].any() or factor[:, rank:].any())
+        ordered = root[order[:size]]
+        np.testing.assert_allclose(factor[:size] @ factor[:size].T, ordered @ ordered.T, atol=1e-12)
 
 
 def test_arrays_that_blas_would_misread_are_refused():

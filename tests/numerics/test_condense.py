@@ -1,11 +1,13 @@
 """Condensed observations against a dense solve of them all."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_triangular
 
-from xr_objmap.numerics.condense import condense
+from xr_objmap.numerics.condense import _OFFSET, condense
 from xr_objmap.numerics.geometry import Space
 from xr_objmap.numerics.kernel import Correlation, Kernel, Term
 from xr_objmap.numerics.metrics import Metric
@@ -20,23 +22,29 @@ def gaussian(a, b):
     return np.exp(-np.square(a[:, None] - b).sum(axis=2))
 
 
-def observed(rng, points):
+def observed(rng, points, noise=None):
     n = len(points)
-    noise = rng.uniform(0.05, 0.3, n)
+    noise = rng.uniform(0.05, 0.3, n) if noise is None else noise
     values = 3 + np.linalg.cholesky(gaussian(points, points) + np.diag(noise)) @ rng.normal(size=(n, 2))
     return Sample.of(KERNEL, points, noise, np.ones((n, 1)), values)
 
 
-def solve(sample, targets):
-    """The map about a mean of 3, its error, and the normal equations of a constant mean."""
+def noise_of(sample):
     noise = np.diag(sample.noise)
     for i, j in np.argwhere((sample.cell[:, None] == sample.cell) & (sample.cell >= 0)):
         noise[i, j] += sample.coupling[i, sample.slot[j]]
-    inverse = np.linalg.inv(gaussian(sample.places, sample.places) + noise)
-    cross = gaussian(targets, sample.places)
-    error = np.sqrt(1 - (cross @ inverse * cross).sum(axis=1, keepdims=True))
-    equations = sample.basis.T @ inverse @ np.hstack([sample.basis, sample.values])
-    return cross @ inverse @ (sample.values - 3 * sample.basis), error, equations
+    return noise
+
+
+def solve(sample, targets):
+    """The map about a mean of 3, its error, and the normal equations of a constant mean."""
+    lower = np.linalg.cholesky(gaussian(sample.places, sample.places) + noise_of(sample))
+    cross, basis, values = (
+        solve_triangular(lower, b, lower=True)
+        for b in (gaussian(sample.places, targets), sample.basis, sample.values)
+    )
+    error = np.sqrt(1 - np.square(cross).sum(axis=0))[:, None]
+    return cross.T @ (values - 3 * basis), error, basis.T @ np.hstack([basis, values])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -61,3 +69,74 @@ def test_sparse_observations_stay_as_they_are():
     fewer, left_out = condense(KERNEL, sample, TOLERANCE)
     assert fewer is sample
     np.testing.assert_array_equal(left_out, np.zeros((1, 3)), strict=True)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cells_of_unlike_size_and_noise_give_the_same_map(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(900, 2)) * rng.choice([0.02, 0.3, 1.0], (900, 1))
+    points[:150] = points[0]
+    noise = 10 ** rng.uniform(-1 - seed, 2, 900)
+    noise[-seed - 1 :] = 0.0
+    sample, targets = observed(rng, points, noise), rng.uniform(-2, 2, (200, 2))
+    fewer = condense(KERNEL, sample, TOLERANCE)[0]
+    assert len(fewer) < 800
+    np.testing.assert_array_equal(
+        np.sort(fewer.values[fewer.noise == 0], 0), np.sort(sample.values[noise == 0], 0)
+    )
+    (found, error, _), (expected, true_error, _) = solve(fewer, targets), solve(sample, targets)
+    assert np.sqrt(np.mean(((found - expected) / true_error) ** 2)) < TOLERANCE
+    np.testing.assert_allclose(error, true_error, rtol=TOLERANCE)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_all_but_exact_observations_among_poor_ones_give_the_same_map(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(900, 2)) * rng.choice([0.002, 0.3, 1.0], (900, 1))
+    sample = observed(rng, points, np.where(rng.random(900) < 0.03, 1e-11, 1e3))
+    targets = rng.uniform(-2, 2, (200, 2))
+    found = solve(condense(KERNEL, sample, TOLERANCE)[0], targets)[0]
+    expected, error, _ = solve(sample, targets)
+    assert np.sqrt(np.mean(((found - expected) / error) ** 2)) < TOLERANCE
+
+
+def test_a_few_worthless_observations_do_not_stop_condensing():
+    rng = np.random.default_rng(0)
+    sample = observed(rng, rng.uniform(0, 1.5, (600, 2)), np.where(rng.random(600) < 0.1, 1e12, 0.1))
+    fewer, targets = condense(KERNEL, sample, TOLERANCE)[0], rng.uniform(0, 1.5, (200, 2))
+    assert len(fewer) < 100
+    expected, error, _ = solve(sample, targets)
+    assert np.sqrt(np.mean(((solve(fewer, targets)[0] - expected) / error) ** 2)) < TOLERANCE
+
+
+@pytest.mark.parametrize("tolerance", [0.02, 0.5])
+def test_a_cell_reports_the_error_that_its_estimates_have(tolerance):
+    rng = np.random.default_rng(0)
+    sample = replace(observed(rng, rng.uniform(0, 2, (120, 2))), values=np.eye(120))
+    fewer = condense(KERNEL, sample, tolerance)[0]
+    assert len(fewer) < 60
+    # With the identity for data, the values are the weights of the observations.
+    miss = fewer.values - (fewer.places[:, None] == sample.places).all(axis=2)
+    signal = gaussian(sample.places, sample.places) + _OFFSET
+    expected = miss @ signal @ miss.T + fewer.values * sample.noise @ fewer.values.T
+    np.testing.assert_allclose(noise_of(fewer), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("variances", [(2.0,), (0.5, 1.5)])
+def test_the_covariance_within_each_of_a_stack_of_groups(variances):
+    kernel = Kernel(PLANE, tuple(replace(KERNEL.terms[0], variance=v) for v in variances))
+    groups = np.random.default_rng(0).normal(size=(3, 7, 2))
+    found = kernel.within(np.array([kernel.embed(group) for group in groups]))
+    np.testing.assert_allclose(found, [2 * gaussian(group, group) for group in groups])
+
+
+def test_a_long_table_is_condensed_in_several_stacks():
+    rng = np.random.default_rng(0)
+    points, noise = rng.uniform(0, 1, (9000, 2)), rng.uniform(0.05, 0.3, 9000)
+    plane = np.column_stack([np.ones(9000), points])
+    fewer = condense(KERNEL, Sample.of(KERNEL, points, noise, plane[:, :1], plane), TOLERANCE)[0]
+    assert len(fewer) < 100
+    np.testing.assert_allclose(fewer.values[:, 1:], fewer.places, atol=1e-3)
+    weight = np.linalg.inv(noise_of(fewer))
+    information = fewer.values.T @ weight @ fewer.values
+    np.testing.assert_allclose(information, plane.T / noise @ plane, rtol=TOLERANCE**2)

@@ -101,6 +101,21 @@ def pivoted(matrix: Floats) -> tuple[Floats, Ints]:
     return np.tril(factor[:, :rank]), order - 1
 
 
+def pivoted_stack(matrices: Floats, sizes: Ints) -> tuple[Floats, Ints]:
+    """`pivoted` for the top corner of each of a stack of matrices, which is overwritten.
+
+    A factor is zero past its rank, and its order past its size. Its rows past its size mean nothing.
+    """
+    order, ranks = np.ones(matrices.shape[:2], dtype=np.intp), np.empty_like(sizes)
+    for i, size in enumerate(sizes.tolist()):
+        corner = matrices[i, :size, :size].T
+        corner[...], order[i, :size], ranks[i], _ = dpstrf(corner, lower=1, overwrite_a=1)
+    rows, columns = np.arange(matrices.shape[1]), np.arange(ranks.max())
+    factors = matrices[:, : len(columns)].mT * (columns < ranks[:, None])[:, None]
+    factors *= rows[:, None] >= columns
+    return factors, order - 1
+
+
 def _written(b: Floats, work: Floats) -> Floats:
     if work is not b:
         b[...] = work.reshape(b.shape)

@@ -75,6 +75,18 @@ class Kernel:
             result[start : start + rows] = self._evaluate(a[start : start + rows], b)
         return result
 
+    def within(self, groups: Floats) -> Floats:
+        """The covariance matrix of each of a stack of sets of embedded points."""
+        if not self.simple:
+            return np.stack([self(group, group) for group in groups])
+        r2 = np.zeros((*groups.shape[:2], groups.shape[1]))
+        for along in np.moveaxis(groups, 2, 0).copy():
+            step = along[:, :, None] - along[:, None]
+            r2 += np.square(step, out=step)
+        result = self.correlations[0].shape(r2)
+        result *= self.variance
+        return result
+
     @property
     def outputs(self) -> int:
         """How many quantities are mapped at each target."""

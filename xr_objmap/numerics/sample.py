@@ -45,12 +45,11 @@ class Sample:
             return samples[0]
         coupling = np.zeros((sum(map(len, samples)), max(s.coupling.shape[1] for s in samples)))
         cells: list[Ints] = []
-        start = 0
+        start = offset = 0
         for s in samples:
             coupling[start : start + len(s), : s.coupling.shape[1]] = s.coupling
-            offset = max((int(c.max(initial=-1)) for c in cells), default=-1) + 1 if coupling.size else 0
             cells.append(np.where(s.cell < 0, -1, s.cell + offset))
-            start += len(s)
+            start, offset = start + len(s), offset + int(s.cell.max(initial=-1)) + 1
         plain = (f.name for f in fields(cls) if f.name not in ("cell", "coupling"))
         joined = {name: np.concatenate([getattr(s, name) for s in samples]) for name in plain}
         return cls(**joined, cell=np.concatenate(cells), coupling=coupling)
@@ -87,10 +86,15 @@ class Sample:
         np.einsum("ii->i", upper[start:])[:] += self.noise[rows[start:]]
         return upper.T
 
-    def noise_matrix(self, rows: Ints) -> Floats:
-        matrix = np.diag(self.noise[rows])
-        self._couple(matrix, rows, rows)
-        return matrix
+    def noise_matrices(self, rows: Ints) -> Floats:
+        """The noise's covariance matrix for each of a stack of sets of rows."""
+        result = self.noise[rows][:, :, None] * np.eye(rows.shape[1])
+        if self.coupling.size:
+            cell = self.cell[rows]
+            shared = np.where(cell < 0, -2, cell)[:, :, None] == cell[:, None]
+            entries = (rows * self.coupling.shape[1])[:, :, None] + self.slot[rows].clip(min=0)[:, None]
+            result += self.coupling.take(entries) * shared
+        return result
 
     def _couple(self, matrix: Floats, rows: Ints, columns: Ints) -> None:
         if self.coupling.size:
