@@ -67,16 +67,17 @@ def peer():
 
 
 def products(count, workers, dtype=float):
-    """Share some matrix products among threads, and return their GFlop."""
+    """Share some matrix products among threads, and return their GFlop. The caller limits BLAS."""
     a = np.ones((600, 600), dtype)
-    with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(workers) as pool:
         list(pool.map(lambda _: (a @ a).shape, range(count)))
     return count * 2 * len(a) ** 3 / 1e9
 
 
 def product_rate(workers, dtype=float):
     """GFlop/s of matrix products on some threads."""
-    seconds, work = timed(lambda: products(60 * workers, workers, dtype), 3)
+    with threadpool_limits(1):
+        seconds, work = timed(lambda: products(60 * workers, workers, dtype), 3)
     return work / seconds
 
 
@@ -103,7 +104,8 @@ def report_gain(name, work):
 
 def threads():
     """two threads against one, taking turns: the median ratio of the pairs of runs."""
-    report_gain("matrix products alone", lambda workers: products(120, workers))
+    with threadpool_limits(1):
+        report_gain("matrix products alone", lambda workers: products(120, workers))
     for name, make in WORKLOADS.items():
         case = make()
         ds = case.dataset

@@ -97,8 +97,8 @@ def pivoted(matrix: Floats) -> tuple[Floats, Ints]:
 
     Each row in turn is the one with most variance left. The matrix may be overwritten.
     """
-    factor, order, rank, _ = dpstrf(matrix.T, lower=1, overwrite_a=1)
-    return np.tril(factor[:, :rank]), order - 1
+    factors, orders = pivoted_stack(matrix[None], np.array([len(matrix)]))
+    return factors[0], orders[0]
 
 
 def pivoted_stack(matrices: Floats, sizes: Ints) -> tuple[Floats, Ints]:

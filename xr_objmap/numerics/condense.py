@@ -54,10 +54,7 @@ def condense(kernel: Kernel, sample: Sample, tolerance: float) -> tuple[Sample, 
         for stack in (tried[start : start + _STACK] for start in range(0, len(tried), _STACK)):
             if found := _condense(kernel, sample, [cell.rows for cell in stack], tolerance):
                 fewer, counts, equations = found
-                ends = sum(map(len, parts)) + counts.cumsum()
-                for cell, count, end in zip(stack, counts, ends, strict=True):
-                    if count:
-                        cell.rows, cell.changed = np.arange(end - count, end), True
+                _renumber(stack, counts, sum(map(len, parts)))
                 parts.append(fewer)
                 left_out += equations
         sample = Sample.join(parts)
@@ -73,6 +70,13 @@ def _cells(places: Floats, rows: Ints) -> list[_Cell]:
         return [_Cell(rows, (), 0)]
     low, high = (_cells(places, rows[side]) for side in halve(places.take(rows, axis=0)))
     return [*low, *high, _Cell(rows, (low[-1], high[-1]), 1 + max(low[-1].level, high[-1].level))]
+
+
+def _renumber(cells: list[_Cell], counts: Ints, start: int) -> None:
+    """Give each cell that was condensed its new rows, which follow one another from `start`."""
+    for cell, count, end in zip(cells, counts, start + counts.cumsum(), strict=True):
+        if count:
+            cell.rows, cell.changed = np.arange(end - count, end), True
 
 
 def _comparable(noise: Floats) -> bool:
@@ -142,9 +146,9 @@ def _estimate(leading: Floats, kept: Bools, white: Floats, data: Floats) -> tupl
 
     `leading` is the top corner of the factors; `white` is all of them, whitened like the data.
     """
-    most, both = kept.shape[1], kept[:, :, None] & kept[:, None]
-    design = white[:, :, :most] @ (np.linalg.inv(np.where(both, leading, np.eye(most))) * both)
-    error = np.linalg.inv(np.where(both, design.mT @ design, np.eye(most))) * both
+    most = kept.shape[1]
+    design = white[:, :, :most] @ _inverse(leading, kept)
+    error = _inverse(design.mT @ design, kept)
     gain = error @ design.mT
     estimate = gain @ data
     # The unresolved signal is too slight to change the weights, but what leaks through them is error.
@@ -152,3 +156,9 @@ def _estimate(leading: Floats, kept: Bools, white: Floats, data: Floats) -> tupl
     leak[:, :, :most] *= ~kept[:, None]
     error += leak @ leak.mT
     return estimate, (error + error.mT) / 2, data - design @ estimate
+
+
+def _inverse(matrices: Floats, kept: Bools) -> Floats:
+    """The inverse of the `kept` rows and columns of each of a stack of matrices, and zero elsewhere."""
+    both = kept[:, :, None] & kept[:, None]
+    return np.linalg.inv(np.where(both, matrices, np.eye(kept.shape[1]))) * both
