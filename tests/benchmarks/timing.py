@@ -38,7 +38,8 @@ def run(*sections):
     if not set(sys.argv[1:]) <= set(known):
         sys.exit(f"The sections are: {' '.join(known)}")
     sys.stdout.reconfigure(line_buffering=True)
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    lock = "with" if getattr(sys, "_is_gil_enabled", lambda: True)() else "without"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()} {lock} the GIL")
     for name in sys.argv[1:] or known:
         print(f"\n{name}: {known[name].__doc__}")
         known[name]()
