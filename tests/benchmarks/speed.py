@@ -3,13 +3,12 @@
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tests.benchmarks.timing import run, timed
-from tests.tiles.cases import floats, square, tracks, uniform
+from tests.tiles.cases import clusters, floats, space_time, square, tracks, uniform
 from tests.tiles.dense import Case, deviations, seams, single
 
 WORKLOADS = {
@@ -102,6 +101,13 @@ def report_gain(name, work):
     )
 
 
+def report_gain_on_noise(name, case):
+    """The values do not affect the work, and noise is quicker to draw than a field."""
+    case.values = np.random.default_rng(1).normal(size=len(case.points["x"]))
+    ds = case.dataset
+    report_gain(name, lambda workers: case.map(ds, mean="constant").compute(num_workers=workers))
+
+
 def threads():
     """two threads against one, taking turns: the median ratio of the pairs of runs."""
     with threadpool_limits(1):
@@ -112,15 +118,26 @@ def threads():
         report_gain(name, lambda workers, case=case, ds=ds: case.map(ds).compute(num_workers=workers))
 
 
+def coarse():
+    """the same for grids of one chunk, about an estimated mean."""
+    cases = {
+        "floats": floats(12_000, 0, cells=64),
+        "tracks": tracks(11_200, 0, cells=64),
+        "Gaussian tracks": tracks(11_200, 0, "Gaussian", 100.0, cells=64),
+        "clusters": clusters(12_000, 0),
+        "space and time": space_time(8000, 0, single("Markov", 90.0, time=15.0)),
+    }
+    for name, case in cases.items():
+        report_gain_on_noise(name, case)
+
+
 def dense():
     """the same for 100,000 observations that are condensed, onto 128 x 128 cells, about an estimated mean."""
     rng = np.random.default_rng(0)
     for family, side in (("Gaussian", 1000), ("Gaussian", 70), ("Markov", 70)):
         points = uniform(rng, 100_000, x=(0, side), y=(0, side))
         case = Case(points, square(max(side, 470), 128), single(family, 100.0))
-        case.values = rng.normal(size=100_000)
-        lazy = partial(case.map, case.dataset, mean="constant")
-        report_gain(f"{family}, {side} km", lambda workers, lazy=lazy: lazy().compute(num_workers=workers))
+        report_gain_on_noise(f"{family}, {side} km", case)
 
 
 def batches():
@@ -164,4 +181,4 @@ def arithmetic():
 
 
 if __name__ == "__main__":
-    run(peer, threads, dense, batches, arithmetic)
+    run(peer, threads, coarse, dense, batches, arithmetic)

@@ -35,6 +35,12 @@ def test_a_cluster_gives_the_same_map(client, case, lazy):
     xr.testing.assert_allclose(mapped.compute(scheduler=client), mapped.compute(), rtol=0, atol=1e-11)
 
 
+def test_a_cluster_shares_one_block_among_its_workers(client):
+    mapped = floats(4000, 0, cells=40, mean="constant").map()
+    assert any(key[0].startswith("objmap_join") for key in mapped.v.data.dask)
+    xr.testing.assert_allclose(mapped.compute(scheduler=client), mapped.compute(), rtol=0, atol=1e-11)
+
+
 def test_a_cluster_gives_the_same_global_solve(client):
     mapped = floats(600, 0, cells=96, mean="linear").map(tolerance=0)
     xr.testing.assert_allclose(mapped.compute(scheduler=client), mapped.compute(), rtol=0, atol=1e-11)

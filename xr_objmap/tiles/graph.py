@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import pairwise
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask
@@ -14,11 +14,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from ..numerics.arrays import Floats, Ints
-from . import work
+from . import blocks, work
 from .job import Job
 from .limits import check_global_solve
 from .mean import WHOLE, halo_tolerance
-from .plan import Batch, Patches, Target, batches, bounds, lay_out
+from .plan import Batch, Patches, Target, batches, bounds, lay_out, map_widths, mean_widths
 from .table import Array, NoiseLevels, Table
 
 #: More patches than this are made twice, rather than all held from the mean until the map.
@@ -34,6 +34,14 @@ class Layers:
     background: Array
 
 
+class Placed(NamedTuple):
+    """A block that has cells to map."""
+
+    block: TaskRef
+    box: Floats
+    cells: int
+
+
 def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label: str) -> list[Layers]:
     """Plan a map of each of the kernel's outputs, and wire tasks named after `label`. Nothing is computed."""
     cells = prod(target.shape)
@@ -47,18 +55,19 @@ def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label:
     layout = lay_out(job.kernel, target, int(table.counts.max()), len(runs))
     graph = Graph(job, table, noise, label)
     graph.targets = graph.data("target_outline", (0,), layout.target.outline())
-    blocks = {}
-    for index, block in layout.blocks():
-        box = bounds(job.kernel, block)
-        blocks[index] = (block.shape, box, None if box is None else graph.data("target", index, block))
+    wanted = {
+        index: Placed(graph.data("target", index, block), box, prod(block.shape))
+        for index, block in layout.blocks()
+        if (box := bounds(job.kernel, block)) is not None
+    }
 
     kinds = ["estimate", "variance", "background"] if job.error else ["estimate", "background"]
     suffixes = [str(output or "") for output in range(job.kernel.outputs)]
     names = [kind + suffix for kind in kinds for suffix in suffixes]
     for number, batch in enumerate(runs):
-        solved = graph.solve(number, batch, {i: (box, ref) for i, (_, box, ref) in blocks.items()})
+        solved = graph.solve(number, batch, wanted, len(runs))
         count = batch.slices.stop - batch.slices.start
-        for index in blocks:
+        for index in np.ndindex(*map(len, layout.chunks)):
             shape = tuple(sizes[i] for sizes, i in zip(layout.chunks, index, strict=True))
             parts = [(reach, solved[other]) for other, reach in layout.behind(index) if other in solved]
             for layer, name in enumerate(names):
@@ -67,7 +76,7 @@ def build_map(job: Job, table: Table, noise: NoiseLevels, target: Target, label:
                 else:
                     overlaps = () if batch.whole else tuple(reach for reach, _ in parts[1:])
                     refs = [ref for _, ref in parts[: 1 + len(overlaps)]]
-                    graph.task(name, (number, *index), work.blend, layer, shape, overlaps, *refs)
+                    graph.task(name, (number, *index), blocks.blend, layer, shape, overlaps, *refs)
 
     chunks = (tuple(batch.slices.stop - batch.slices.start for batch in runs), *layout.chunks)
     arrays = {name: _restore(array, layout.restore) for name, array in graph.arrays(names, chunks).items()}
@@ -124,11 +133,10 @@ class Graph:
         return TaskRef(key)
 
     def solve(
-        self, number: int, batch: Batch, blocks: dict[tuple[int, ...], tuple[Floats | None, TaskRef | None]]
+        self, number: int, batch: Batch, wanted: dict[tuple[int, ...], Placed], batches: int = 1
     ) -> dict[tuple[int, ...], TaskRef]:
-        """Add the tasks that map a batch onto each block that has cells to map."""
+        """Add the tasks that map a batch, one of so many, onto each block."""
         job, largest = self.shared, int(self.table.counts[batch.group, batch.slices].max())
-        wanted = {index: (box, block) for index, (box, block) in blocks.items() if box is not None}
         if not largest:
             return {}
         patches, prepared = self._prepare(number, batch)
@@ -136,21 +144,43 @@ class Graph:
             check_global_solve(largest)
             solved = self.task("factorise", (number,), work.solve_whole, job, prepared[0])
             return {
-                index: self.task("map", (number, *index), work.map_whole, job, block, solved)
-                for index, (_, block) in wanted.items()
+                index: self.task("map", (number, *index), blocks.map_whole, job, block, solved)
+                for index, (block, _, _) in wanted.items()
             }
         count = batch.slices.stop - batch.slices.start
-        equations = self._weigh(number, batch, patches, prepared) if self.job.basis.size else []
+        equations = self._weigh(number, batch, batches, patches, prepared) if self.job.basis.size else []
         mean = self.task("mean", (number,), work.estimate_mean, job, count, *equations)
         if equations and wanted and len(prepared) > _HELD:
             prepared = self._prepare(number, batch, after=mean)[1]
         maps = {}
-        for index, (box, block) in wanted.items():
+        widths = map_widths(self.job, patches, [(box, cells) for _, box, cells in wanted.values()], batches)
+        for (index, (block, box, _)), width in zip(wanted.items(), widths, strict=True):
             near = [prepared[j] for j in patches.within(box, self.job.reach)]
-            maps[index] = self.task("map", (number, *index), work.map_tiles, job, block, mean, *near)
+            maps[index] = self._map((number, *index), width, block, mean, near)
         return maps
 
-    def _weigh(self, number: int, batch: Batch, patches: Patches, prepared: list[TaskRef]) -> list[TaskRef]:
+    def _map(
+        self, index: tuple[int, ...], width: int, block: TaskRef, mean: TaskRef, near: list[TaskRef]
+    ) -> TaskRef:
+        """Add the task that maps a block, or a binary tree of such tasks with `width` leaves."""
+        arguments = self.shared, block, mean, *near
+        if width == 1:
+            return self.task("map", index, blocks.map_tiles, *arguments)
+        site = self.task("set_out", index, blocks.set_out, *arguments)
+        done: list[TaskRef] = []
+        waiting: list[tuple[TaskRef | None, int, int]] = [(None, 0, width)]
+        while waiting:
+            before, side, leaves = waiting.pop()
+            first = leaves // 2
+            part = first / leaves if first else None
+            done.append(self.task("map", (*index, len(done)), blocks.map_share, site, before, side, part))
+            if first:
+                waiting += [(done[-1], 0, first), (done[-1], 1, leaves - first)]
+        return self.task("join", index, blocks.join_shares, self.shared, site, mean, *done)
+
+    def _weigh(
+        self, number: int, batch: Batch, batches: int, patches: Patches, prepared: list[TaskRef]
+    ) -> list[TaskRef]:
         """Add the tasks that give each patch's part of the normal equations of the mean."""
         counts = self.table.counts[batch.group, batch.slices]
         tolerance: TaskRef | float = 0.0
@@ -164,9 +194,11 @@ class Graph:
             )
             patches, prepared = self._summarise(number, batch, patches, prepared, tolerance)
         equations = []
-        for i, box in enumerate(patches.boxes):
+        for i, (box, width) in enumerate(zip(patches.boxes, mean_widths(patches, batches), strict=True)):
             before = [prepared[j] for j in patches.within(box, self.job.reach) if j <= i]
-            equations.append(self.task("weigh", (number, i), work.weigh, self.shared, tolerance, *before))
+            for share in range(width):
+                arguments = self.shared, tolerance, share, width, *before
+                equations.append(self.task("weigh", (number, i, share), work.weigh, *arguments))
         return equations
 
     def _summarise(

@@ -5,6 +5,7 @@ normal equations are therefore a sum, and a group needs only a halo of the earli
 """
 
 from dataclasses import replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -82,19 +83,24 @@ def _terms(system: System) -> Probes:
     return Probes(lambda i: basis[i] @ mixtures, np.full(len(sizes), 2.0))
 
 
-def normal_equations(job: Job, sample: Sample, earlier: int, tolerance: float) -> Floats:
-    """``F' C^-1 [F, d]`` for the rows of the sample from `earlier` on, given those before."""
+def normal_equations(
+    job: Job, sample: Sample, earlier: int, tolerance: float, share: int, shares: int
+) -> Floats:
+    """One of some `shares` of ``F' C^-1 [F, d]`` for the rows from `earlier` on, given those before."""
+    terms = sample.basis.shape[1]
+    result = np.zeros((terms, terms + sample.values.shape[1]))
     if len(sample) <= WHOLE:
-        return System(job.kernel, sample, np.arange(len(sample))).normal_equations(earlier)
+        return (
+            result if share else System(job.kernel, sample, np.arange(len(sample))).normal_equations(earlier)
+        )
     groups = cells(sample.places[earlier:], _GROUP)
     order = np.concatenate([np.arange(earlier), *(group + earlier for group in groups)])
-    places, start, parts = sample.places.take(order, axis=0).T.copy(), earlier, []
-    for group in groups:
-        own = places[:, start : start + len(group)]
+    places = sample.places.take(order, axis=0).T.copy()
+    for start, stop in list(pairwise(accumulate(map(len, groups), initial=earlier)))[share::shares]:
+        own = places[:, start:stop]
         near, distance = within_reach(places[:, :start], own.min(axis=1), own.max(axis=1), job.reach)
-        parts.append(_conditioned(job, sample, group + earlier, order[near], distance, tolerance))
-        start += len(group)
-    return np.sum(parts, axis=0)  # type: ignore[no-any-return]
+        result += _conditioned(job, sample, order[start:stop], order[near], distance, tolerance)
+    return result
 
 
 def _conditioned(

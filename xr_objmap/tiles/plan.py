@@ -1,8 +1,9 @@
 """The plan of a map: which blocks of the target need which patches of the observations."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 from math import prod
 
 import numpy as np
@@ -11,7 +12,10 @@ from ..numerics.arrays import Bools, Floats, Ints, spaced
 from ..numerics.kernel import Kernel
 from ..numerics.partition import boxes, canonical_order, cells
 from ..numerics.pyramid import FEWEST, rough
-from .work import Block
+from .blocks import Block
+from .cutter import load
+from .job import Job
+from .mean import WHOLE
 
 #: With no more observations than this, there is one global solve.
 FEW = 500
@@ -21,6 +25,10 @@ PATCH = 4096
 _RUN = 32
 #: Cells by which neighbouring blocks overlap and are blended.
 OVERLAP = 6
+#: The tasks that a map should be able to run side by side, and a long one.
+_WIDE, _WIDEST = 16, 64
+#: The fewest seconds of work that are worth a task, and the seconds beyond which it is worth two.
+_BRIEF, _LONG = 0.08, 0.25
 
 
 @dataclass(frozen=True)
@@ -101,7 +109,9 @@ def lay_out(kernel: Kernel, target: Target, observations: int, slices: int) -> L
         # Short chunks in time let one day be computed, or written, without the rest.
         if along[d] == {"time"} and total > size:
             pieces[d] = int(min(size, max(np.ceil(size / 8), np.ceil(lengths[d])), max(total // 2048, 1)))
-    most = min(max(total / max(16 / slices, 1), 4096), 65536, max(total * 20_000 / max(observations, 1), 64))
+    most = min(
+        max(total / max(_WIDE / slices, 1), 4096), 65536, max(total * 20_000 / max(observations, 1), 64)
+    )
     while prod(np.ceil(size / n) for size, n in zip(shape, pieces, strict=True)) > most:
         free = [d for d in range(len(shape)) if pieces[d] < shape[d]]
         d = max(free, key=lambda d: (round(lengths[d] / pieces[d], 6), shape[d] / pieces[d]))
@@ -216,6 +226,32 @@ class Patches:
         """The patches that a box may need."""
         near = (self.boxes[:, 0] <= box[1] + reach) & (self.boxes[:, 1] >= box[0] - reach)
         return np.flatnonzero(near.all(axis=1)).tolist()
+
+
+def map_widths(job: Job, patches: Patches, blocks: Sequence[tuple[Floats, int]], batches: int) -> list[int]:
+    """How many tasks may work side by side on each block, given its box and the number of its cells.
+
+    Blocks are of one size, for the sake of the result's chunks, but the work follows the observations.
+    """
+    if batches >= _WIDEST:
+        return [1] * len(blocks)
+    touched = [patches.within(box, np.array(0.3)) for box, _ in blocks]
+    # The observations of a patch are taken to lie evenly under the blocks that touch it.
+    touches = Counter(chain.from_iterable(touched))
+    loads = [
+        load(job, sum(len(patches.rows[i]) / touches[i] for i in near), cells)
+        for near, (_, cells) in zip(touched, blocks, strict=True)
+    ]
+    total = sum(loads) * batches
+    each = max(min(total / _WIDE, _LONG), total / _WIDEST, _BRIEF)
+    return [max(int(work / each + 0.25), 1) for work in loads]
+
+
+def mean_widths(patches: Patches, batches: int) -> list[int]:
+    """How many tasks may work side by side on each patch's part of the mean."""
+    sizes = list(map(len, patches.rows))
+    most = _WIDE // (2 * batches * len(sizes)) if sum(sizes) > WHOLE else 1
+    return [max(min(most, size // 700), 1) for size in sizes]
 
 
 @dataclass(frozen=True)

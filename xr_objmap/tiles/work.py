@@ -1,4 +1,4 @@
-"""The tasks of a map. They take and give plain arrays and small frozen objects."""
+"""The tasks that come before any block of a map: preparing the observations, and finding their mean."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..numerics.arrays import Bools, Floats, Ints, group_columns
+from ..numerics.arrays import Floats, Ints, group_columns
 from ..numerics.condense import condense
 from ..numerics.partition import canonical_order, spacing
 from ..numerics.pyramid import crowd
@@ -15,7 +15,6 @@ from ..numerics.solver import Estimator, Mean, System
 from .job import Job
 from .mean import normal_equations, summary
 from .threads import one_blas_thread
-from .tiler import Tiler, ramp
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ def _merge_exact_repeats(sample: Sample) -> Sample:
     return replace(sample.take(first), basis=mean(sample.basis), values=mean(sample.values))
 
 
-def _gather(patches: Sequence[Patch]) -> Iterator[tuple[Ints, Sample]]:
+def gather(patches: Sequence[Patch]) -> Iterator[tuple[Ints, Sample]]:
     """The patches joined into one sample for each set of slices that have the same gaps in all of them."""
     for slices in group_columns(np.array([patch.sample_of for patch in patches])):
         parts = [(patch.samples[patch.sample_of[slices[0]]], patch.column_of[slices]) for patch in patches]
@@ -105,7 +104,7 @@ def summarise(job: Job, tolerance: float, *patches: Patch) -> Patch:
     samples, left_out, terms = [], [], job.basis.size
     sample_of, column_of = np.zeros((2, len(patches[0].sample_of)), dtype=np.intp)
     with one_blas_thread():
-        for index, (slices, sample) in enumerate(_gather(patches)):
+        for index, (slices, sample) in enumerate(gather(patches)):
             sample_of[slices], column_of[slices] = index, np.arange(len(slices))
             samples.append(summary(job, sample, tolerance))
             parts = [
@@ -116,16 +115,18 @@ def summarise(job: Job, tolerance: float, *patches: Patch) -> Patch:
     return Patch(samples, left_out, sample_of, column_of)
 
 
-def weigh(job: Job, tolerance: float, *patches: Patch) -> Floats:
-    """What the last patch adds to each slice's normal equations, given the patches before it."""
+def weigh(job: Job, tolerance: float, share: int, shares: int, *patches: Patch) -> Floats:
+    """One share of what the last patch adds to each slice's normal equations, given the patches before it."""
     own, terms = patches[-1], job.basis.size
     result = np.zeros((len(own.sample_of), terms, terms + 1))
     with one_blas_thread():
-        for slices, sample in _gather(patches):
+        for slices, sample in gather(patches):
             index = own.sample_of[slices[0]]
             if count := len(own.samples[index]):
-                result[slices] = _by_slice(normal_equations(job, sample, len(sample) - count, tolerance))
-                result[slices] += _by_slice(own.left_out[index])[own.column_of[slices]]
+                earlier = len(sample) - count
+                result[slices] = _by_slice(normal_equations(job, sample, earlier, tolerance, share, shares))
+                if not share:
+                    result[slices] += _by_slice(own.left_out[index])[own.column_of[slices]]
     return result
 
 
@@ -136,81 +137,9 @@ def estimate_mean(job: Job, slices: int, *equations: Floats) -> Mean:
 def solve_whole(job: Job, patch: Patch) -> list[tuple[Ints, Estimator]]:
     """One global solve for each set of slices with the same gaps."""
     solved = []
-    for slices, sample in _gather([patch]):
+    for slices, sample in gather([patch]):
         # A large solve runs alone, ahead of every block, so BLAS may have all the cores.
         with nullcontext() if len(sample) > 2000 else one_blas_thread():
             system = System(job.kernel, sample, np.arange(len(sample)))
             solved.append((slices, Estimator(system, Mean.solve(_by_slice(system.normal_equations())))))
     return solved
-
-
-@dataclass(frozen=True)
-class Block:
-    """A rectangular part of the target. Its arrays broadcast against one another."""
-
-    columns: tuple[Floats, ...]
-    mask: Bools
-    shape: tuple[int, ...]
-
-    def wanted(self) -> tuple[Bools, Floats]:
-        """Which cells are to be mapped, and their points."""
-        wanted = np.broadcast_to(self.mask, self.shape).copy()
-        for column in self.columns:
-            wanted &= np.isfinite(column)
-        return wanted, np.column_stack([np.broadcast_to(c, self.shape)[wanted] for c in self.columns])
-
-
-def map_whole(job: Job, block: Block, solved: list[tuple[Ints, Estimator]]) -> Floats:
-    """A block's layers, as (layer, slice, *block), from a global solve."""
-    wanted, points = block.wanted()
-    features, basis = job.kernel.embed(points), job.basis.toward(points)
-    result = np.empty(
-        (job.solved + job.kernel.outputs, sum(len(slices) for slices, _ in solved), len(points))
-    )
-    with one_blas_thread():
-        for slices, estimator in solved:
-            result[: job.solved, slices] = estimator(features, basis, job.error)
-            result[job.solved :, slices] = (basis @ estimator.mean.coefficients).transpose(1, 2, 0)
-    return _scatter(result, wanted)
-
-
-def map_tiles(job: Job, block: Block, mean: Mean, *patches: Patch) -> Floats:
-    """A block's layers, as (layer, slice, *block), from the patches within reach of it."""
-    wanted, points = block.wanted()
-    basis, count = job.basis.toward(points), mean.coefficients.shape[1]
-    result = np.empty((job.solved + job.kernel.outputs, count, len(points)))
-    nothing = Sample.of(job.kernel, points[:0], np.empty(0), basis[:0, 0], np.empty((0, count)))
-    with one_blas_thread():
-        for slices, sample in _gather(patches) if patches else [(np.arange(count), nothing)]:
-            result[: job.solved, slices] = Tiler(job, sample, mean.take(slices), points, basis).run()
-        result[job.solved :] = (basis @ mean.coefficients).transpose(1, 2, 0)
-    return _scatter(result, wanted)
-
-
-def _scatter(layers: Floats, wanted: Bools) -> Floats:
-    if wanted.all():
-        return layers.reshape(layers.shape[:2] + wanted.shape)
-    result = np.full(layers.shape[:2] + wanted.shape, np.nan)
-    result[:, :, wanted] = layers
-    return result
-
-
-def blend(
-    layer: int, shape: tuple[int, ...], overlaps: tuple[tuple[int, ...], ...], *blocks: Floats
-) -> Floats:
-    """One layer of a chunk, from its own block (the first) and the ends of those before it.
-
-    `overlaps` says how far each of the others reaches into the chunk along each dimension, or 0 along
-    those where it starts with the chunk.
-    """
-    own = blocks[0][layer][(slice(None), *map(slice, shape))]
-    result, widths = own.copy(), np.max(overlaps or [()], axis=0)
-    for reach, block in zip(overlaps, blocks[1:], strict=True):
-        weight: Floats = np.ones(())
-        for width, size, behind in zip(widths, shape, reach, strict=True):
-            rising = ramp(np.minimum((np.arange(behind or size) + 1.0) / (width + 1), 1.0))
-            weight = np.multiply.outer(weight, 1.0 - rising if behind else rising)
-        inside = (slice(None), *map(slice, weight.shape))
-        end = (slice(None), *(slice(-r, None) if r else slice(n) for r, n in zip(reach, shape, strict=True)))
-        result[inside] += weight * (block[layer][end] - own[inside])
-    return result  # type: ignore[no-any-return]
