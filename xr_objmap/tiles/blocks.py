@@ -11,6 +11,7 @@ from ..numerics.sample import Sample
 from ..numerics.solver import Estimator, Mean
 from .cutter import Cutter, Share, Targets, ramp
 from .job import Job
+from .pilot import first_share
 from .threads import one_blas_thread
 from .tiler import Piece, Tiler
 from .work import Patch, gather
@@ -51,9 +52,21 @@ def map_tiles(job: Job, block: Block, mean: Mean, *patches: Patch) -> Floats:
     wanted, points = block.wanted()
     with one_blas_thread():
         targets = Targets.of(job, points)
-        tilers = _tilers(job, points, targets, mean, patches)
-        totals = ((slices, tiler.total(tiler.tiles(tiler.cutter.whole()))) for slices, tiler in tilers)
-        return _scatter(_layers(job, targets, mean, totals), wanted)
+        parts = _parts(job, points, targets, mean.coefficients.shape[1], patches)
+        pieces = ((part.slices, part.tiler(mean).tiles(part.share)) for part in parts)
+        return _scatter(_layers(job, targets, mean, pieces), wanted)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A set of slices with the same gaps, ready to be mapped onto a block."""
+
+    slices: Ints
+    cutter: Cutter
+    share: Share  #: all of the block
+
+    def tiler(self, mean: Mean) -> Tiler:
+        return Tiler(self.cutter, mean.take(self.slices))
 
 
 @dataclass(frozen=True)
@@ -62,65 +75,68 @@ class Site:
 
     wanted: Bools
     targets: Targets
-    tilers: list[tuple[Ints, Tiler]]  #: for each set of slices with the same gaps
+    parts: list[Part]
 
 
 @dataclass(frozen=True)
 class Progress:
-    """What one task did with each tiler of a site."""
+    """What one task did with each part of a site."""
 
     pieces: list[list[Piece]]
     left: list[tuple[Share, Share]]  #: for the two tasks that follow it, if any do
 
 
-def set_out(job: Job, block: Block, mean: Mean, *patches: Patch) -> Site:
-    """Place a block among the patches within reach of it."""
+def set_out(job: Job, block: Block, slices: int, *patches: Patch) -> Site:
+    """Place a block among the patches within reach of it. This can run while the mean is being found."""
     wanted, points = block.wanted()
     with one_blas_thread():
         targets = Targets.of(job, points)
-        return Site(wanted, targets, list(_tilers(job, points, targets, mean, patches)))
+        return Site(wanted, targets, list(_parts(job, points, targets, slices, patches)))
 
 
-def map_share(site: Site, before: Progress | None, side: int, part: float | None) -> Progress:
+def map_share(site: Site, mean: Mean, before: Progress | None, side: int, fraction: float | None) -> Progress:
     """Map one `side` of what the task `before` left, or the whole site if there was none.
 
-    Given a `part`, map only the first tiles, and `Cutter.divide` the rest.
+    Given a `fraction`, map only the first tiles, and `Cutter.divide` the rest.
     """
     result = Progress([], [])
     with one_blas_thread():
-        for index, (_, tiler) in enumerate(site.tilers):
-            share = before.left[index][side].copy() if before else tiler.cutter.whole()
-            result.pieces.append(list(tiler.tiles(share) if part is None else tiler.trials(share)))
-            if part is not None:
-                result.left.append(tiler.cutter.divide(share, part))
+        for index, part in enumerate(site.parts):
+            tiler, share = part.tiler(mean), (before.left[index][side] if before else part.share).copy()
+            result.pieces.append(list(tiler.tiles(share) if fraction is None else tiler.trials(share)))
+            if fraction is not None:
+                result.left.append(part.cutter.divide(share, fraction))
     return result
 
 
 def join_shares(job: Job, site: Site, mean: Mean, *shares: Progress) -> Floats:
     """What `map_tiles` would give, from all the tasks that shared the block."""
-    totals = (
-        (slices, tiler.total(chain.from_iterable(share.pieces[index] for share in shares)))
-        for index, (slices, tiler) in enumerate(site.tilers)
+    pieces = (
+        (part.slices, chain.from_iterable(share.pieces[index] for share in shares))
+        for index, part in enumerate(site.parts)
     )
     with one_blas_thread():
-        return _scatter(_layers(job, site.targets, mean, totals), site.wanted)
+        return _scatter(_layers(job, site.targets, mean, pieces), site.wanted)
 
 
-def _tilers(
-    job: Job, points: Floats, targets: Targets, mean: Mean, patches: Sequence[Patch]
-) -> Iterator[tuple[Ints, Tiler]]:
-    """One for each set of slices with the same gaps."""
-    count = mean.coefficients.shape[1]
+def _parts(
+    job: Job, points: Floats, targets: Targets, count: int, patches: Sequence[Patch]
+) -> Iterator[Part]:
+    """The parts of a batch of `count` slices."""
     nothing = Sample.of(job.kernel, points[:0], np.empty(0), targets.basis[:0, 0], np.empty((0, count)))
     for slices, sample in gather(patches) if patches else [(np.arange(count), nothing)]:
-        yield slices, Tiler(Cutter(job, sample, targets), mean.take(slices))
+        cutter = Cutter(job, sample, targets)
+        yield Part(slices, cutter, first_share(cutter))
 
 
-def _layers(job: Job, targets: Targets, mean: Mean, totals: Iterable[tuple[Ints, Floats]]) -> Floats:
-    """What was solved for each set of slices, and after that the mean."""
+def _layers(job: Job, targets: Targets, mean: Mean, pieces: Iterable[tuple[Ints, Iterable[Piece]]]) -> Floats:
+    """The sum of the tiles of each set of slices, and after that the mean."""
     result = np.empty((job.solved + job.kernel.outputs, mean.coefficients.shape[1], len(targets)))
-    for slices, total in totals:
-        result[: job.solved, slices] = total
+    for slices, tiles in pieces:
+        total = np.zeros((len(targets), job.solved, len(slices)))
+        for rows, layers in tiles:
+            total[rows] = total.take(rows, axis=0) + layers
+        result[: job.solved, slices] = total.transpose(1, 2, 0)
     result[job.solved :] = (targets.basis @ mean.coefficients).transpose(1, 2, 0)
     return result
 

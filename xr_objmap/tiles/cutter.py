@@ -89,6 +89,7 @@ class Share:
     areas: list[Area]  #: the next is last
     neighbours: float  #: how many observations a single point is thought to need
     distant: float  #: how many more a tile needs that are not among its nearest, as at the edge of a gap
+    measured: bool = False  #: whether `neighbours` is fresh from the block's pilot
 
     def copy(self) -> "Share":
         return replace(self, areas=list(self.areas))

@@ -156,24 +156,29 @@ class Graph:
         widths = map_widths(self.job, patches, [(box, cells) for _, box, cells in wanted.values()], batches)
         for (index, (block, box, _)), width in zip(wanted.items(), widths, strict=True):
             near = [prepared[j] for j in patches.within(box, self.job.reach)]
-            maps[index] = self._map((number, *index), width, block, mean, near)
+            maps[index] = self._map((number, *index), width, block, count, mean, near)
         return maps
 
     def _map(
-        self, index: tuple[int, ...], width: int, block: TaskRef, mean: TaskRef, near: list[TaskRef]
+        self,
+        index: tuple[int, ...],
+        width: int,
+        block: TaskRef,
+        slices: int,
+        mean: TaskRef,
+        near: list[TaskRef],
     ) -> TaskRef:
         """Add the task that maps a block, or a binary tree of such tasks with `width` leaves."""
-        arguments = self.shared, block, mean, *near
         if width == 1:
-            return self.task("map", index, blocks.map_tiles, *arguments)
-        site = self.task("set_out", index, blocks.set_out, *arguments)
+            return self.task("map", index, blocks.map_tiles, self.shared, block, mean, *near)
+        site = self.task("set_out", index, blocks.set_out, self.shared, block, slices, *near)
         done: list[TaskRef] = []
         waiting: list[tuple[TaskRef | None, int, int]] = [(None, 0, width)]
         while waiting:
             before, side, leaves = waiting.pop()
             first = leaves // 2
-            part = first / leaves if first else None
-            done.append(self.task("map", (*index, len(done)), blocks.map_share, site, before, side, part))
+            arguments = site, mean, before, side, first / leaves if first else None
+            done.append(self.task("map", (*index, len(done)), blocks.map_share, *arguments))
             if first:
                 waiting += [(done[-1], 0, first), (done[-1], 1, leaves - first)]
         return self.task("join", index, blocks.join_shares, self.shared, site, mean, *done)

@@ -9,10 +9,14 @@ rest could explain is under ``tolerance**2`` of the error variance at the tile's
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from math import sqrt
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, smallest
+from ..numerics.arrays import Floats, Ints, ranked, smallest
+from ..numerics.kernel import Kernel
+from ..numerics.metrics import squared_distance
+from ..numerics.sample import Sample
 from ..numerics.single import SingleCovariance
 from ..numerics.solver import PIECE, System
 from ..problems import warn
@@ -29,6 +33,17 @@ class Probes:
 
     covariance: Callable[[Ints], Floats]  #: with some rows of the sample, as (row, probe)
     variance: Floats
+
+    @classmethod
+    def at(cls, kernel: Kernel, sample: Sample, targets: Floats) -> "Probes":
+        """The kernel's outputs at some embedded targets."""
+        return cls(lambda i: kernel.toward(sample.features.take(i, axis=0), targets), kernel.prior(targets))
+
+    def gains(self, white: Floats) -> tuple[Floats, Floats]:
+        """`Halo.explained` and the variance that is left, from the whitened covariances of some rows."""
+        squares = np.square(white)
+        error = self.error(squares)
+        return squares / error, error
 
     def error(self, explained: Floats) -> Floats:
         """The variance that is left after some rows have each `explained` a part."""
@@ -54,6 +69,18 @@ def first_guess(distance: Floats, spacing: Floats, count: int) -> Ints:
     return np.concatenate([near, smallest(remoteness, scouts)])
 
 
+def is_even(kernel: Kernel, probes: Floats, guess: Floats, distance: Floats) -> bool:
+    """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess.
+
+    The places of the probes and of the guess have a row for each direction. `distance` is that of the pool.
+    """
+    count = guess.shape[1]
+    radius = ranked(distance, count * 7 // 8)
+    gap = sqrt(squared_distance(probes.T, guess.T).min(axis=1).max())
+    crowd = np.count_nonzero(distance <= 2 * radius) / count
+    return bool(gap <= 0.45 * radius and crowd <= 1.25 * 2 ** len(kernel.space.axes))
+
+
 def grow(
     system: System,
     pool: Ints,
@@ -69,7 +96,7 @@ def grow(
     Unless the data round the tile are `even`, that guess is not trusted without a round of growth.
     """
     white = system.factor.forward(probes.covariance(system.rows))
-    explained, error = _explained(white, probes)
+    explained, error = probes.gains(white)
     margin = _first_margin(explained, inside, len(white) < len(pool)) / tolerance**2
     # Distance ranks the observations fairly only if the covariance depends on nothing else.
     missing = margin if even and system.kernel.radial else max(margin, 1.0)
@@ -83,7 +110,7 @@ def grow(
         added = candidates.most_wanted(system.factor.backward(white.copy()), error, count)
         system.add(added)
         white = system.factor.forward(np.vstack([white, probes.covariance(added)]), size)
-        explained, error = _explained(white, probes)
+        explained, error = probes.gains(white)
         missing = _still_missing(explained, size) / tolerance**2
     return Halo(explained, error / probes.variance, margin)
 
@@ -98,12 +125,6 @@ def warn_of_size(tolerance: float) -> None:
 def worst(gains: Floats) -> Floats:
     """One figure for all the probes, the last axis. A single point may exceed the root mean square."""
     return np.maximum(gains.sum(axis=-1) / gains.shape[-1], gains.max(axis=-1) / 4)  # type: ignore[no-any-return]
-
-
-def _explained(white: Floats, probes: Probes) -> tuple[Floats, Floats]:
-    squares = np.square(white)
-    error = probes.error(squares)
-    return squares / error, error
 
 
 def _first_margin(explained: Floats, inside: int, scouted: bool) -> float:

@@ -1,6 +1,6 @@
 """Solving the tiles of a block, each with a halo that is guessed from the tiles before it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice, product
@@ -8,11 +8,11 @@ from math import sqrt
 
 import numpy as np
 
-from ..numerics.arrays import Floats, Ints, ranked, spaced
+from ..numerics.arrays import Floats, Ints, spaced
 from ..numerics.metrics import squared_distance
 from ..numerics.solver import Estimator, Mean, System
 from .cutter import Cutter, Share, Survey
-from .halo import Halo, Probes, first_guess, grow, warn_of_size, worst
+from .halo import Halo, Probes, first_guess, grow, is_even, warn_of_size, worst
 from .sharpen import sharpen
 
 _PROBES = 40
@@ -81,19 +81,15 @@ class Tiler:
 
         Tasks that all began from such a guess would cut their tiles too small, and have to grow each halo.
         """
+        if share.measured:  # The two tasks that follow can try it side by side.
+            share.measured = False
+            return
         guess = share.neighbours
         for piece in islice(self.tiles(share), _TRIALS):
             yield piece
             if share.neighbours < 1.25 * guess:
                 break
             guess = share.neighbours
-
-    def total(self, pieces: Iterable[Piece]) -> Floats:
-        """The layers of `Job.solved`, as (layer, slice, target), from all the tiles of the block."""
-        result = np.zeros((len(self.features), self.job.solved, self.sample.values.shape[1]))
-        for rows, layers in pieces:
-            result[rows] = result.take(rows, axis=0) + layers
-        return result.transpose(1, 2, 0)
 
     def _solve(self, rows: Ints, survey: Survey, share: Share) -> Estimator:
         if not len(survey.pool):
@@ -113,11 +109,8 @@ class Tiler:
         system = System(kernel, sample, pool[first_guess(distance, sample.spacing[pool], needed)])
         first = len(system.rows)
         exposed = self._exposed(targets, system.rows[inside:])
-        features = self.features[rows[exposed]]
-        probes = Probes(
-            lambda i: kernel.toward(sample.features.take(i, axis=0), features), kernel.prior(features)
-        )
-        even = self._even(targets[:, exposed], system.rows, distance)
+        probes = Probes.at(kernel, sample, self.features[rows[exposed]])
+        even = is_even(kernel, targets[:, exposed], self.sources.take(system.rows, axis=1), distance)
         halo = grow(system, pool, distance, inside, probes, self.job.tolerance, even)
         used, averaged = distance[pool.searchsorted(system.rows)], False
         if self.pyramid and (averaged := bool(self.pyramid.radius[system.rows].any())):
@@ -125,13 +118,6 @@ class Tiler:
             if cost > self.job.tolerance:
                 warn_of_size(self.job.tolerance)
         return Tile(system, halo, distance, used, inside, first, averaged)
-
-    def _even(self, probes: Floats, rows: Ints, distance: Floats) -> bool:
-        """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess."""
-        radius = ranked(distance, len(rows) * 7 // 8)
-        gap = sqrt(squared_distance(probes.T, self.sources.take(rows, axis=1).T).min(axis=1).max())
-        crowd = np.count_nonzero(distance <= 2 * radius) / len(rows)
-        return bool(gap <= 0.45 * radius and crowd <= 1.25 * 2 ** len(self.job.kernel.space.axes))
 
     def _estimator(self, tile: Tile, targets: Floats) -> Estimator:
         kernel, sample, tolerance = self.job.kernel, self.sample, self.job.tolerance
