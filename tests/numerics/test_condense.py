@@ -71,6 +71,34 @@ def test_sparse_observations_stay_as_they_are():
     np.testing.assert_array_equal(left_out, np.zeros((1, 3)), strict=True)
 
 
+def scattered(rng, points, noise):
+    """Observations whose values do not matter."""
+    return Sample.of(KERNEL, points, noise, np.ones((len(points), 1)), rng.normal(size=(len(points), 1)))
+
+
+def test_few_cells_of_sparse_observations_are_tried(monkeypatch):
+    rng, tried, within = np.random.default_rng(0), [], Kernel.within
+    monkeypatch.setattr(Kernel, "within", lambda self, cells: tried.extend(cells) or within(self, cells))
+    sample = scattered(rng, rng.uniform(0, 80, (4096, 2)), np.full(4096, 0.1))
+    assert condense(KERNEL, sample, TOLERANCE)[0] is sample
+    assert 0 < len(tried) * len(tried[0]) < len(sample) / 8
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["crowd", "repeats", "noisy"])
+def test_the_only_cells_that_can_be_condensed_are_found(kind, seed):
+    rng = np.random.default_rng(seed)
+    points, noise = rng.uniform(0, 40, (4096, 2)), np.full(4096, 0.01)
+    if kind == "crowd":
+        points[:512] = rng.uniform(41, 42, (512, 2))
+    elif kind == "repeats":  # their cells are wider than all the others
+        points[:512] = np.repeat(rng.uniform(50, 150, (32, 2)), 16, axis=0)
+    else:
+        points[:512], noise[:512] = rng.uniform(50, 70, (512, 2)), 1e5
+    fewer = condense(KERNEL, scattered(rng, points, noise), TOLERANCE)[0]
+    assert np.count_nonzero(fewer.places[:, 0] > 40) < 300
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_cells_of_unlike_size_and_noise_give_the_same_map(seed):
     rng = np.random.default_rng(seed)

@@ -20,6 +20,8 @@ from .sample import Sample
 _CELL = 128
 #: The most cells that are worked at a time.
 _STACK = 32
+#: The cells that are tried first. If none of them can be condensed, the sparser ones are not tried.
+_LIKELIEST = 3
 #: Signal that a cell may leave unresolved, over its noise, for each point kept, over the squared tolerance.
 _LOSS = 0.15
 #: A cell of few points misses curvature, which is alike in all its neighbours and so does not average out.
@@ -51,12 +53,14 @@ def condense(kernel: Kernel, sample: Sample, tolerance: float) -> tuple[Sample, 
             if 1 < len(cell.rows) <= _CELL and _comparable(sample.noise[cell.rows]):
                 tried.append(cell)
         parts = [sample]
-        for stack in (tried[start : start + _STACK] for start in range(0, len(tried), _STACK)):
+        for stack in _stacks(tried) if level else _likeliest_first(sample, tried):
             if found := _condense(kernel, sample, [cell.rows for cell in stack], tolerance):
                 fewer, counts, equations = found
                 _renumber(stack, counts, sum(map(len, parts)))
                 parts.append(fewer)
                 left_out += equations
+            elif not level and len(parts) == 1:
+                return sample, left_out
         sample = Sample.join(parts)
     if cells[-1].changed:
         sample = sample.take(cells[-1].rows)
@@ -77,6 +81,25 @@ def _renumber(cells: list[_Cell], counts: Ints, start: int) -> None:
     for cell, count, end in zip(cells, counts, start + counts.cumsum(), strict=True):
         if count:
             cell.rows, cell.changed = np.arange(end - count, end), True
+
+
+def _stacks(cells: list[_Cell]) -> list[list[_Cell]]:
+    return [cells[start : start + _STACK] for start in range(0, len(cells), _STACK)]
+
+
+def _likeliest_first(sample: Sample, cells: list[_Cell]) -> list[list[_Cell]]:
+    """`_stacks`, of which the first is short if that could save much."""
+    if len(cells) <= 2 * _LIKELIEST:
+        return _stacks(cells)
+    cells = sorted(cells, key=lambda cell: _sparseness(sample, cell.rows))
+    return [cells[:_LIKELIEST], *_stacks(cells[_LIKELIEST:])]
+
+
+def _sparseness(sample: Sample, rows: Ints) -> float:
+    """Low for a cell in which many rows lie close to the one before, beside what their noise can resolve."""
+    places = sample.places.take(rows, axis=0)
+    steps = places[1:] - places[:-1]
+    return ranked(np.einsum("ij,ij->i", steps, steps), len(steps) // 3) / float(sample.noise.take(rows).min())
 
 
 def _comparable(noise: Floats) -> bool:
