@@ -7,7 +7,7 @@ import pytest
 
 from tests.tiles.cases import floats, tracks
 from tests.tiles.dense import assert_within
-from xr_objmap.tiles import blocks, pilot, tiler
+from xr_objmap.tiles import blocks, pilot, plan, tiler
 from xr_objmap.tiles.cutter import Cutter
 
 
@@ -72,6 +72,23 @@ def test_a_need_that_the_rows_tried_cannot_show_is_left_to_the_tiles(case, monke
     share = guess_at_middle(case, monkeypatch, 0.001)
     assert excess_variance(case, 360) > 1.5 * 0.001**2
     assert not share.measured
+
+
+@pytest.mark.parametrize(
+    ("case", "light"),
+    [
+        (floats(1500, 0, cells=64), False),
+        (floats(1500, 0, cells=192), True),
+        (floats(1500, 1, noise=2.0, cells=192), False),
+    ],
+    ids=["coarse", "fine", "noisy"],
+)
+def test_tiles_are_light_only_with_small_halos_under_a_fine_grid(case, light, monkeypatch):
+    shares = []
+    monkeypatch.setattr(plan, "_WIDE", 1)
+    monkeypatch.setattr(blocks, "first_share", lambda c: shares.append(pilot.first_share(c)) or shares[-1])
+    case.map().compute()
+    assert [share.light for share in shares] == [light]
 
 
 def test_far_fewer_tiles_must_grow_their_halos(monkeypatch):

@@ -1,7 +1,8 @@
 """Cutting a block of targets into the tiles that cost least, and dividing those among tasks."""
 
 from dataclasses import dataclass, replace
-from math import prod, sqrt
+from itertools import pairwise
+from math import inf, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,16 @@ from ..numerics.pyramid import Pyramid
 from ..numerics.sample import Sample
 from .job import Job
 
-#: A tile that would need more observations than this is halved whatever the cost.
+#: A tile that would need more observations than this is cut whatever the cost.
 _CROWDED = 2500
 #: A tile with fewer seconds of arithmetic is held up by its Python, which threads cannot share.
 _GRAIN = 3e-3
+#: The seconds that any tile costs, and the fewer that are counted where its arithmetic may be underrated.
+_OVERHEAD, _CAUTIOUS = 2.5e-3, 1e-3
 #: The part of the work by which a division may miss.
 _UNEVEN = 0.06
+#: Where to cut an area that is so many tiles wide, if not in half. Each part is then judged by its own data.
+_CUTS = {3: (1 / 3, 2 / 3), 5: (2 / 5,), 6: (1 / 3, 2 / 3)}
 
 
 def ramp(position: Floats) -> Floats:
@@ -30,13 +35,6 @@ def ramp(position: Floats) -> Floats:
 def load(job: Job, observations: float, targets: int) -> float:
     """Very roughly, the seconds that it takes to map targets that lie among so many observations."""
     return 1e-4 * 5.0 ** (len(job.kernel.space.axes) - 2) * observations + 6e-6 * targets
-
-
-def _seconds(observations: float, targets: int) -> float:
-    """The cost of a tile on one core. Only the ratios between the terms matter."""
-    n = observations
-    arithmetic = 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (2e-9 * n + 6e-12 * n**2)
-    return 1e-3 + max(_GRAIN, arithmetic)
 
 
 @dataclass(frozen=True)
@@ -90,13 +88,22 @@ class Share:
     neighbours: float  #: how many observations a single point is thought to need
     distant: float  #: how many more a tile needs that are not among its nearest, as at the edge of a gap
     measured: bool = False  #: whether `neighbours` is fresh from the block's pilot
+    #: Whether the pilot found small halos under a fine grid. Such tiles are many, and their cost is well
+    #: known, so their number is chosen ahead. Where halos may prove larger, halving commits to less.
+    light: bool = False
 
     def copy(self) -> "Share":
         return replace(self, areas=list(self.areas))
 
+    def seconds(self, nearest: float, targets: float) -> float:
+        """The cost on one core of a tile that needs its `nearest` observations. Only ratios matter."""
+        n = nearest + self.distant
+        arithmetic = 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (2e-9 * n + 6e-12 * n**2)
+        return (_OVERHEAD if self.light else _CAUTIOUS) + max(_GRAIN, arithmetic)
+
 
 class Cutter:
-    """Halves areas for as long as that is cheaper. Tasks can share one, as it never changes."""
+    """Cuts areas for as long as that is cheaper. Tasks can share one, as it never changes."""
 
     def __init__(self, job: Job, sample: Sample, targets: Targets) -> None:
         self.job, self.targets, self.pyramid = job, targets, Pyramid.of(job.kernel, sample, job.tolerance)
@@ -118,9 +125,9 @@ class Cutter:
         while True:
             area = share.areas.pop()
             survey = self._survey(area, share.neighbours)
-            if not (halves := self._halves(area, survey, share)):
+            if not (parts := self._parts(area, survey, share)):
                 return area, survey
-            share.areas += halves
+            share.areas += parts
 
     def divide(self, share: Share, part: float) -> tuple[Share, Share]:
         """A share as two, the first with about this `part` of the work. No tile is cut for the purpose."""
@@ -132,10 +139,10 @@ class Cutter:
             if abs(misses[count]) < _UNEVEN:
                 break
             if not (
-                halves := self._halves(areas[across], self._survey(areas[across], share.neighbours), share)
+                parts := self._parts(areas[across], self._survey(areas[across], share.neighbours), share)
             ):
                 break
-            areas[across : across + 1] = halves
+            areas[across : across + 1] = parts
         return replace(share, areas=areas[:count]), replace(share, areas=areas[count:])
 
     def _survey(self, area: Area, neighbours: float) -> Survey:
@@ -151,33 +158,44 @@ class Cutter:
         needed = min(_needed(distance, (high - low).tolist(), radius, neighbours), len(pool))
         return Survey(targets, low, high, pool, sources, distance, radius, needed)
 
-    def _halves(self, area: Area, survey: Survey, share: Share) -> list[Area]:
-        """The upper and lower halves of an area, or none if it is cheaper as one tile."""
+    def _parts(self, area: Area, survey: Survey, share: Share) -> list[Area]:
+        """An area as two or three, the highest first, or none if it is cheaper as one tile."""
         targets, low, high, pool, sources, distance, radius, needed = survey
         rows, widths, neighbours = area.rows, (high - low).tolist(), share.neighbours
         axis = max(range(len(widths)), key=lambda d: round(widths[d], 8))
-        whole = _seconds(needed + share.distant, len(rows))
+        whole = share.seconds(needed, len(rows))
         crowded = needed > max(_CROWDED, 3 * neighbours)
-        # Halves cannot be cheaper than two empty tiles, so most small tiles are spared the trial.
-        if not (len(rows) > 1 and widths[axis] > 1e-6 and (crowded or whole > 2 * _seconds(0, 0))):
+        # Parts cannot be cheaper than two empty tiles, so most small tiles are spared the trial.
+        if not (len(rows) > 1 and widths[axis] > 1e-6 and (crowded or whole > 2 * share.seconds(0, 0))):
             return []
-        overlap = _overlap(axis, widths, len(rows), needed / neighbours) if self.blended[axis] else 0.0
-        along, middle = targets[axis], (low[axis] + high[axis]) / 2
-        position = (along - middle) / (overlap + 1e-9 * widths[axis]) + 0.5
-        sides = (position < 1.0).nonzero()[0], (position > 0.0).nonzero()[0]
-        close, apart, loads = sources.compress(distance <= radius, axis=1), 0.0, []
-        boxes = np.array([[low, high]] * 2)
-        boxes[0, 1, axis], boxes[1, 0, axis] = along.take(sides[0]).max(), along.take(sides[1]).min()
-        for side, (a, b) in zip(sides, boxes, strict=True):
-            away = box_distance(close, a, b)
-            size = min(_needed(away, (b - a).tolist(), radius, neighbours), len(pool))
-            apart += _seconds(size + share.distant, len(side))
-            loads.append(load(self.job, int(np.count_nonzero(away <= radius / 4)), len(side)))
+        overlap = _overlap(axis, widths, len(rows), needed / neighbours)
+        overlaps = [overlap * blended for blended in self.blended]
+        along, half = targets[axis], (overlaps[axis] + 1e-9 * widths[axis]) / 2
+        pieces = _pieces(widths, overlaps, len(rows), radius, share) if share.light else 2
+        cuts = [low[axis] + widths[axis] * cut for cut in _CUTS.get(pieces, (1 / 2,))]
+        close, apart, found = sources.compress(distance <= radius, axis=1), 0.0, []
+        for start, stop in pairwise([-inf, *cuts, inf]):
+            # Differences are exact beside a cut, so no target falls between two parts.
+            inset = np.minimum(along - start, stop - along)
+            if len(side := (inset > -half).nonzero()[0]):
+                a, b, own = low.copy(), high.copy(), along.take(side)
+                a[axis], b[axis] = own.min(), own.max()
+                away = box_distance(close, a, b)
+                size = min(_needed(away, (b - a).tolist(), radius, neighbours), len(pool))
+                apart += share.seconds(size, len(side))
+                work = load(self.job, int(np.count_nonzero(away <= radius / 4)), len(side))
+                found.append((side, inset.take(side), work))
         if not (crowded or apart < whole):
             return []
-        upper = area.weight * ramp(position.clip(0.0, 1.0))
-        halves = zip(sides, (area.weight - upper, upper), loads, strict=True)
-        return [Area(rows.take(side), weight.take(side), pool, work) for side, weight, work in halves][::-1]
+        return [
+            Area(rows.take(side), area.weight.take(side) * _fade(inset, half), pool, work)
+            for side, inset, work in found[::-1]
+        ]
+
+
+def _fade(inset: Floats, half: float) -> Floats:
+    """The weight of targets that lie so far inside a cut, if the blend reaches `half` to each side."""
+    return ramp(np.minimum(inset, half) * (0.5 / half) + 0.5)
 
 
 def _radius(sources: Floats, centre: Floats, neighbours: int) -> float:
@@ -191,12 +209,31 @@ def _needed(distance: Floats, widths: list[float], radius: float, neighbours: fl
     """A guess at the observations that a box needs, from their distances to it."""
     inside = int(np.count_nonzero(distance == 0))
     # A box in a gap would count a whole cluster at its edge; it needs no more than even data give.
-    even = max(neighbours * prod(1 + w / (1.6 * radius) for w in widths), 2 * inside + neighbours)
+    even = max(_even(widths, radius, neighbours), 2 * inside + neighbours)
     return int(min(max(int(np.count_nonzero(distance <= radius)), inside + neighbours), even))
 
 
+def _even(widths: list[float], radius: float, neighbours: float) -> float:
+    """The observations that a box needs where they are evenly spread."""
+    return neighbours * prod(1 + w / (1.6 * radius) for w in widths)
+
+
+def _pieces(widths: list[float], overlaps: list[float], targets: int, radius: float, share: Share) -> int:
+    """How many tiles along its widest direction would suit a box if the data were even: from 2 to 7."""
+    least, widest = inf, max(widths)
+    for pieces in range(2, 8):
+        counts = [max(round(pieces * width / widest), 1) for width in widths]
+        sides = [(w + (n - 1) * band) / n for w, n, band in zip(widths, counts, overlaps, strict=True)]
+        own = targets * prod(side / width for side, width in zip(sides, widths, strict=True) if side < width)
+        cost = prod(counts) * share.seconds(_even(sides, radius, share.neighbours), own)
+        if cost >= least:
+            return pieces - 1
+        least = cost
+    return pieces
+
+
 def _overlap(axis: int, widths: list[float], targets: int, neighbourhoods: float) -> float:
-    """The width of the band that two halves share: a fraction of the likely width of a tile."""
+    """The width of the band that two parts share: a fraction of the likely width of a tile."""
     tiles = max(targets / 2000, neighbourhoods / 6, 2.0)
     spans = sorted(widths, reverse=True)
     side = max((prod(spans[:n]) / tiles) ** (1 / n) for n in range(1, len(spans) + 1))

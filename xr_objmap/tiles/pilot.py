@@ -23,6 +23,10 @@ _MISSED = 1.5
 #: The rows that are tried first, and the most. Where more are needed, it is cheaper to let tiles choose the
 #: useful ones as they grow than to give every tile all the nearest.
 _FIRST, _MOST = 150, 600
+#: The probes lie among this many of the nearest observations.
+_CLOSE = 10
+#: The targets to each observation that make a grid fine.
+_FINE = 8
 
 
 def first_share(cutter: Cutter) -> Share:
@@ -38,10 +42,11 @@ def first_share(cutter: Cutter) -> Share:
     nearest = smallest(distance, _MOST)
     # Beside a gap or a cluster, one place says nothing of the rest.
     if is_even(job.kernel, site, cutter.sources.take(nearest[:_FIRST], axis=1), distance):
-        close = np.flatnonzero(squared_distance(site.T, places.T)[0] <= away[typical, nearest[10]])
+        close = np.flatnonzero(squared_distance(site.T, places.T)[0] <= away[typical, nearest[_CLOSE]])
         probes = Probes.at(job.kernel, sample, cutter.targets.features[spaced(close, 12)])
         if (needed := _needed(job, sample, nearest, probes)) is not None:
             share.neighbours, share.measured = max(share.neighbours, needed), True
+            share.light = needed < _FIRST and len(close) > _FINE * _CLOSE
     return share
 
 
