@@ -1,4 +1,4 @@
-"""Imports point down the list of layers, never up."""
+"""Imports point down the list of layers, never up or across."""
 
 import ast
 from pathlib import Path
@@ -8,26 +8,23 @@ import pytest
 import xr_objmap
 
 ROOT = Path(xr_objmap.__file__).parent
+#: From the bottom up. Packages on one line do not import each other.
 LAYERS = [
-    "problems",
-    "numerics",
-    "model",
-    "tiles",
-    "fitting",
-    "labelled",
-    "verbs",
-    "plot",
-    "tutorial",
-    "accessor",
+    ("exceptions",),
+    ("numerics",),
+    ("kernels",),
+    ("model", "solvers"),
+    ("cf", "fitting"),
+    ("formats",),
+    ("data",),
+    ("analysis",),
+    ("verbs", "profiles", "reconstruction", "assimilation"),
+    ("plot", "tutorial"),
+    ("accessor",),
 ]
-#: Libraries, and the lowest layer that may use each.
-LIBRARIES = {
-    "pint": "model",
-    "dask": "tiles",
-    "xarray": "labelled",
-    "pandas": "labelled",
-    "matplotlib": "plot",
-}
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+#: Libraries, and the lowest package that may use each.
+LIBRARIES = {"pint": "model", "dask": "solvers", "xarray": "cf", "pandas": "cf", "matplotlib": "plot"}
 
 
 def imported(path):
@@ -45,9 +42,13 @@ def imported(path):
             yield inner[0]
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_nothing_above_it(layer):
+@pytest.mark.parametrize("layer", HEIGHT)
+def test_a_layer_imports_nothing_above_or_beside_it(layer):
     paths = [*ROOT.glob(f"{layer}.py"), *ROOT.glob(f"{layer}/**/*.py")]
     assert paths
-    above = LAYERS[LAYERS.index(layer) + 1 :]
-    assert [(path.name, name) for path in paths for name in imported(path) if name in above] == []
+    barred = {name for name in HEIGHT if HEIGHT[name] >= HEIGHT[layer]} - {layer}
+    assert [(path.name, name) for path in paths for name in imported(path) if name in barred] == []
+
+
+def test_every_package_has_a_layer():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} <= set(HEIGHT)

@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 import xr_objmap as om
-from xr_objmap.verbs.options import Options
-from xr_objmap.verbs.problem import read_problem
-from xr_objmap.verbs.settled import settle
+from xr_objmap.analysis.fitted import fitted_problem
+from xr_objmap.data.options import Options
+from xr_objmap.data.problem import read_problem
 
 FAMILIES = (om.Gaussian, om.Markov, om.Exponential, om.Matern, om.Spherical)
 KINDS = ("isotropic", "turned", "travelling", "product", "sum")
@@ -63,7 +63,7 @@ def assert_same(one, other, scale=1.0):
 def test_the_matrix_is_symmetric_and_positive(case):
     ds, target, model = case
     problem = read_problem(ds, "h", Options(model), target)
-    kernel = settle(problem).kernel
+    kernel = fitted_problem(problem).kernel
     features = kernel.embed(problem.observed.table.points)
     matrix = kernel(features, features)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)

@@ -2,23 +2,30 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import deferred, tutorial  # noqa: F401
-from .labelled.grids import grid, track
+from . import registration, tutorial  # noqa: F401
+from .assimilation.dynamics import (
+    Advection,
+    Coarse,
+    Ensemble,
+    LinearDynamics,
+    ModelError,
+    Modes,
+    Persistence,
+    Steady,
+)
+from .data.grids import grid, track
+from .exceptions import ObjmapError, ObjmapWarning
 from .model.covariance import Covariance
-from .model.cross import Cross
-from .model.dynamics import Advection, LinearDynamics, ModelError, Persistence
-from .model.economies import Coarse, Ensemble, Modes, Steady
-from .model.families import Exponential, Gaussian, Markov, Matern, Spherical
+from .model.families import Exponential, Gaussian, Markov, Matern, Spherical, Tabulated
 from .model.noise import Noise
 from .model.operators import Average, Derivative, Divergence, Vorticity
+from .model.parameters import Cross
 from .model.physics import rossby_radius
 from .model.subjects import Currents, Field
-from .model.tabulated import Tabulated
 from .model.trend import Trend
-from .problems import ObjmapError, ObjmapWarning
 
 if TYPE_CHECKING:
-    from .verbs.reconstruction import Reconstruction
+    from .reconstruction.estimator import Reconstruction
 
 __version__ = "0.1.0"
 
@@ -60,7 +67,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name != "Reconstruction":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .verbs.reconstruction import Reconstruction
+    from .reconstruction.estimator import Reconstruction
 
     return Reconstruction
 

@@ -3,12 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from .labelled.output import AXIS_ATTRIBUTES
+from .cf.attributes import AXIS_ATTRIBUTES
 from .numerics.arrays import Floats
 from .numerics.geometry import HORIZONTAL, Space
 
 __all__ = ["survey"]
-
 _LENGTH_KM, _STD, _NOISE, _MEAN = 70.0, 1.2, 0.2, 18.0
 
 

@@ -156,9 +156,7 @@ def arithmetic():
     """the factorisations and products that the tiles need, over the time of the whole map."""
     from unittest.mock import patch
 
-    from xr_objmap.numerics.solver import Estimator
-
-    flops, original = [], Estimator.__call__
+    flops, original = [], KrigingPredictor.__call__
 
     def counted(self, features, basis, error):
         rows, error_rows, targets = len(self.features), self.factor.size, len(features)
@@ -172,7 +170,7 @@ def arithmetic():
     for name, make in WORKLOADS.items():
         case = make()
         ds = case.dataset
-        with patch.object(Estimator, "__call__", counted):
+        with patch.object(KrigingPredictor, "__call__", counted):
             seconds = timed(lambda case=case, ds=ds: (flops.clear(), case.map(ds).compute()), 3)[0]
         work = np.sum(flops, axis=0) / 1e9
         print(

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_triangular
 
-from xr_objmap.numerics.condense import _OFFSET, condense
+from xr_objmap.kernels.anisotropy import Metric
+from xr_objmap.kernels.base import Kernel
+from xr_objmap.kernels.correlations import Correlation, Term
 from xr_objmap.numerics.geometry import Space
-from xr_objmap.numerics.kernel import Correlation, Kernel, Term
-from xr_objmap.numerics.metrics import Metric
-from xr_objmap.numerics.sample import Sample
+from xr_objmap.solvers.kriging import Sample
+from xr_objmap.solvers.tiled.compression import _OFFSET, condense
 
 TOLERANCE = 0.02
 PLANE = Space(("x", "y"), False)

@@ -5,12 +5,11 @@ import pytest
 from scipy import linalg, sparse
 
 import xr_objmap as om
+from xr_objmap.assimilation.errors import SpatialCovariance
+from xr_objmap.assimilation.motion import Current, MatrixExponential, TimeSeries
 from xr_objmap.model.frame import Frame
 from xr_objmap.numerics.geometry import Space
-from xr_objmap.numerics.kalman.advection import Current, Exponential
-from xr_objmap.numerics.kalman.lattice import Lattice
-from xr_objmap.numerics.kalman.motion import Record
-from xr_objmap.numerics.kalman.spatial import Spatial
+from xr_objmap.numerics.grid import Lattice
 
 
 @pytest.mark.parametrize(
@@ -22,14 +21,14 @@ def test_the_factor_of_a_large_covariance_is_near_it(model):
     kernel, chosen = frame.kernel(frame.bind(model)), np.arange(0, len(points), 131)
     unit = 1.0 * np.equal.outer(np.arange(len(points)), chosen)
     features = kernel.embed(points)
-    found = Spatial(kernel, 0.0, points, exact=False).times(unit)
+    found = SpatialCovariance(kernel, 0.0, points, exact=False).times(unit)
     np.testing.assert_allclose(found, kernel(features, features[chosen]), atol=0.04)
 
 
 @pytest.mark.parametrize("time", [1e-3, 1.0, 1e3])
 def test_the_chebyshev_exponential(time):
     rates = time * (np.eye(20, k=1) + np.eye(20, k=-1) - 2 * np.eye(20)) * np.linspace(0.1, 1, 20)[:, None]
-    found = Exponential.of(sparse.csr_array(rates))
+    found = MatrixExponential.of(sparse.csr_array(rates))
     np.testing.assert_allclose(found @ np.eye(20), linalg.expm(rates), atol=1e-6)
     np.testing.assert_allclose(found.T @ np.eye(20), linalg.expm(rates.T), atol=1e-6)
 
@@ -49,6 +48,6 @@ def test_interpolation_keeps_a_constant_beside_land_and_a_quintic_in_the_open(se
 def test_what_flows_in_at_an_edge_cell_has_spent_no_time_inside(speed):
     lattice = Lattice(np.ones(9, dtype=bool), (0,))
     for sign, upstream in ((1, 0), (-1, -1)):
-        velocity = Record(np.zeros(1), np.full((1, 1, 9), sign * speed))
+        velocity = TimeSeries(np.zeros(1), np.full((1, 1, 9), sign * speed))
         move = Current(9, lattice, velocity, np.ones((1, 9)), 0.0).move(0.0, 1.0, 0)
         assert move.age[upstream] == 0.0

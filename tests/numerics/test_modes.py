@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from xr_objmap import ObjmapError
-from xr_objmap.numerics.completion import Completion
-from xr_objmap.numerics.levels import Samples
-from xr_objmap.numerics.modes import Modes
-from xr_objmap.numerics.regression import Regression
+from xr_objmap.numerics.eof import EOFs
+from xr_objmap.profiles.imputation import Imputation
+from xr_objmap.profiles.levels import CastSamples
+from xr_objmap.reconstruction.regression import Regression
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -16,7 +16,7 @@ def test_modes_solve_the_weighted_eigenproblem(seed):
     n, m = rng.integers(3, 15, 2)
     record, weights = rng.normal(size=(n, m)), rng.uniform(0.2, 3, m)
     record -= record.mean(axis=0)
-    modes = Modes.of(record, n - 1, weights)
+    modes = EOFs.of(record, n - 1, weights)
     vectors = modes.vectors
     np.testing.assert_allclose((vectors * weights) @ vectors.T, np.eye(min(n - 1, m)), atol=1e-12)
     np.testing.assert_allclose(
@@ -28,21 +28,21 @@ def test_modes_solve_the_weighted_eigenproblem(seed):
 
 
 def test_a_fraction_takes_the_fewest_modes_that_hold_it():
-    modes = Modes.of(np.diag(np.sqrt([60.0, 30, 9, 1, 0])), 5)
+    modes = EOFs.of(np.diag(np.sqrt([60.0, 30, 9, 1, 0])), 5)
     assert [modes.count(asked, "") for asked in (0.5, 0.8, 0.95, 1.0, 1, "all")] == [1, 2, 3, 4, 1, 5]
 
 
 @pytest.mark.parametrize("asked", [0, -1, 1.5, 0.0, "some", True, np.nan, 6])
 def test_a_count_that_means_nothing_is_refused(asked):
     with pytest.raises(ObjmapError, match="modes="):
-        Modes.of(np.eye(5), 5).count(asked, "five levels")
+        EOFs.of(np.eye(5), 5).count(asked, "five levels")
 
 
 @pytest.mark.parametrize("rank", [1, 3, 5])
 def test_the_chosen_modes_are_those_above_the_noise(rank):
     rng = np.random.default_rng(rank)
     record = rng.normal(size=(200, rank)) @ rng.normal(size=(rank, 30)) + 0.15 * rng.normal(size=(200, 30))
-    assert Modes.of(record, 200).count(None, "") == rank
+    assert EOFs.of(record, 200).count(None, "") == rank
 
 
 @pytest.mark.parametrize("cells", [4, 70])
@@ -50,7 +50,7 @@ def test_misfits_are_those_of_refitting_without_each_block(cells):
     rng = np.random.default_rng(cells)
     p, s, season = rng.normal(size=(40, 5)), rng.normal(size=(40, cells)), np.arange(40) % 2
     p -= np.array([p[season == k].mean(axis=0) for k in (0, 1)])[season]
-    regression = Regression.of(Modes.of(p, 38), season, 2)
+    regression = Regression.of(EOFs.of(p, 38), season, 2)
     squares = np.zeros((6, cells))
     for test in np.array_split(np.arange(40), 10):
         train = np.setdiff1d(np.arange(40), test)
@@ -70,7 +70,7 @@ def test_short_profiles_get_their_conditional_mean_and_variance():
     full = rng.multivariate_normal(np.zeros(6), covariance, 4000)
     cut = full.copy()
     cut[:300, 2:], cut[300:600, 4:] = np.nan, np.nan
-    done = Completion.by_regression(cut, np.ones(6), np.arange(4000.0))
+    done = Imputation.by_regression(cut, np.ones(6), np.arange(4000.0))
     gain = np.linalg.solve(covariance[:2, :2], covariance[:2])
     # The likelihood factors, so the best estimate is least squares on the casts that have each level.
     terms = np.column_stack([np.ones(4000), full[:, :4]])
@@ -85,6 +85,6 @@ def test_short_profiles_get_their_conditional_mean_and_variance():
 def test_casts_are_interpolated_but_not_past_their_ends_or_across_holes():
     depths = [np.arange(0.0, 101, 10)] * 3 + [np.array([0.0, 10, 90, 100]), np.array([40.0, 20, 30, 20])]
     cast, depth = np.repeat(np.arange(5), [len(d) for d in depths]), np.concatenate(depths)
-    found = Samples.of(cast, depth, 2 * depth, 5).on(np.array([5.0, 25, 40, 95]))
+    found = CastSamples.of(cast, depth, 2 * depth, 5).on(np.array([5.0, 25, 40, 95]))
     nan = np.nan
     np.testing.assert_allclose(found[2:], [[10, 50, 80, 190], [10, nan, nan, 190], [nan, 50, 80, nan]])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from xr_objmap.numerics.arrays import smallest
-from xr_objmap.numerics.partition import boxes, canonical_order, cells, within_reach
+from xr_objmap.numerics.neighbours import bounding_boxes, canonical_order, compact_groups, within_reach
 
 
 def points(seed, count=300):
@@ -21,10 +21,10 @@ def test_the_canonical_order_is_the_lexical_one(seed, count):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_cells_hold_every_point_once_and_boxes_enclose_them(seed):
-    groups = cells(places := points(seed), 20)
+    groups = compact_groups(places := points(seed), 20)
     assert sorted(np.concatenate(groups)) == list(range(300)) and max(map(len, groups)) <= 20
     expected = [[places[group].min(axis=0), places[group].max(axis=0)] for group in groups]
-    np.testing.assert_array_equal(boxes(places, groups), expected)
+    np.testing.assert_array_equal(bounding_boxes(places, groups), expected)
 
 
 @pytest.mark.parametrize("seed", range(6))

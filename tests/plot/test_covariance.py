@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.labelled.cases import (
+from tests.data.cases import (
     DAYS,
     DEPTH,
     LAT,

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xr_objmap as om
-from tests.labelled.cases import (
+from tests.data.cases import (
     DEPTH,
     GRID_LAT,
     LAT,

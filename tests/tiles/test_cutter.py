@@ -7,27 +7,27 @@ import pytest
 
 from tests.tiles.cases import square
 from tests.tiles.dense import Case, assert_within, single
-from xr_objmap.numerics.basis import Basis
+from xr_objmap.kernels.anisotropy import Metric
+from xr_objmap.kernels.base import Kernel
+from xr_objmap.kernels.basis import Basis
+from xr_objmap.kernels.correlations import Correlation, Term
 from xr_objmap.numerics.geometry import Space
-from xr_objmap.numerics.kernel import Correlation, Kernel, Term
-from xr_objmap.numerics.metrics import Metric
-from xr_objmap.numerics.sample import Sample
-from xr_objmap.tiles import plan
-from xr_objmap.tiles.cutter import Cutter, Targets
-from xr_objmap.tiles.job import Job
+from xr_objmap.solvers.kriging import Job, Sample
+from xr_objmap.solvers.tiled import plan
+from xr_objmap.solvers.tiled.tiling import BlockTargets, Tiling
 
 
 @pytest.fixture
 def tiles(monkeypatch):
     """The areas that are cut from a map of one block."""
-    found, cut = [], Cutter.cut
+    found, cut = [], Tiling.cut
 
     def recorded(self, share):
         found.append((tile := cut(self, share))[0])
         return tile
 
     monkeypatch.setattr(plan, "_WIDE", 1)
-    monkeypatch.setattr(Cutter, "cut", recorded)
+    monkeypatch.setattr(Tiling, "cut", recorded)
     return found
 
 
@@ -66,7 +66,7 @@ def test_the_weights_of_every_target_sum_to_one(seed, light):
     times = np.arange(steps + 1.0)
     times = times[np.abs(times / steps - 0.5) > 0.2] if seed % 3 == 0 else times
     targets = origin + np.reshape(np.meshgrid(np.linspace(0, width, 400), times), (2, -1)).T
-    cutter = Cutter(job, sample, Targets.of(job, targets))
+    cutter = Tiling(job, sample, BlockTargets.of(job, targets))
     share, covered, count = replace(cutter.whole(), light=light), np.zeros(len(targets)), 0
     while share.areas:
         area = cutter.cut(share)[0]

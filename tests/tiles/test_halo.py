@@ -5,13 +5,13 @@ import pytest
 
 from tests.tiles.cases import square
 from tests.tiles.dense import Case, assert_within, single
-from xr_objmap.tiles import cutter, halo
+from xr_objmap.solvers.tiled import halo, tiling
 
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(halo, "LARGEST", 1400)
-    monkeypatch.setattr(cutter, "_CROWDED", 440)
+    monkeypatch.setattr(halo, "LARGEST_TILE", 1400)
+    monkeypatch.setattr(tiling, "_CROWDED", 440)
 
 
 def lattice(noise, axes):

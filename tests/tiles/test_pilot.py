@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from xr_objmap.tiles import blocks, pilot, plan, tiler
 
 from tests.tiles.cases import floats, tracks
 from tests.tiles.dense import assert_within
-from xr_objmap.tiles import blocks, pilot, plan, tiler
-from xr_objmap.tiles.cutter import Cutter
+from xr_objmap.solvers.tiled.tiling import Tiling
 
 
 def guess_at_middle(case, monkeypatch, tolerance=0.02):
@@ -102,6 +102,6 @@ def test_far_fewer_tiles_must_grow_their_halos(monkeypatch):
     monkeypatch.setattr(tiler, "grow", counted)
     assert_within(case.map().compute(), case.solve())
     measured = sum(grown)
-    monkeypatch.setattr(blocks, "first_share", Cutter.whole)
+    monkeypatch.setattr(blocks, "first_share", Tiling.whole)
     case.map().compute()
     assert measured < (sum(grown) - measured) / 2

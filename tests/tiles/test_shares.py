@@ -9,7 +9,7 @@ from dask.utils import key_split
 
 from tests.tiles.cases import cap, clusters, floats, series, space_time, square, tracks, uniform
 from tests.tiles.dense import Case, assert_within, seams, single
-from xr_objmap.tiles import plan
+from xr_objmap.solvers.tiled import plan
 
 
 class Results(Callback):

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info
 
-from xr_objmap.tiles.threads import one_blas_thread
+from xr_objmap.solvers.resources import one_blas_thread
 
 
 def limits():

@@ -6,7 +6,7 @@ import xarray as xr
 
 import xr_objmap as om
 from tests.verbs.dense import covariance, globe, plane, posterior
-from xr_objmap.numerics import averaging
+from xr_objmap.solvers import integrals as averaging
 
 
 @pytest.mark.parametrize("family", [om.Exponential, om.Gaussian])

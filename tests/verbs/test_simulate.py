@@ -10,10 +10,10 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import xr_objmap as om
-from xr_objmap.numerics.waves import prior_draw
-from xr_objmap.verbs.options import Options
-from xr_objmap.verbs.problem import read_problem
-from xr_objmap.verbs.settled import settle
+from xr_objmap.analysis.fitted import fitted_problem
+from xr_objmap.data.options import Options
+from xr_objmap.data.problem import read_problem
+from xr_objmap.kernels.spectral import prior_draw
 
 MODEL = om.Markov(2.0, 1.0) + om.Noise(0.1)
 
@@ -92,7 +92,7 @@ def test_prior_draws_have_the_covariance_of_any_kernel(name):
     time = np.datetime64("2020-01-01") + (days * 86400).astype("timedelta64[s]")
     ds = xr.Dataset({"h": ("obs", lat)}, {"lon": ("obs", lon), "lat": ("obs", lat), "time": ("obs", time)})
     problem = read_problem(ds, "h", Options(KERNELS[name] + om.Noise(0.1)))
-    kernel, points = settle(problem).kernel, problem.observed.table.points
+    kernel, points = fitted_problem(problem).kernel, problem.observed.table.points
     draws = np.hstack([prior_draw(kernel, points, points[:8], (seed,), 32) for seed in range(100)])
     assert_covariance(draws.T, kernel(kernel.embed(points), kernel.embed(points)))
 

@@ -4,12 +4,12 @@ import xarray as xr
 
 from ..plot import Plots
 from .assimilation import AssimilationVerbs
-from .checking import CheckingVerbs
 from .empirical import EmpiricalVerbs
 from .mapping import MappingVerbs
+from .validation import ValidationVerbs
 
 
-class Objmap(MappingVerbs, CheckingVerbs, EmpiricalVerbs, AssimilationVerbs):
+class Objmap(MappingVerbs, ValidationVerbs, EmpiricalVerbs, AssimilationVerbs):
     """Objective mapping of the observations in a Dataset. No verb changes its input.
 
     The verbs share these arguments.

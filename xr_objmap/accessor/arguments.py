@@ -6,7 +6,7 @@ import xarray as xr
 
 from ..model.covariance import Covariance
 
-Target = xr.Dataset | xr.DataArray
-Model = Covariance | xr.Dataset | None
+TargetLike = xr.Dataset | xr.DataArray
+ModelLike = Covariance | xr.Dataset | None
 Names = str | Sequence[str] | None
 Coords = Mapping[str, Hashable | None] | None

@@ -5,12 +5,11 @@ from typing import Any
 
 import xarray as xr
 
-from ..model.dynamics import Dynamics, ModelError
-from ..model.economies import Economy
-from ..verbs.assimilate import assimilate
-from ..verbs.assimilate.request import OUTPUTS, Request
-from ..verbs.options import MapOptions, Options
-from .arguments import Coords, Model, Names, Target
+from ..assimilation.assimilate import assimilate
+from ..assimilation.dynamics import Dynamics, Economy, ModelError
+from ..assimilation.methods import RUN_OUTPUTS, Request
+from ..data.options import MapOptions, Options
+from .arguments import Coords, ModelLike, Names, TargetLike
 
 
 class AssimilationVerbs:
@@ -18,7 +17,7 @@ class AssimilationVerbs:
 
     def assimilate(
         self,
-        grid: Target,
+        grid: TargetLike,
         var: Any = None,
         *,
         dynamics: Dynamics,
@@ -27,7 +26,7 @@ class AssimilationVerbs:
         economy: Economy | None = None,
         keep_state: bool = False,
         restart: Any = None,
-        covariance: Model = None,
+        covariance: ModelLike = None,
         mean: Any = None,
         axes: Names = None,
         batch: Names = None,
@@ -84,7 +83,7 @@ class AssimilationVerbs:
         >>> later.h.sel(time=2.0, x=[6, 7, 8]).values.round(3)
         array([0.184, 0.5  , 0.184])
         """
-        how = MapOptions(mask, chunks, include_noise, outputs, OUTPUTS)
+        how = MapOptions(mask, chunks, include_noise, outputs, RUN_OUTPUTS)
         request = Request(dynamics, model_error, method, economy, keep_state, restart, how)
         return assimilate(
             self._ds, grid, var, Options(covariance, mean, axes, batch, coords, tolerance), request

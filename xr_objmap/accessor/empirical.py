@@ -5,13 +5,13 @@ from typing import Any
 
 import xarray as xr
 
+from ..data.options import MapOptions, Options
 from ..model.covariance import Covariance
-from ..verbs import training
-from ..verbs.modes import vertical_modes
-from ..verbs.options import MapOptions, Options
-from ..verbs.profiles import ProfileOptions, interpolate_profiles
-from ..verbs.reconstruction import Reconstruction
-from .arguments import Coords, Model, Names, Target
+from ..profiles.interpolate import ProfileOptions, interpolate_profiles
+from ..profiles.modes import vertical_modes
+from ..reconstruction.estimator import Reconstruction
+from ..reconstruction.training import fit_reconstruction
+from .arguments import Coords, ModelLike, Names, TargetLike
 
 #: How many modes: a number, a fraction of the variance, "all", or None to have it chosen.
 Count = int | float | str | None
@@ -58,14 +58,14 @@ class EmpiricalVerbs:
 
     def interpolate_profiles(
         self,
-        grid: Target,
+        grid: TargetLike,
         var: Any = None,
         *,
         modes: Count = None,
         bathymetry: Any = None,
         fill: str | None = None,
         by: Names = None,
-        covariance: Model | Sequence[Covariance | None] = None,
+        covariance: ModelLike | Sequence[Covariance | None] = None,
         mean: Any = None,
         axes: Names = None,
         batch: Names = None,
@@ -144,4 +144,4 @@ class EmpiricalVerbs:
         >>> rain.objmap.fit_reconstruction((20 + 0.5 * rain.rain).rename("sst"))
         <Reconstruction of 'sst' {} from 1 series of 'rain': 1 modes, about the mean>
         """
-        return training.fit_reconstruction(self._ds, target, var, dim, modes, climatology)
+        return fit_reconstruction(self._ds, target, var, dim, modes, climatology)

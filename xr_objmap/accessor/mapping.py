@@ -5,12 +5,14 @@ from typing import Any
 
 import xarray as xr
 
+from ..data.options import MapOptions, Options
 from ..model.covariance import Covariance
 from ..model.operators import Operator
-from ..verbs import average, binned, interpolate
+from ..verbs.average import average
+from ..verbs.binned_covariance import binned_covariance
 from ..verbs.fit_covariance import fit_covariance, stored_covariance
-from ..verbs.options import MapOptions, Options
-from .arguments import Coords, Model, Names, Target
+from ..verbs.interpolate import interpolate
+from .arguments import Coords, ModelLike, Names, TargetLike
 
 
 class MappingVerbs:
@@ -19,9 +21,9 @@ class MappingVerbs:
     def fit_covariance(
         self,
         var: Any = None,
-        covariance: Model = None,
+        covariance: ModelLike = None,
         *,
-        grid: Target | None = None,
+        grid: TargetLike | None = None,
         method: str = "likelihood",
         local: Any = None,
         mean: Any = None,
@@ -67,7 +69,7 @@ class MappingVerbs:
         *,
         bins: Any = None,
         along: str | None = None,
-        covariance: Model = None,
+        covariance: ModelLike = None,
         mean: Any = None,
         axes: Names = None,
         batch: Names = None,
@@ -87,15 +89,15 @@ class MappingVerbs:
             The direction of the lag. Only pairs that are near along the other mapped axes count.
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance)
-        return binned.binned_covariance(self._ds, var, options, bins, along)
+        return binned_covariance(self._ds, var, options, bins, along)
 
     def interpolate(
         self,
-        grid: Target,
+        grid: TargetLike,
         var: Any = None,
         *,
         derive: Mapping[str, Operator] | None = None,
-        covariance: Model = None,
+        covariance: ModelLike = None,
         mean: Any = None,
         axes: Names = None,
         batch: Names = None,
@@ -137,16 +139,16 @@ class MappingVerbs:
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance)
         how = MapOptions(mask, chunks, include_noise, outputs)
-        return interpolate.interpolate(self._ds, grid, var, options, how, derive)
+        return interpolate(self._ds, grid, var, options, how, derive)
 
     def average(
         self,
-        grid: Target,
+        grid: TargetLike,
         var: Any = None,
         *,
         weights: Any = None,
         derive: Mapping[str, Operator] | None = None,
-        covariance: Model = None,
+        covariance: ModelLike = None,
         mean: Any = None,
         axes: Names = None,
         batch: Names = None,
@@ -182,4 +184,4 @@ class MappingVerbs:
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance)
         how = MapOptions(mask, chunks, include_noise, outputs)
-        return average.average(self._ds, grid, var, options, how, weights, derive)
+        return average(self._ds, grid, var, options, how, weights, derive)

@@ -2,18 +2,17 @@
 
 import datetime
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..problems import ObjmapError
+from ..exceptions import ObjmapError
 from . import units
 
 #: What a user may give: a number, a string such as ``"80 km"``, a pint quantity or a timedelta.
 Parameter = Any
-
 _NUMBER = re.compile(
     r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?(?:nan|inf)\b)\s*(.*?)\s*", re.DOTALL
 )
@@ -119,3 +118,24 @@ def in_one_unit(given: Iterable[Parameter], name: str) -> tuple[list[float], str
     amounts = [Amount.of(value, name) for value in given]
     unit = next((amount.units for amount in amounts if amount.units), None)
     return [amount.to(unit, name, "the first value") for amount in amounts], unit
+
+
+def check_name(given: Any, what: str) -> None:
+    """Refuse a variable, or a list, where one name is due."""
+    if not isinstance(given, Hashable):
+        fix = " Assign it to the Dataset, and give its name." if hasattr(given, "dtype") else ""
+        raise ObjmapError(f"{what} takes a name, not a {type(given).__name__}.{fix}")
+
+
+def as_names(given: Any, what: str) -> tuple[Any, ...]:
+    """One name, several or None, as a tuple.
+
+    >>> as_names("track", "by="), as_names(["track", "cycle"], "by="), as_names(None, "by=")
+    (('track',), ('track', 'cycle'), ())
+    """
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    several = isinstance(given, Iterable) and not isinstance(given, str | dict) and not hasattr(given, "dims")
+    names = () if given is None else tuple(given) if several else (given,)
+    for name in names:
+        check_name(name, what)
+    return names

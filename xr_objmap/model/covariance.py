@@ -7,10 +7,9 @@ from itertools import combinations_with_replacement
 from math import prod
 from typing import Any, ClassVar, Self
 
-from ..problems import ObjmapError, listed
+from ..exceptions import ObjmapError, listed
 from .amount import Amount, Parameter
-from .cross import Cross
-from .varying import Varying
+from .parameters import Cross, Varying
 
 _AXES = {"length": ("horizontal", "x", "y", "z", "time"), "velocity": ("x", "y")}
 
@@ -26,7 +25,7 @@ class Covariance:
         return (self,)
 
     @property
-    def factors(self) -> tuple["Part", ...]:
+    def factors(self) -> tuple["Component", ...]:
         """The parts of one term that are multiplied together."""
         raise ObjmapError("A sum has terms, not factors. Look at `terms`.")
 
@@ -60,7 +59,7 @@ class Covariance:
             raise ObjmapError(
                 "Noise cannot be multiplied. Multiply the signal's parts, then add om.Noise(...)."
             )
-        return total([product(a.factors + b.factors) for a in self.terms for b in other.terms])
+        return sum_of([product_of(a.factors + b.factors) for a in self.terms for b in other.terms])
 
     def _repr_html_(self) -> str:
         """A table for notebooks, with a row for each part."""
@@ -114,10 +113,10 @@ class Sum(Covariance):
 
 @dataclass(frozen=True, repr=False)
 class Product(Covariance):
-    parts: tuple["Part", ...]
+    parts: tuple["Component", ...]
 
     @property
-    def factors(self) -> tuple["Part", ...]:
+    def factors(self) -> tuple["Component", ...]:
         return self.parts
 
     @property
@@ -140,7 +139,7 @@ class Product(Covariance):
         return " * ".join(map(repr, self.parts))
 
 
-class Part(Covariance):
+class Component(Covariance):
     """One family, or one source of noise.
 
     Its numbers are held in one flat table, under the names of the constructor's arguments
@@ -148,12 +147,12 @@ class Part(Covariance):
     fitting, storage and printing all work on that table, so a new part needs none of its own.
     """
 
-    kinds: ClassVar[dict[str, type["Part"]]] = {}
+    kinds: ClassVar[dict[str, type["Component"]]] = {}
     _amounts: Mapping[str, Amount | None]
     _options: Mapping[str, Any]
 
     def __init_subclass__(cls) -> None:
-        Part.kinds[cls.__name__] = cls
+        Component.kinds[cls.__name__] = cls
 
     def _set(self, amounts: Mapping[str, Amount | None], options: Mapping[str, Any] | None = None) -> None:
         kept = self.__dict__.get("_options", {}) if options is None else options
@@ -174,7 +173,7 @@ class Part(Covariance):
         return hash((type(self), frozenset(self._amounts.items())))
 
     @property
-    def factors(self) -> tuple["Part", ...]:
+    def factors(self) -> tuple["Component", ...]:
         return (self,)
 
     @property
@@ -273,31 +272,31 @@ class Part(Covariance):
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"
 
 
-def total(terms: list[Covariance]) -> Covariance:
+def sum_of(terms: list[Covariance]) -> Covariance:
     return terms[0] if len(terms) == 1 else Sum(tuple(terms))
 
 
-def product(factors: tuple[Part, ...]) -> Covariance:
+def product_of(factors: tuple[Component, ...]) -> Covariance:
     return factors[0] if len(factors) == 1 else Product(factors)
 
 
-def parts(covariance: Covariance) -> Iterator[Part]:
+def components(covariance: Covariance) -> Iterator[Component]:
     return (part for term in covariance.terms for part in term.factors)
 
 
-def transform(covariance: Covariance, change: Callable[[Part], Part]) -> Covariance:
-    """The same sums and products, of changed parts. They are visited in the order of `parts`."""
-    return total([product(tuple(map(change, term.factors))) for term in covariance.terms])
+def map_components(covariance: Covariance, change: Callable[[Component], Component]) -> Covariance:
+    """The same sums and products, of changed parts. They are visited in the order of `components`."""
+    return sum_of([product_of(tuple(map(change, term.factors))) for term in covariance.terms])
 
 
 def has_unknowns(covariance: Covariance) -> bool:
-    return any(None in part._amounts.values() for part in parts(covariance))
+    return any(None in part._amounts.values() for part in components(covariance))
 
 
 def led_by(covariance: Covariance, name: str) -> Covariance:
     """The same model with one of its variables first, so that its variances are those of that variable."""
 
-    def turned(part: Part) -> Part:
+    def turned(part: Component) -> Component:
         if name not in part.coupled:
             return part
         order = sorted(range(len(part.coupled)), key=lambda i: part.coupled[i] != name)
@@ -306,12 +305,35 @@ def led_by(covariance: Covariance, name: str) -> Covariance:
             amounts[f"cross.{i}.{j}"] = part._amounts[f"cross.{min(a, b)}.{max(a, b)}"]
         return part._with(amounts, {**part._options, "cross": tuple(part.coupled[i] for i in order)})
 
-    terms = transform(covariance, turned).terms
+    terms = map_components(covariance, turned).terms
     if name not in map(_about, terms):
         return covariance
-    return total(sorted(terms, key=lambda term: (term.is_noise, _about(term) != name)))
+    return sum_of(sorted(terms, key=lambda term: (term.is_noise, _about(term) != name)))
 
 
 def _about(term: Covariance) -> str | None:
     """The first variable that a term names, if it names any."""
     return next((p.coupled[0] for p in term.factors if p.coupled), term.factors[0]._options.get("on"))
+
+
+def smoothness(part: Component) -> float:
+    """A family's fields have derivatives of every order below this."""
+    return value_of(part, "nu") or float(getattr(part, "_smoothness", 0.5))
+
+
+def length_keys(part: Component) -> list[str]:
+    return [key.partition(".")[2] for key in part._amounts if key.startswith("length.")]
+
+
+def value_of(part: Component, key: str) -> float:
+    """A parameter of a bound part, or zero if it has none."""
+    amount = part._amounts.get(key)
+    return 0.0 if amount is None else amount.value
+
+
+def axes_with_length(covariance: Covariance) -> dict[str, bool]:
+    """The axes that a model's lengths name, each with whether one is given rather than left to be fitted."""
+    named = [
+        (key, part._amounts[f"length.{key}"]) for part in components(covariance) for key in length_keys(part)
+    ]
+    return {axis: any(amount for key, amount in named if key == axis) for axis, _ in named}

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..exceptions import ObjmapError
+from ..kernels.correlations import Shape
 from ..numerics.arrays import Floats
-from ..numerics.kernel import Shape
-from ..problems import ObjmapError
 from .amount import Amount, Parameter
-from .covariance import Part
+from .covariance import Component
 
 
-class Family(Part):
+class Family(Component):
     """A stationary covariance: a variance times a correlation of the separation in lengths.
 
     Whatever is left as None is fitted, and the rest is held.

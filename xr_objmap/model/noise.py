@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any, ClassVar
 
-from ..problems import ObjmapError, listed
-from .amount import Parameter
-from .covariance import Part
-from .names import as_names, check_name
+from ..exceptions import ObjmapError, listed
+from .amount import Parameter, as_names, check_name
+from .covariance import Component, Covariance, components, value_of
 
 DISTRIBUTIONS = ("normal", "laplace", "student")
 
 
-class Noise(Part):
+class Noise(Component):
     """Noise in the observations: instrument error, and whatever is too small to map.
 
     Give one of the first four arguments, or none to have its size fitted.
@@ -105,10 +104,24 @@ class Noise(Part):
         )
 
 
-def is_white(part: Part) -> bool:
+def is_nugget(part: Component) -> bool:
     """Whether a part is uniform and independent noise."""
     return isinstance(part, Noise) and not part.is_shared and "error" not in part._options
 
 
-def is_shared(part: Part) -> bool:
+def is_shared(part: Component) -> bool:
     return isinstance(part, Noise) and part.is_shared
+
+
+def nugget_of(bound: Covariance, signal: float) -> tuple[float, float]:
+    """A bound model's uniform noise over its `signal` variance, and the part given as a variance."""
+    variance = sum(value_of(part, "variance") for part in components(bound) if is_nugget(part))
+    return sum(
+        value_of(part, "ratio") for part in components(bound) if is_nugget(part)
+    ) + variance / signal, variance
+
+
+def error_names(covariance: Covariance, observed: str | None = None) -> list[str]:
+    """The variables that hold errors for each observation, of any variable or of one."""
+    options = (part._options for part in components(covariance) if "error" in part._options)
+    return [own["error"] for own in options if observed is None or own.get("on", observed) == observed]

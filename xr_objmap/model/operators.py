@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from ..numerics.forms import Form
+from ..exceptions import ObjmapError, listed
+from ..kernels.functionals import LinearFunctional
 from ..numerics.geometry import AXES
-from ..problems import ObjmapError, listed
 from . import units
 from .amount import Amount, Parameter
 from .frame import Frame
@@ -16,7 +16,7 @@ from .frame import Frame
 class Measure:
     """An operator tied to data, with the units of its result."""
 
-    form: Form
+    functional: LinearFunctional
     units: str | None
     difference: bool = True  #: whether it is blind to a constant, so that Celsius becomes kelvin
 
@@ -25,19 +25,21 @@ class Measure:
             return self
         own, other = units.parse(self.units or ""), units.parse(unit or "1")
         if own is None or other is None:
-            return Measure(self.form.times(factor), self.units and " ".join(filter(None, (self.units, unit))))
+            return Measure(
+                self.functional.times(factor), self.units and " ".join(filter(None, (self.units, unit)))
+            )
         text = units.spell(units.of_difference(own) * other) if unit else units.for_difference(self.units)
-        return Measure(self.form.times(factor), text)
+        return Measure(self.functional.times(factor), text)
 
 
 @dataclass(frozen=True)
-class Subject:
+class Operand:
     """What operators act on."""
 
     frame: Frame
     field: Measure
     upwards: bool = False  #: whether z is counted upwards
-    flow: tuple[Form, Form] | None = None  #: east and north, in m s-1
+    flow: tuple[LinearFunctional, LinearFunctional] | None = None  #: east and north, in m s-1
 
     def derivative(self, of: Measure, axis: str) -> Measure:
         """Per metre or per second, if the axis has units of length or time."""
@@ -45,7 +47,7 @@ class Subject:
         own = self.frame.length_units(axis)
         unit = next((u for u in ("m", "s") if own and units.factor(u, own)), own)
         scale = (units.factor(unit, own) or 1.0) if unit and own else 1.0
-        slope = Measure(of.form.derivative(self.frame.space, axis), of.units)
+        slope = Measure(of.functional.derivative(self.frame.space, axis), of.units)
         sign = -1.0 if axis == "z" and self.upwards else 1.0
         return slope.times(sign * scale, f"{unit}-1" if unit else "1")
 
@@ -66,7 +68,7 @@ class Operator:
     def __init_subclass__(cls) -> None:
         Operator.kinds[cls.__name__] = cls
 
-    def _measure(self, subject: Subject) -> Measure:
+    def _measure(self, subject: Operand) -> Measure:
         raise NotImplementedError
 
     def _arguments(self) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
@@ -132,7 +134,7 @@ class Derivative(Operator):
     def _arguments(self) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
         return self.axes, {}
 
-    def _measure(self, subject: Subject) -> Measure:
+    def _measure(self, subject: Operand) -> Measure:
         measure = subject.field
         for axis in reversed(self.axes):
             measure = subject.derivative(measure, axis)
@@ -165,22 +167,22 @@ class Average(Operator):
     def _arguments(self) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
         return (), dict(self.widths)
 
-    def _measure(self, subject: Subject) -> Measure:
-        frame, form = subject.frame, subject.field.form
+    def _measure(self, subject: Operand) -> Measure:
+        frame, functional = subject.frame, subject.field.functional
         spans = [(a, width) for key, width in self.widths for a in (frame.spanned(key) or (key,))]
         for axis, width in spans:
             subject.require(axis)
-            form = form.averaged(
+            functional = functional.averaged(
                 frame.space, axis, frame.length(width, axis, "width"), (48, 10, 5, 4)[len(spans) - 1]
             )
-        return Measure(form, subject.field.units, subject.field.difference)
+        return Measure(functional, subject.field.units, subject.field.difference)
 
 
 @dataclass(frozen=True, repr=False)
 class Vorticity(Operator):
     """The relative vorticity of `Currents`, ``dv/dx - du/dy``, in s-1."""
 
-    def _measure(self, subject: Subject) -> Measure:
+    def _measure(self, subject: Operand) -> Measure:
         u, v = _flow(self, subject)
         return _spread(subject, v, u.times(-1.0))
 
@@ -189,11 +191,11 @@ class Vorticity(Operator):
 class Divergence(Operator):
     """The divergence of `Currents`, ``du/dx + dv/dy``, in s-1."""
 
-    def _measure(self, subject: Subject) -> Measure:
+    def _measure(self, subject: Operand) -> Measure:
         return _spread(subject, *_flow(self, subject))
 
 
-def _flow(operator: Operator, subject: Subject) -> tuple[Form, Form]:
+def _flow(operator: Operator, subject: Operand) -> tuple[LinearFunctional, LinearFunctional]:
     if subject.flow is None:
         raise ObjmapError(
             f"{operator!r} derives from a flow. Map om.Currents(...) instead of a variable's name."
@@ -201,11 +203,11 @@ def _flow(operator: Operator, subject: Subject) -> tuple[Form, Form]:
     return subject.flow
 
 
-def _spread(subject: Subject, east: Form, north: Form) -> Measure:
+def _spread(subject: Operand, east: LinearFunctional, north: LinearFunctional) -> Measure:
     """The divergence of a horizontal vector. On the sphere it counts the convergence of the meridians."""
     power = int(subject.frame.space.sphere)
-    along = subject.derivative(Measure(east, None), "x").form
-    across = subject.derivative(Measure(north.times(cosine=power), None), "y").form
+    along = subject.derivative(Measure(east, None), "x").functional
+    across = subject.derivative(Measure(north.times(cosine=power), None), "y").functional
     return Measure(along + across.times(cosine=-power), "s-1")
 
 
@@ -217,12 +219,15 @@ class Combination(Operator):
     def _terms(self) -> tuple[tuple[Amount, Operator], ...]:
         return self.terms
 
-    def _measure(self, subject: Subject) -> Measure:
+    def _measure(self, subject: Operand) -> Measure:
         measures = [
             operator._measure(subject).times(factor.value, factor.units) for factor, operator in self.terms
         ]
         # A term in the field's own units sets those of the sum, wherever it stands.
-        form, unit = Form(), min(measures, key=lambda measure: measure.units != subject.field.units).units
+        functional, unit = (
+            LinearFunctional(),
+            min(measures, key=lambda measure: measure.units != subject.field.units).units,
+        )
         for measure in measures:
             scale = units.factor(measure.units, unit) if measure.units and unit else 1.0
             if scale is None:
@@ -230,12 +235,14 @@ class Combination(Operator):
                     f"The terms of {self!r} are in {unit!r} and {measure.units!r}, which cannot be added. "
                     "Give a factor with units, as in om.Derivative('x') * '0.1 m/s'."
                 )
-            form += measure.form.times(scale)
-        on_scale = abs(form.gain(0) - 1) < 1e-9 and units.factor(unit or "1", subject.field.units or "1") == 1
+            functional += measure.functional.times(scale)
+        on_scale = (
+            abs(functional.gain(0) - 1) < 1e-9 and units.factor(unit or "1", subject.field.units or "1") == 1
+        )
         return (
-            Measure(form, subject.field.units, False)
+            Measure(functional, subject.field.units, False)
             if on_scale
-            else Measure(form, units.for_difference(unit))
+            else Measure(functional, units.for_difference(unit))
         )
 
     def __repr__(self) -> str:

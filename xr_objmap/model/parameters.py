@@ -1,37 +1,134 @@
-"""Reading the parameters of a model, most of them once a `Frame` has made them bare numbers."""
+"""The variances and covariances of several variables."""
 
-from .covariance import Covariance, Part, parts
-from .noise import is_white
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 
-def smoothness(part: Part) -> float:
-    """A family's fields have derivatives of every order below this."""
-    return number(part, "nu") or float(getattr(part, "_smoothness", 0.5))
-
-
-def length_keys(part: Part) -> list[str]:
-    return [key.partition(".")[2] for key in part._amounts if key.startswith("length.")]
+from ..exceptions import ObjmapError, listed
+from . import units
+from .amount import Amount, as_names, is_quantity, units_of
 
 
-def number(part: Part, key: str) -> float:
-    """A parameter of a bound part, or zero if it has none."""
-    amount = part._amounts.get(key)
-    return 0.0 if amount is None else amount.value
+@dataclass(frozen=True, init=False, repr=False)
+class Cross:
+    """Given as the `variance` of a family, it couples variables; in `Noise`, the errors of one observation.
+
+    Parameters
+    ----------
+    names : the variables
+    matrix : symmetric and positive semi-definite
+        Bare numbers are in the product of the two variables' units. Left out, it is fitted.
+
+    Examples
+    --------
+    >>> Cross(["zinc", "copper"], [[0.59, 0.35], [0.35, 0.24]])
+    Cross(['zinc', 'copper'], [[0.59, 0.35], [0.35, 0.24]])
+    """
+
+    names: tuple[str, ...]
+    entries: tuple[tuple[Amount, ...], ...] | None
+
+    def __init__(self, names: Sequence[str], matrix: Any = None) -> None:
+        names = as_names(names, "om.Cross")
+        if not names or len(set(names)) < len(names):
+            raise ObjmapError(f"om.Cross takes a list of different names, not {listed(names)}.")
+        self.__dict__.update(names=names, entries=None if matrix is None else _checked_matrix(names, matrix))
+
+    @property
+    def matrix(self) -> Any:
+        """The numbers, or None if they are to be fitted."""
+        return None if self.entries is None else np.array([[a.value for a in row] for row in self.entries])
+
+    def __repr__(self) -> str:
+        matrix = "" if self.entries is None else f", {[list(row) for row in self.entries]}"
+        return f"Cross({list(self.names)}{matrix})"
 
 
-def axes_with_length(covariance: Covariance) -> dict[str, bool]:
-    """The axes that a model's lengths name, each with whether one is given rather than left to be fitted."""
-    named = [(key, part._amounts[f"length.{key}"]) for part in parts(covariance) for key in length_keys(part)]
-    return {axis: any(amount for key, amount in named if key == axis) for axis, _ in named}
+def _checked_matrix(names: tuple[str, ...], matrix: Any) -> tuple[tuple[Amount, ...], ...]:
+    size = len(names)
+    if (
+        not hasattr(matrix, "__len__")
+        or [len(r) if hasattr(r, "__len__") else 0 for r in matrix] != [size] * size
+    ):
+        raise ObjmapError(f"The matrix of om.Cross must be {size} by {size}, for {listed(names)}.")
+    entries = tuple(tuple(Amount.of(value, "An entry of om.Cross") for value in row) for row in matrix)
+    values = np.array([[amount.value for amount in row] for row in entries])
+    if not np.allclose(values, values.T, rtol=1e-9, atol=0):
+        raise ObjmapError(f"The matrix of om.Cross must be symmetric, but is {values.tolist()}.")
+    if all(amount.units is None for row in entries for amount in row):
+        check_definite(names, values)
+    return entries
 
 
-def white_noise(bound: Covariance, signal: float) -> tuple[float, float]:
-    """A bound model's uniform noise over its `signal` variance, and the part given as a variance."""
-    variance = sum(number(part, "variance") for part in parts(bound) if is_white(part))
-    return sum(number(part, "ratio") for part in parts(bound) if is_white(part)) + variance / signal, variance
+def check_definite(names: Sequence[str], values: Any) -> None:
+    std = np.sqrt(np.abs(np.diag(values))) + 1e-150
+    if np.linalg.eigvalsh(values / np.outer(std, std)).min() < -1e-9:
+        raise ObjmapError(
+            f"The matrix of om.Cross for {listed(names)} must be positive semi-definite, but "
+            f"{values.tolist()} has a negative variance or correlations that cannot all hold."
+        )
 
 
-def error_names(covariance: Covariance, observed: str | None = None) -> list[str]:
-    """The variables that hold errors for each observation, of any variable or of one."""
-    options = (part._options for part in parts(covariance) if "error" in part._options)
-    return [own["error"] for own in options if observed is None or own.get("on", observed) == observed]
+@dataclass(frozen=True, eq=False, repr=False)
+class Varying:
+    """A DataArray of positive values. A model holds its `typical` value, and the rest relative to that."""
+
+    field: Any
+
+    @classmethod
+    def of(cls, given: Any, name: str) -> "Varying | None":
+        """None unless a DataArray with more than one value was given."""
+        if isinstance(given, cls):
+            return given
+        if not hasattr(given, "dims") or given.size == 1:
+            return None
+        field = given.copy(deep=True).compute()
+        if is_quantity(field.data):
+            field = field.copy(data=field.data.magnitude).assign_attrs(units=units_of(field.data))
+        if packed := field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}:
+            raise ObjmapError(
+                f"A {name} that varies must be decoded, but has a {min(packed)}. Use xr.decode_cf."
+            )
+        named = [text for text in units.BRACKETS.findall(str(field.name)) if units.parse(text) is not None]
+        if named and not field.attrs.get("units"):
+            field.attrs["units"] = named[0]
+        if field.dtype.kind == "m":
+            field = field.copy(data=field.values / np.timedelta64(1, "D")).assign_attrs(units="days")
+        known = field.values[~np.isnan(field.values)]
+        if not known.size or not np.isfinite(known).all() or known.min() <= 0:
+            worst = known.min() if known.size else np.nan
+            raise ObjmapError(f"A {name} that varies must be positive and finite, but reaches {worst:g}.")
+        return cls(field.astype(float))
+
+    def typical(self, power: int = 1) -> Amount:
+        """The mean, or with a `power` of 2 the root mean square."""
+        return Amount(
+            float(np.nanmean(self.field.values**power) ** (1 / power)), self.field.attrs.get("units")
+        )
+
+    def rescaled(self, typical: Amount, power: int = 1) -> "Varying":
+        """The field to a power, scaled to another typical value."""
+        values = self.field.values**power
+        field = self.field.copy(data=values * (typical.value / np.nanmean(values)))
+        field.attrs = {"units": typical.units} if typical.units else {}
+        return Varying(field)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Varying)
+            and self.typical() == other.typical()
+            and self.field.equals(other.field)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.typical())
+
+    def __repr__(self) -> str:
+        values, unit = self.field.values, self.typical().units or ""
+        span = f"{np.nanmin(values):.3g} to {np.nanmax(values):.3g} {unit}".strip()
+        return f"<{span} along {', '.join(map(str, self.field.dims))}>"
+
+
+STREAMFUNCTION, POTENTIAL = "streamfunction", "velocity_potential"

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..exceptions import ObjmapError
 from ..numerics.geometry import EARTH_RADIUS_KM
-from ..problems import ObjmapError
 from .amount import Amount, Parameter, is_quantity, units_of
 
 OMEGA = 7.292115e-5  #: the Earth's rate of rotation, per second

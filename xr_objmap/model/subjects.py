@@ -3,13 +3,13 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
-from ..problems import ObjmapError, listed
+from ..exceptions import ObjmapError, listed
+from .amount import check_name
 from .covariance import Covariance
-from .names import check_name
 from .operators import Operator
+from .parameters import STREAMFUNCTION
 
 TRANSFORMS = ("log", "normal_score")
-STREAMFUNCTION, POTENTIAL = "streamfunction", "velocity_potential"
 
 
 @dataclass(frozen=True)

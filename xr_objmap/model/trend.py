@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
+from ..exceptions import ObjmapError, listed
 from ..numerics.geometry import AXES
-from ..problems import ObjmapError, listed
-from .amount import Amount, Parameter
-from .names import as_names
+from .amount import Amount, Parameter, as_names
 
 
 @dataclass(frozen=True, init=False)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from ..problems import ObjmapError, warn
+from ..exceptions import ObjmapError, warn
 from . import lapack
 from .arrays import Floats, Ints
 

@@ -9,6 +9,7 @@ from .arrays import Floats
 EARTH_RADIUS_KM = 6371.0088
 AXES = ("x", "y", "z", "time")
 HORIZONTAL = ("x", "y")
+KM_PER_DEGREE = np.pi / 180 * EARTH_RADIUS_KM
 
 
 @dataclass(frozen=True)

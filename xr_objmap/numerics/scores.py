@@ -31,7 +31,7 @@ def quantile_crps(values: Floats, quantile: Callable[[float], Floats]) -> Floats
     return 2 * total / _QUANTILES
 
 
-def sizes(residual: Floats, crps: Floats) -> dict[str, float]:
+def error_scores(residual: Floats, crps: Floats) -> dict[str, float]:
     """The scores that are in the units of the variable."""
     return {
         "rmse": float(np.sqrt(np.mean(np.square(residual)))),
@@ -40,12 +40,12 @@ def sizes(residual: Floats, crps: Floats) -> dict[str, float]:
     }
 
 
-def calibration(z: Floats, squares: float, freedom: int) -> dict[str, float]:
+def calibration_scores(z: Floats, squares: float, freedom: int) -> dict[str, float]:
     """Those of standardised residuals. `squares` is the sum of the squares of the whitened ones.
 
     The test is two-sided, since errors can be too large as well as too small.
 
-    >>> found = calibration(np.array([0.5, -1.5]), 2.5, 2)
+    >>> found = calibration_scores(np.array([0.5, -1.5]), 2.5, 2)
     >>> found["coverage_68"], found["chi2"], round(found["p_value"], 4)
     (0.5, 1.25, 0.573)
     """

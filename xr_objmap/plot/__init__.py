@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from ..labelled.side import Overrides
+from ..cf.axes import Overrides
+from ..data.options import Options
 from ..model.covariance import Covariance
-from ..verbs.options import Options
-from .covariance import plot_covariance
+from .diagnostics import plot_covariance, plot_modes, plot_validation
 from .map import plot_map
-from .modes import plot_modes
-from .validation import plot_validation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

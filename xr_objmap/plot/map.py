@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from ..labelled import stored
-from ..labelled.positions import Positions
-from ..labelled.side import Side
-from ..labelled.variables import dequantified, require
+from ..cf.axes import Axes
+from ..cf.variables import dequantified, require
+from ..data.results import Positions
+from ..exceptions import ObjmapError, listed
+from ..formats.fit import FIT_PREFIX, fitted_names, load_fit
 from ..model.subjects import Currents
 from ..numerics.geometry import longitude_span, wrap
-from ..problems import ObjmapError, listed
-from .arrows import draw_arrows
 from .canvas import caption, subplots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Fields = Mapping[Hashable, xr.Variable]
+Panels = Mapping[Hashable, xr.Variable]
+#: About how many arrows there are along each side.
+_ACROSS = 24
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ class _Axis:
     dots: Any  #: the observations' positions along it, or None
 
     @classmethod
-    def of(cls, side: Side, kind: str, positions: Positions | None) -> "_Axis":
+    def of(cls, axes: Axes, kind: str, positions: Positions | None) -> "_Axis":
         """The axis as the user wrote it, if matplotlib can draw that."""
-        read = side[kind]
-        values = dequantified(side.variables[read.name])[0]
+        read = axes[kind]
+        values = dequantified(axes.variables[read.name])[0]
         label = caption(read.name, values.attrs)
         dots = positions.axes[kind].like(read).values.values if positions and kind in positions.axes else None
         if values.dtype.kind == "M":
@@ -54,23 +54,20 @@ class _Axis:
 
 
 def plot_map(ds: xr.Dataset, var: Any, data: xr.Dataset | None) -> "Figure":
-    mapped = [name for name in ds.data_vars if f"{name}_error" in ds or str(name) in stored.fitted_names(ds)]
+    mapped = [name for name in ds.data_vars if f"{name}_error" in ds or str(name) in fitted_names(ds)]
     if var is None and not mapped:
         raise ObjmapError("plot.map draws a result. Call interpolate first, or name a variable.")
     name = mapped[0] if var is None else require(ds.data_vars, getattr(var, "name", var), "to plot")
-    flows = any(
-        isinstance(getattr(stored.load(ds, key), "subject", None), Currents)
-        for key in stored.fitted_names(ds)
-    )
+    flows = any(isinstance(getattr(load_fit(ds, key), "subject", None), Currents) for key in fitted_names(ds))
     keys = [key for key in (name, f"{name}_error") if key in ds]
     arrows = ["u", "v"] if flows and "u" in ds and "v" in ds else []
-    ds = ds.set_coords(Side(ds).names() - {name})[list(dict.fromkeys([*keys, *arrows]))]
-    kinds = _kinds(side := Side(ds[name]))
-    shown = {d for kind in kinds for d in side[kind].dims}
+    ds = ds.set_coords(Axes(ds).names() - {name})[list(dict.fromkeys([*keys, *arrows]))]
+    kinds = _kinds(axes := Axes(ds[name]))
+    shown = {d for kind in kinds for d in axes[kind].dims}
     ds = ds.isel({d: 0 for d in ds[name].dims if d not in shown}).compute()
-    positions = Positions.recall(ds, name) if data is None else Positions.of(Side(data, variable=name), name)
+    positions = Positions.recall(ds, name) if data is None else Positions.of(Axes(data, variable=name), name)
     fields = {key: dequantified(ds[key].variable)[0] for key in keys}
-    along = [_Axis.of(Side(ds[name]), kind, positions) for kind in kinds]
+    along = [_Axis.of(Axes(ds[name]), kind, positions) for kind in kinds]
     figure = _line(fields, along[0]) if len(along) == 1 else _panels(fields, along[0], along[1])
     if arrows and [axis.kind for axis in along] in (["lon", "lat"], ["x", "y"]):
         draw_arrows(
@@ -79,26 +76,26 @@ def plot_map(ds: xr.Dataset, var: Any, data: xr.Dataset | None) -> "Figure":
             along[1].values,
             *(dequantified(ds[k].variable)[0] for k in arrows),
         )
-    scalars = [key for key, v in ds.coords.items() if not v.ndim and not str(key).startswith(stored.PREFIX)]
+    scalars = [key for key, v in ds.coords.items() if not v.ndim and not str(key).startswith(FIT_PREFIX)]
     where = [f"{key} = {_short(ds[key].variable)}" for key in scalars]
     figure.suptitle(", ".join([str(fields[name].attrs.get("long_name", name)), *where]))
     return figure
 
 
-def _kinds(side: Side) -> list[str]:
+def _kinds(axes: Axes) -> list[str]:
     """The one or two axes to draw along: a map if there is one, else a section or a line."""
-    kinds = [kind for kind in ("lon", "lat", "x", "y", "time", "z") if side.has(kind) and side[kind].varies]
+    kinds = [kind for kind in ("lon", "lat", "x", "y", "time", "z") if axes.has(kind) and axes[kind].varies]
     if not kinds:
         raise ObjmapError(
-            f"There is nothing to draw: none of {listed(side.variables)} is an axis that varies."
+            f"There is nothing to draw: none of {listed(axes.variables)} is an axis that varies."
         )
     if "x" in kinds and "y" not in kinds:
         kinds = [kind for kind in kinds if kind not in ("lon", "lat")]  # a track, with its distance
-    if {"x", "y"} <= set(kinds) and ("lon" not in kinds or np.ptp(side["lon"].ends) > 270):
+    if {"x", "y"} <= set(kinds) and ("lon" not in kinds or np.ptp(axes["lon"].ends) > 270):
         return ["x", "y"]  # round a pole or across the dateline, a grid's own projection suits it best
     if kinds[:2] == ["lon", "lat"]:
         return kinds[:2]
-    crossing = [kind for kind in kinds[1:] if side[kind].dims != side[kinds[0]].dims] or kinds[1:]
+    crossing = [kind for kind in kinds[1:] if axes[kind].dims != axes[kinds[0]].dims] or kinds[1:]
     return [kinds[0], "z"] if "z" in crossing else [kinds[0], *crossing[:1]]
 
 
@@ -116,7 +113,7 @@ def _short(scalar: xr.Variable) -> str:
     return f"{values:.6g}" if values.dtype.kind == "f" else str(values)[:16].removesuffix("T00:00")
 
 
-def _line(fields: Fields, along: _Axis) -> "Figure":
+def _line(fields: Panels, along: _Axis) -> "Figure":
     figure, (axes,) = subplots(1, 1, (8, 3.6))
     (name, estimate), *errors = fields.items()
     order = np.argsort(along.values.values)
@@ -141,7 +138,7 @@ def _space_dates(axes: Any, along: _Axis) -> None:
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
 
 
-def _panels(fields: Fields, across: _Axis, up: _Axis) -> "Figure":
+def _panels(fields: Panels, across: _Axis, up: _Axis) -> "Figure":
     figure, panels = subplots(1, len(fields), (5.5 * len(fields), 4.2), sharex=True, sharey=True)
     for axes, (name, field), colours in zip(panels, fields.items(), ("viridis", "magma_r"), strict=False):
         image = _draw(axes, across.values, up.values, field, _colours(field, colours))
@@ -186,3 +183,15 @@ def _colours(field: xr.Variable, sequential: str) -> dict[str, Any]:
     if low < 0 < high and min(-low, high) > 0.3 * max(-low, high):
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": sequential}
+
+
+def draw_arrows(axes: Any, x: xr.Variable, y: xr.Variable, u: xr.Variable, v: xr.Variable) -> None:
+    """Arrows at some of the cells, with a key whose speed few of them exceed."""
+    most = _ACROSS ** (2 // u.ndim)
+    some = {d: slice(size // most // 2, None, -(-size // most)) for d, size in u.sizes.items()}
+    columns = [field.set_dims(u.sizes).isel(some).values.ravel() for field in (x, y, u, v)]
+    speed = np.hypot(columns[2], columns[3])
+    if (moving := speed > 0).any():
+        key = float(f"{np.quantile(speed[moving], 0.9):.1g}")
+        arrows = axes.quiver(*columns, scale=key * _ACROSS * 0.8, pivot="middle", width=0.003)
+        axes.quiverkey(arrows, 0.05, 1.03, key, f"{key:g} m s-1", labelpos="E")

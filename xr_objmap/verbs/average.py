@@ -7,22 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..labelled import output
-from ..labelled.targets import Targets, read_targets
-from ..labelled.variables import Variables
-from ..labelled.weights import cell_sizes, given_weights
+from ..analysis.fitted import FittedProblem
+from ..analysis.maps import Labeller, equatorial, labellers_of
+from ..cf.variables import Variables
+from ..data.options import MapOptions, Options, check_target
+from ..data.problem import Problem, read_problem
+from ..data.results import assemble, rechunked
+from ..data.selection import for_each_selected, only_one, select_variables
+from ..data.targets import LabelledTarget, cell_sizes, given_weights, read_targets
+from ..exceptions import ObjmapError, warn
 from ..model.subjects import checked_operators
-from ..numerics import averaging
 from ..numerics.arrays import Floats, Ints, group_columns
-from ..problems import ObjmapError, warn
-from ..tiles import work
-from ..tiles.limits import check_global_solve
-from .chosen import chosen_names, each_chosen, only_one
-from .labeller import Labeller, equatorial, labellers_of
-from .options import MapOptions, Options, check_target
-from .problem import Problem, read_problem
-from .results import rechunked
-from .settled import Settled
+from ..solvers.integrals import Quadrature, integrate_sample
+from ..solvers.resources import check_global_solve
+from ..solvers.tiled.mean import prepare_patch
 
 
 def average(
@@ -31,13 +29,13 @@ def average(
     check_target(grid, "average")
     operators = checked_operators(derive, "derive")
     if operators:
-        only_one(chosen_names(ds, var, options), "derive=")
+        only_one(select_variables(ds, var, options), "derive=")
 
     def one(name: Any) -> tuple[Variables, Variables]:
         return _average(read_problem(ds, name, options, grid, derive=operators), how, weights)
 
-    results = each_chosen(ds, var, options, one)
-    result = output.assemble(results, ds, "average").assign_attrs(title="Mean of an objective map")
+    results = for_each_selected(ds, var, options, one)
+    result = assemble(results, ds, "average").assign_attrs(title="Mean of an objective map")
     return result if how.chunks is None else rechunked(result, how.chunks)
 
 
@@ -75,14 +73,14 @@ def _labelled(
     include_noise: bool,
 ) -> Variables:
     """The mean of one output, on the dimensions that are `kept`."""
-    settled, targets = labeller.settled, labeller.targets
+    fitted, targets = labeller.fitted, labeller.targets
     known = xr.Variable((), 0.0) + labeller.known_mean(None)
     shares = _shares(labeller, cells.where(known.notnull(), 0.0), kept)
     offset = (known.fillna(0.0).set_dims(shares.sizes) * shares).sum(targets.mapped).values.ravel()
     weights = shares.values.reshape(len(slices), -1)
-    estimate, variance, skill, background = _solve(settled, targets, weights, slices, labeller.index, wanted)
+    estimate, variance, skill, background = _solve(fitted, targets, weights, slices, labeller.index, wanted)
     if include_noise:
-        noise = np.broadcast_to(labeller.new_noise(), settled.noise.signal.shape).ravel()
+        noise = np.broadcast_to(labeller.new_noise(), fitted.noise.signal.shape).ravel()
         variance = variance + noise[slices] * np.square(weights).sum(axis=1)
     layers = {
         "": estimate + offset,
@@ -119,12 +117,17 @@ def _shares(labeller: Labeller, cells: xr.Variable, kept: dict[Any, int]) -> xr.
 
 
 def _solve(
-    settled: Settled, targets: Targets, weights: Floats, slices: Ints, index: int, wanted: Collection[str]
+    fitted: FittedProblem,
+    targets: LabelledTarget,
+    weights: Floats,
+    slices: Ints,
+    index: int,
+    wanted: Collection[str],
 ) -> Floats:
     """Estimate, error variance, skill and estimated mean of each slice, for its row of `weights`."""
-    problem, kernel, gain = settled.problem, settled.kernel, settled.output_gains[index]
+    problem, kernel, gain = fitted.problem, fitted.kernel, fitted.output_gains[index]
     table, tolerance = problem.observed.table, problem.options.tolerance
-    job = replace(settled.job(), tolerance=tolerance)
+    job = replace(fitted.job(), tolerance=tolerance)
     points = np.column_stack([np.broadcast_to(c, targets.plain.shape).ravel() for c in targets.plain.columns])
     result = np.full((4, len(slices)), np.nan)
     if not tolerance:
@@ -132,20 +135,20 @@ def _solve(
     for alike in group_columns(weights.T):
         if not np.isfinite(own := weights[alike[0]]).all():
             continue
-        over = averaging.Quadrature(points[own != 0], own[own != 0])
+        over = Quadrature(points[own != 0], own[own != 0])
         terms = over.weights @ job.basis.toward(over.points)[:, index]
         over = over.thinned(kernel, index, tolerance * 1e-5) if tolerance else over
         prior = over.variance(kernel, index, tolerance) + 1e-100 if "skill" in wanted else np.nan
         for series in table.series(table.marked(slices[alike])):
-            levels = (level.ravel()[series.slices] for level in (settled.noise.white, settled.noise.signal))
-            patch = work.prepare(job, True, series.points, series.values, series.errors[:, None], *levels)
+            levels = (level.ravel()[series.slices] for level in (fitted.noise.nugget, fitted.noise.signal))
+            patch = prepare_patch(job, True, series.points, series.values, series.errors[:, None], *levels)
             for number, sample in enumerate(patch.samples):
-                estimate, mean, variance = averaging.average(kernel, sample, over, terms, index, tolerance)
+                estimate, mean, variance = integrate_sample(kernel, sample, over, terms, index, tolerance)
                 for column in np.flatnonzero(patch.sample_of == number):
                     which, place = series.slices[column], patch.column_of[column]
                     result[:, alike[slices[alike] == which]] = [
                         [estimate[place] / gain],
-                        [variance * settled.noise.signal.ravel()[which] / gain**2],
+                        [variance * fitted.noise.signal.ravel()[which] / gain**2],
                         [1 - variance / prior],
                         [mean[place] / gain],
                     ]

@@ -1,38 +1,49 @@
 """`superobs`."""
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..labelled import output
-from ..labelled.averaged import DIMENSION, bin_coordinates, bin_labels
-from ..labelled.counts import MARK
-from ..labelled.joint_points import label_names
-from ..labelled.numbers import as_floats
-from ..labelled.observations import POOLED_DAYS, POOLED_METRES, Observations, error_multiplier
-from ..labelled.per_observation import group_of_rows, labels_of, measured
-from ..labelled.variables import Variables, dequantified, require, units_in
+from ..analysis.fitted import as_given, transform_of
+from ..cf.attributes import (
+    Attributes,
+    difference_attributes,
+    labelled_coordinates,
+    quantified,
+    title_of,
+    value_attributes,
+)
+from ..cf.axes import kind_of
+from ..cf.coordinates import Coordinate
+from ..cf.missing import STORAGE, as_floats
+from ..cf.times import REAL
+from ..cf.variables import Variables, dequantified, require, units_in
+from ..data.dimensions import as_label
+from ..data.observations import POOLED_DAYS, POOLED_METRES, SUPEROBS_MARK, ObservedVariable, error_multiplier
+from ..data.options import Options
+from ..data.problem import Problem, read_problem
+from ..data.results import assemble
+from ..data.rows import group_of_rows, labels_of, measured_values
+from ..data.selection import for_each_selected
+from ..data.stacking import label_names
+from ..exceptions import ObjmapError, listed, warn
 from ..model import units
 from ..model.amount import Amount
-from ..model.frame import Frame
-from ..model.joint import POSITION, ROW
-from ..model.parameters import error_names
+from ..model.frame import POSITION, ROW, Frame
+from ..model.noise import error_names
 from ..numerics.arrays import Floats
-from ..numerics.bins import Bins, cell_of, longitude_width
-from ..numerics.forms import KM_PER_DEGREE
-from ..problems import ObjmapError, listed, warn
-from .chosen import each_chosen
-from .members import as_given, transform_of
-from .options import Options
-from .problem import Problem, read_problem
+from ..numerics.geometry import HORIZONTAL, KM_PER_DEGREE, Space, wrap
+from ..numerics.neighbours import Bins, cell_of, longitude_width
 
 _KEYS = ("horizontal", "x", "y", "z", "time")
+BIN_DIMENSION = "obs"
 
 
 def superobs(ds: xr.Dataset, var: Any, options: Options, size: Any) -> xr.Dataset:
-    problems = each_chosen(ds, var, options, lambda name: read_problem(ds, name, options))
+    problems = for_each_selected(ds, var, options, lambda name: read_problem(ds, name, options))
     sources = [(problem, channel) for problem in problems for channel in range(len(problem.members))]
     members = [problem.members[channel] for problem, channel in sources]
     _check_alike(problems, members)
@@ -45,14 +56,14 @@ def superobs(ds: xr.Dataset, var: Any, options: Options, size: Any) -> xr.Datase
         _check_pooled(observed, bins, widths)
     shares = np.sum([weight.sum(axis=1, keepdims=True) for weight in weights], axis=0)
     coords = bin_coordinates(observed, bins, shares) | bin_labels(observed, bins, labels)
-    coords = output.labelled_coordinates(coords, observed.side)
+    coords = labelled_coordinates(coords, observed.axes)
     parts = [
         (_averages(*source, bins, weight), coords) for source, weight in zip(sources, weights, strict=True)
     ]
-    return output.assemble(parts, ds, "superobs").assign_attrs(title="Superobservations")
+    return assemble(parts, ds, "superobs").assign_attrs(title="Superobservations")
 
 
-def _check_alike(problems: list[Problem], members: list[Observations]) -> None:
+def _check_alike(problems: list[Problem], members: list[ObservedVariable]) -> None:
     if any(getattr(problem.description, "radial", None) for problem in problems):
         raise ObjmapError(
             "Radial velocities that point different ways cannot be averaged. Map them as they are: the "
@@ -65,9 +76,9 @@ def _check_alike(problems: list[Problem], members: list[Observations]) -> None:
             raise ObjmapError(
                 f"{first.name!r} and {other.name!r} differ in their axes. Bin them one at a time."
             )
-    if DIMENSION in first.layout.columns:
+    if BIN_DIMENSION in first.layout.columns:
         raise ObjmapError(
-            f"The bins go on {DIMENSION!r}, along which the data are batched. Rename that dimension."
+            f"The bins go on {BIN_DIMENSION!r}, along which the data are batched. Rename that dimension."
         )
 
 
@@ -105,7 +116,7 @@ def _widths(frame: Frame, size: Any) -> dict[str, Amount]:
     return widths
 
 
-def _cells(observed: Observations, points: Floats, widths: dict[str, Amount]) -> list[Floats]:
+def _cells(observed: ObservedVariable, points: Floats, widths: dict[str, Amount]) -> list[Floats]:
     frame, cells = observed.frame, []
     latitude: Floats | float = frame.space.latitude
     for axis in reversed([axis for axis in frame.space.axes if axis in widths]):
@@ -127,7 +138,7 @@ def _cells(observed: Observations, points: Floats, widths: dict[str, Amount]) ->
     return cells
 
 
-def _check_pooled(observed: Observations, bins: Bins, widths: dict[str, Amount]) -> None:
+def _check_pooled(observed: ObservedVariable, bins: Bins, widths: dict[str, Amount]) -> None:
     for column, axis in enumerate(observed.frame.space.axes):
         if axis in widths:
             continue
@@ -140,13 +151,13 @@ def _check_pooled(observed: Observations, bins: Bins, widths: dict[str, Amount])
             warn(f"A bin pools {span:.0f} days of time. {fix}")
 
 
-def _weights(observed: Observations) -> Floats:
+def _weights(observed: ObservedVariable) -> Floats:
     """How many observations each value stands for, as (row, column)."""
     used = (np.abs(np.asarray(observed.table.values)) < np.inf) & (group_of_rows(observed.table) >= 0)[
         :, None
     ]
-    count = observed.side.variables.get(f"{observed.name}_count")
-    if count is None or MARK not in count.attrs:
+    count = observed.axes.variables.get(f"{observed.name}_count")
+    if count is None or SUPEROBS_MARK not in count.attrs:
         return used.astype(float)  # type: ignore[no-any-return]
     return np.where(used, observed.layout.fold(dequantified(count)[0].astype(float), lazy=False), 0.0)
 
@@ -158,31 +169,29 @@ def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Va
         as_given(problem, channel),
         transform_of(problem, channel),
     )
-    mean = bins.mean(measured(member), weights)
-    name, sizes = observed.name, {DIMENSION: len(bins.first), **observed.layout.columns}
+    mean = bins.mean(measured_values(member), weights)
+    name, sizes = observed.name, {BIN_DIMENSION: len(bins.first), **observed.layout.columns}
 
-    def variable(cells: Any, attrs: output.Attributes) -> xr.Variable:
+    def variable(cells: Any, attrs: Attributes) -> xr.Variable:
         own = xr.Variable(tuple(sizes), cells.reshape(tuple(sizes.values())), attrs)
-        return own.transpose(..., DIMENSION)
+        return own.transpose(..., BIN_DIMENSION)
 
-    count, title = bins.total(weights), output.title(name, observed.attrs)
-    attrs = {**output.value_attributes(name, observed.attrs), "ancillary_variables": f"{name}_count"}
-    counted: output.Attributes = {
+    count, title = bins.total(weights), title_of(name, observed.attrs)
+    attrs = {**value_attributes(name, observed.attrs), "ancillary_variables": f"{name}_count"}
+    counted: Attributes = {
         "long_name": f"number of observations of {title}",
         "units": "1",
-        MARK: np.int32(1),
+        SUPEROBS_MARK: np.int32(1),
     }
     found: Variables = {
-        name: output.quantified(
-            variable(transform.back(mean) if transform else mean, attrs), observed.pint_unit
-        ),
+        name: quantified(variable(transform.back(mean) if transform else mean, attrs), observed.pint_unit),
         f"{name}_count": variable(np.rint(count).astype(np.int32), counted),
     }
     for given in error_names(problem.model, str(name)) if problem.model else ():
-        key = require(observed.side.variables, given, "for the errors of om.Noise")
-        std, pint_unit = dequantified(observed.side.variables[key])
-        own = as_floats(key, dequantified(member.side.variables[key])[0])
-        own = own / error_multiplier(key, member.side.variables[key])
+        key = require(observed.axes.variables, given, "for the errors of om.Noise")
+        std, pint_unit = dequantified(observed.axes.variables[key])
+        own = as_floats(key, dequantified(member.axes.variables[key])[0])
+        own = own / error_multiplier(key, member.axes.variables[key])
         each = np.where(weights > 0, observed.layout.fold(own, lazy=False), 0.0) * weights
         error, unit = (
             np.sqrt(bins.total(np.square(each))) / np.where(count > 0, count, np.nan),
@@ -190,6 +199,104 @@ def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Va
         )
         if transform is not None:
             error, unit = transform.error_back(mean, error), observed.attrs["units"]
-        label = output.difference_attributes(f"standard error of the average {title}", unit)
-        found[key] = output.quantified(variable(error, label), pint_unit)
+        label = difference_attributes(f"standard error of the average {title}", unit)
+        found[key] = quantified(variable(error, label), pint_unit)
     return found
+
+
+def pooled_axes(observed: ObservedVariable) -> list[Coordinate]:
+    """Those that can be read."""
+    found = []
+    for axis in observed.roles.pooled:
+        try:
+            found.append(observed.axes[kind_of(axis, observed.roles.sphere)])
+        except ObjmapError:
+            continue
+    return found
+
+
+def bin_coordinates(observed: ObservedVariable, bins: Bins, weights: Floats) -> Variables:
+    """The centre of each bin's rows, the labels of its batch, and the coordinates that it does not touch."""
+    layout, axes = observed.layout, observed.axes
+    coords: Variables = {
+        name: dequantified(variable)[0]
+        for name, variable in axes.variables.items()
+        if (name in axes.source.coords or name in axes.names())
+        and set(variable.dims) <= layout.columns.keys()
+    }
+    moving = [c for c in (*observed.columns, *pooled_axes(observed)) if c.name not in coords]
+    values = {c.kind: layout.fold(c.values, lazy=False) for c in moving if c.kind in ("lon", "lat")}
+    centres = _on_sphere(values, bins, weights) if "lon" in values else {}
+    for axis in moving:
+        raw = dequantified(axes.variables[axis.name])[0]
+        coords[axis.name] = _centre(observed, axis, raw, bins, weights, centres.get(axis.kind))
+    for batch in observed.roles.batches:
+        if batch.dimension is None and not batch.field:
+            codes = layout.fold(batch.codes, lazy=False)[bins.first, 0]
+            coords |= {
+                k: xr.Variable(BIN_DIMENSION, v.values[codes], v.attrs) for k, v in batch.coords.items()
+            }
+        elif batch.dimension is None and (time := axes["time"]).name not in coords:
+            # A mean date need not be in the month or season of its members, so one of theirs is used.
+            raw = dequantified(axes.variables[time.name])[0]
+            coords[time.name] = xr.Variable(
+                BIN_DIMENSION, layout.fold(raw, lazy=False)[bins.first, 0], raw.attrs
+            )
+    return coords
+
+
+def bin_labels(observed: ObservedVariable, bins: Bins, keys: Sequence[str]) -> Variables:
+    """The labels that all the rows of a bin have in common."""
+    layout, variables, found = observed.layout, observed.axes.variables, Variables()
+    for key in keys:
+        if key in layout.rows and key not in variables:
+            label = xr.Variable(key, np.arange(layout.rows[key]))
+        else:
+            label = dequantified(variables[require(variables, key, "for om.Noise(by=...)")])[0]
+        found[key] = xr.Variable(BIN_DIMENSION, layout.fold(label, lazy=False)[bins.first, 0], label.attrs)
+    return found
+
+
+def _on_sphere(values: dict[str, Floats], bins: Bins, weights: Floats) -> dict[str, Floats]:
+    points = np.hstack([values["lon"], values.get("lat", 0 * values["lon"])])
+    x, y, z = bins.mean(Space(HORIZONTAL, sphere=True).cartesian(points), weights).T
+    return {"lon": np.degrees(np.arctan2(y, x)), "lat": np.degrees(np.arctan2(z, np.hypot(x, y)))}
+
+
+def _centre(
+    observed: ObservedVariable,
+    axis: Coordinate,
+    raw: xr.Variable,
+    bins: Bins,
+    weights: Floats,
+    degrees: Floats | None,
+) -> xr.Variable:
+    attrs = {key: value for key, value in raw.attrs.items() if key not in STORAGE}
+    values = observed.layout.fold(axis.values, lazy=False)
+    mean = bins.mean(values, weights)[:, 0] if degrees is None else degrees
+    if axis.calendar in REAL:
+        dates = as_label(
+            Coordinate(
+                "time", axis.name, xr.Variable(BIN_DIMENSION, mean), "days", axis.calendar, axis.origin
+            ),
+            xr.Variable((), 0),
+        )
+        return xr.Variable(
+            BIN_DIMENSION, dates.data, {k: v for k, v in attrs.items() if k not in ("units", "calendar")}
+        )
+    if axis.calendar:
+        own = observed.layout.fold(raw, lazy=False)
+        if own.dtype.kind != "O":
+            offsets = observed.layout.fold(as_floats(axis.name, raw), lazy=False)
+            return xr.Variable(BIN_DIMENSION, bins.mean(offsets, weights)[:, 0], attrs)
+        shifts = np.nan_to_num(mean - values[bins.first, 0])
+        return xr.Variable(
+            BIN_DIMENSION, own[bins.first, 0] + [datetime.timedelta(days=s) for s in shifts], attrs
+        )
+    if axis.kind == "lon":
+        mean = wrap(mean, 180.0 * bool(as_floats(axis.name, raw).max() > 180))
+    if axis.kind in ("lon", "lat"):
+        attrs["units"] = "degrees_east" if axis.kind == "lon" else "degrees_north"
+    elif axis.units:
+        attrs["units"] = axis.units
+    return xr.Variable(BIN_DIMENSION, -mean if axis.flipped else mean, attrs)

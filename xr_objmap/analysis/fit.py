@@ -1,0 +1,285 @@
+"""Fitting a problem's model, for any verb that needs one."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..cf.attributes import AXIS_ATTRIBUTES
+from ..data.observations import ObservedVariable
+from ..data.problem import Problem
+from ..data.stacking import with_casts
+from ..exceptions import ObjmapError
+from ..fitting.data import FittingData
+from ..fitting.nonstationary import is_stretched, local_factors
+from ..fitting.reml import signal_is_free
+from ..fitting.result import FitResult, slice_variances
+from ..fitting.selection import fit_likelihood, is_needed, refine
+from ..fitting.variogram import fit_binned
+from ..formats.fit import Fit, SliceScales
+from ..model.amount import Amount, as_names
+from ..model.covariance import Component, Covariance, components, has_unknowns, map_components, smoothness
+from ..model.families import Exponential, Gaussian, Markov, Matern
+from ..model.frame import POSITION, Frame
+from ..model.noise import Noise
+from ..model.parameters import Varying
+from ..model.subjects import Field
+from ..numerics.arrays import Floats
+from ..numerics.geometry import KM_PER_DEGREE, longitude_span
+
+#: What a fit chooses among, from rough to smooth.
+FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
+#: The most nodes of the fields along one axis, and how many there are in a window.
+_NODES, _PER_WINDOW = 90, 4
+
+
+def lacks_signal(model: Covariance | None) -> bool:
+    """Whether a fit has to choose the family."""
+    return model is None or all(term.is_noise for term in model.terms)
+
+
+def needs_fit(model: Covariance | None, frame: Frame) -> bool:
+    return model is None or lacks_signal(model) or has_unknowns(frame.bind(model))
+
+
+def fit_again(problem: Problem, fit: Fit) -> Fit:
+    """A fit of this problem, made as another was."""
+    return fit_model(problem, fit.held, fit.method, local=fit.local)
+
+
+def fit_model(
+    problem: Problem,
+    held: Covariance | None,
+    method: str = "likelihood",
+    progress: bool = False,
+    local: Amount | None = None,
+) -> Fit:
+    """Fit what `held` leaves open, and the family too if it is None."""
+    observed = problem.observed
+    frame = observed.frame
+    models = [frame.bind(frame.with_noise(model)) for model in _candidates(held, frame.order)]
+    if not has_unknowns(models[0]) and local is None:
+        return fit_record(problem, models[0], held, method)
+
+    def say(stage: str) -> None:
+        if progress:
+            print(
+                f"Fitting {frame.variable!r} ({observed.count:,} observations): {stage}",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    open_ = sum(amount is None for part in components(models[0]) for amount in part._amounts.values())
+    data = FittingData.of(frame, observed.basis, observed.table, open_)
+    choosing = method == "likelihood" and len(models) > 1 and problem.cast_errors
+    if choosing and (casts := with_casts(observed)) is not None:
+        say("testing for an error that is common to each position")
+        common = Noise(by=POSITION, length={"z": None} if "z" in frame.space.axes else None)
+        richer = [
+            casts.frame.bind(frame.with_noise(model) + common) for model in _candidates(held, frame.order)
+        ]
+        others = data.of_casts(casts.frame, casts.basis, casts.table)
+        if is_needed(others, richer):
+            problem, observed, data, models = replace(problem, observed=casts), casts, others, richer
+    found_fit = fit_likelihood(data, models, say) if method == "likelihood" else fit_binned(data, models)
+    bound, scales = _sized(data, found_fit, method)
+    if local is not None:
+        say("letting the variance and the lengths vary")
+        template = with_local_fields(observed, data, models[found_fit.choice], bound, local)
+        found_fit = refine(data, template, found_fit)
+        bound, scales = _sized(data, found_fit, method)
+    found_fit.report(data)
+    say("done")
+    noise = tuple(
+        i for i, part in enumerate(components(bound)) if part.is_noise and i in found_fit.parameters.scaled
+    )
+    slices = None if scales is None else labelled_scales(observed, scales, noise)
+    return replace(
+        fit_record(problem, bound, held, method, slices, 1.0 if scales is None else scales), local=local
+    )
+
+
+def _sized(data: FittingData, found_fit: FitResult, method: str) -> tuple[Covariance, Floats | None]:
+    """The fitted model and, in a batch whose variances are free, that of each slice over the model's."""
+    parameters, model = found_fit.parameters, found_fit.parameters.at(found_fit.x)
+    if not parameters.profiled and not (signal_is_free(parameters) and data.table.counts.size > 1):
+        return parameters.finished(found_fit.x), None
+    found = slice_variances(data, model, parameters.scaled)
+    if not np.isfinite(found).any():
+        found = np.full(found.shape, data.variance / data.frame.kernel(model).variance)
+    bound = parameters.finished(found_fit.x, float(np.nanmean(found)) if method == "likelihood" else 1.0)
+    return bound, np.nan_to_num(found / np.nanmean(found), nan=1.0) if found.size > 1 else None
+
+
+def _candidates(held: Covariance | None, order: int) -> list[Covariance]:
+    """The models to choose among, for a field that must have derivatives of this order."""
+    if held is not None and not lacks_signal(held):
+        return [held]
+    return [family if held is None else family + held for family in FAMILIES if smoothness(family) > order]
+
+
+def fit_record(
+    problem: Problem,
+    bound: Covariance,
+    held: Covariance | None,
+    method: str = "given",
+    slices: SliceScales | None = None,
+    scales: Floats | float = 1.0,
+) -> Fit:
+    """A bound model with all that is needed to use it again."""
+    observed, options = problem.observed, problem.options
+    frame = observed.frame
+    return Fit(
+        variable=frame.variable,
+        covariance=frame.label(bound),
+        axes=frame.space.axes,
+        sphere=frame.space.sphere,
+        held=held,
+        mean=observed.mean.given,
+        units=frame.units,
+        count=observed.count,
+        spread=pooled_spread(observed, scales),
+        method=method,
+        may_pool=problem.may_pool,
+        batch=tuple(map(str, as_names(options.batch, "batch="))),
+        coords=dict(options.coords or {}),
+        slices=slices,
+        subject=None if problem.description == Field(problem.name) else problem.description,
+    )
+
+
+def labelled_scales(observed: ObservedVariable, scales: Floats, noise: tuple[int, ...]) -> SliceScales:
+    names, labels = _labels(observed)
+    by_label = {label: float(f"{value:.6g}") for label, value in zip(labels, scales.ravel(), strict=False)}
+    return SliceScales(names, by_label, noise)
+
+
+def scales_for(observed: ObservedVariable, slices: SliceScales | None, bound: Covariance) -> Floats:
+    """The variance of each slice over the model's: stored by label, or found with the rest held."""
+    table = observed.table
+    if slices is None:
+        return np.ones(table.counts.shape)
+    labels = _labels(observed, slices.names)[1] or [""] * table.counts.size
+    scales = np.array([slices.scales.get(label, np.nan) for label in labels]).reshape(table.counts.shape)
+    if np.isnan(scales).any():
+        data = FittingData(observed.frame, observed.basis, table, [], {}, 1.0)
+        found = slice_variances(data, bound, frozenset(slices.noise), np.isnan(scales))
+        scales = np.where(np.isnan(scales), np.nan_to_num(found, nan=1.0), scales)
+    return scales
+
+
+def pooled_spread(observed: ObservedVariable, scales: Floats | float) -> float:
+    """The standard deviation of the values within their slices, each taken at a scale of one."""
+    weights = np.maximum(observed.table.counts - 1, 0)
+    return float(f"{np.sqrt(np.sum(weights * observed.spreads / scales) / max(weights.sum(), 1)):.6g}")
+
+
+def _labels(
+    observed: ObservedVariable, names: tuple[str, ...] | None = None
+) -> tuple[tuple[str, ...], list[str]]:
+    """The coordinates that label the slices, and each slice's label; none if a dimension has no coordinate.
+
+    With `names`, those are used, and may include coordinates of which one value has been selected.
+    """
+    batches = [b for b in observed.roles.batches if b.size > 1 or not b.required]
+    own = [str(next(iter(batch.coords), "")) for batch in batches]
+    names = tuple(own) if names is None else names
+    columns = {name: _texts(batch.labels) if name else [] for name, batch in zip(own, batches, strict=True)}
+    rest = {str(k): v for k, v in observed.axes.variables.items() if str(k) in names and v.size == 1}
+    columns |= {name: _texts(v.values.ravel()) for name, v in rest.items() if name not in columns}
+    if set(columns) != set(names) or any(len(set(texts)) < len(texts) for texts in columns.values()):
+        return names, []
+    order = [list(columns).index(name) for name in names]
+    return names, ["|".join(label[i] for i in order) for label in product(*columns.values())]
+
+
+def _texts(labels: Any) -> list[str]:
+    if labels.dtype.kind == "M":
+        return list(map(str, labels.astype("datetime64[ms]")))
+    if labels.dtype.kind == "f":
+        return [f"{value:.7g}" if value % 1 else str(int(value)) for value in np.nan_to_num(labels)]
+    return [value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in labels]
+
+
+def with_local_fields(
+    observed: ObservedVariable, data: FittingData, template: Covariance, fitted: Covariance, local: Amount
+) -> Covariance:
+    """The bound `template`, with fields by which its unknown variances and lengths differ from `fitted`."""
+    frame = observed.frame
+    if not frame.space.horizontal:
+        raise ObjmapError("local= lets a covariance vary horizontally, but no horizontal axis is mapped.")
+    if (window := frame.length(local, "horizontal", "local scale")) <= 0:
+        raise ObjmapError(f"local= must be a positive length, but is {local!r}.")
+    signal = [part for part in components(template) if not part.is_noise]
+    sizes = [key for part in signal for key in ("variance", "cross.0.0") if part._amounts.get(key, 0) is None]
+    lengths = [
+        key
+        for part in signal
+        for key, amount in part._amounts.items()
+        if amount is None and is_stretched(part, key)
+    ]
+    if not sizes and not lengths:
+        raise ObjmapError(
+            "local= varies the variance and the horizontal lengths that are fitted, but all are given."
+        )
+    coords = _lattice(observed, window)
+    nodes = np.column_stack(
+        [mesh.ravel() for mesh in np.meshgrid(*(c.values for c in coords.values()), indexing="ij")]
+    )
+    points = np.hstack([nodes, np.zeros((len(nodes), len(frame.space.axes) - len(coords)))])
+    centres = frame.space.cartesian(points)[:, : 3 if frame.space.sphere else len(coords)]
+    shape = [c.size for c in coords.values()]
+    variance, length = (
+        Varying(xr.DataArray(factors.reshape(shape), coords, list(coords)))
+        for factors in local_factors(data, fitted, centres, window, (bool(sizes), bool(lengths)))
+    )
+    return map_components(template, _attacher(template, variance, length))
+
+
+def _attacher(template: Covariance, variance: Varying, length: Varying) -> Callable[[Component], Component]:
+    def attach(part: Component) -> Component:
+        options = dict(part._options)
+        factors = next(
+            term.factors for term in template.terms if any(part is factor for factor in term.factors)
+        )
+        sized = next(
+            (f for f in factors if None in (f._amounts.get("variance", 0), f._amounts.get("cross.0.0", 0))),
+            None,
+        )
+        if part is sized and not part.is_noise:
+            options["varying.variance"] = variance
+        options |= {
+            f"varying.{k}": length for k, a in part._amounts.items() if a is None and is_stretched(part, k)
+        }
+        return part._with(part._amounts, options)
+
+    return attach
+
+
+def _lattice(observed: ObservedVariable, window: float) -> dict[str, xr.Variable]:
+    """Nodes over the observations and half a window beyond them."""
+    space, points, coords = observed.frame.space, observed.table.points[observed.rows], {}
+    for axis, column, values in zip(space.horizontal, observed.columns, points.T, strict=False):
+        low, high, width = (
+            float(values.min()),
+            float(values.max()),
+            window / (KM_PER_DEGREE if space.sphere else 1.0),
+        )
+        if column.kind == "lon":
+            centre, span = longitude_span(values)
+            low, high = centre - span / 2, centre + span / 2
+        limits = {"lat": (-90.0, 90.0), "lon": ((low + high) / 2 - 179, (low + high) / 2 + 179)}
+        low, high = np.clip([low - width / 2, high + width / 2], *limits.get(column.kind, (-np.inf, np.inf)))
+        nodes: Floats = np.linspace(
+            low, high, int(np.clip(_PER_WINDOW * (high - low) / width, 4, _NODES)) + 1
+        )
+        attrs = (
+            AXIS_ATTRIBUTES[column.kind] if space.sphere else {"units": column.units} if column.units else {}
+        )
+        name = column.kind if space.sphere else axis
+        coords[name] = xr.Variable(name, nodes, attrs)
+    return coords

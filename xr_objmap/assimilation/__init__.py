@@ -1,0 +1,1 @@
+"""Fields that evolve: the Kalman filter, its smoother and representers."""

@@ -1,0 +1,183 @@
+"""The last state of a filter as one variable of its result. docs/assimilation.md has the format."""
+
+import json
+import os
+import zlib
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..cf.coordinates import Coordinate
+from ..cf.variables import dequantified
+from ..exceptions import ObjmapError
+from ..numerics.arrays import Floats
+from ..solvers.source import Array
+from .domain import Domain
+from .kalman import CovarianceForm, InnovationSums, State
+
+RESTART_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Header:
+    time: float
+    clock: tuple[str | None, str | None, int]  #: the units, calendar and origin of that time
+    units: str | None  #: of the variable
+    cells: int
+    place: tuple[float, ...]  #: from `fingerprint`
+    size: int  #: of the state
+    columns: int  #: of its mean
+    economy: str
+    seed: int
+    seen: tuple[int, ...]  #: how many observations came up to that time, in the last run, and at that time
+
+    def time_on(self, clock: Coordinate) -> float:
+        own = Coordinate("time", "the restart's time", xr.Variable((), self.time), *self.clock)
+        return float(own.like(clock).values.values)
+
+    def length(self, form: CovarianceForm) -> int:
+        return (self.size + self.cells + self.columns) * self.columns + form.stored + 3
+
+
+def fingerprint(domain: Domain) -> tuple[float, ...]:
+    """Numbers that change with the target's positions and their order, but not with their units."""
+    places = domain.frame.space.cartesian(domain.columns.reshape(-1, domain.columns.shape[-1]))
+    places = np.nan_to_num(places / (np.nanmax(np.abs(places)) or 1.0))
+    return (len(places), *(np.cos(np.arange(len(places))) @ places).tolist(), *places.mean(axis=0).tolist())
+
+
+def packed_state(state: State, form: CovarianceForm, reference: Floats) -> Floats:
+    """The numbers of a state, and last their checksum."""
+    sums = state.sums
+    parts: tuple[Any, ...] = (
+        state.mean,
+        reference,
+        sums.products,
+        [sums.log_determinant, sums.count],
+    )
+    numbers = np.concatenate([*map(np.ravel, parts), form.save(state.spread), [0.0]])
+    numbers[-1] = _checksum(numbers)
+    return numbers
+
+
+def _checksum(numbers: Floats) -> int:
+    return zlib.crc32(np.ascontiguousarray(numbers[:-1], dtype="<f8").data) + 1
+
+
+def state_variables(
+    name: Hashable, header: Header, numbers: Array, domain: Domain
+) -> dict[Hashable, xr.Variable]:
+    attrs = {
+        "long_name": f"state of the filter of {name}, for restart=",
+        "units": "1",
+        "format_version": np.int32(RESTART_VERSION),
+        "header": json.dumps(vars(header)),
+    }
+    wet = xr.Variable(
+        f"{name}_state_node",
+        domain.wet.ravel().astype(np.int8),
+        {"long_name": "1 where the state has a cell", "units": "1"},
+    )
+    return {f"{name}_state": xr.Variable(f"{name}_state_entry", numbers, attrs), f"{name}_state_mask": wet}
+
+
+def open_restart(restart: Any) -> xr.Dataset:
+    """The Dataset that `restart=` is or names."""
+    if isinstance(restart, str | os.PathLike):
+        try:
+            how: dict[str, Any] = {"engine": "zarr", "consolidated": False} if os.path.isdir(restart) else {}
+            with xr.open_dataset(restart, **how) as whole:
+                return whole[[name for name in whole.data_vars if "_state" in str(name)]].load()
+        except (OSError, ValueError) as error:
+            raise ObjmapError(f"Cannot read restart={str(restart)!r}: {error}") from None
+    if not isinstance(restart, xr.Dataset):
+        raise ObjmapError(
+            "restart= takes the result of a run with keep_state=True, or its file, not a "
+            f"{type(restart).__name__}."
+        )
+    return restart
+
+
+@dataclass(frozen=True, eq=False)
+class SavedState:
+    header: Header
+    numbers: Floats
+    wet: Any
+
+    @classmethod
+    def read(cls, source: xr.Dataset, name: Hashable) -> "SavedState":
+        if (key := f"{name}_state") not in source.variables:
+            raise ObjmapError(
+                f"restart= holds no state of {name!r}. Make the earlier run with keep_state=True."
+            )
+        attrs = source.variables[key].attrs
+        try:
+            if (version := int(attrs["format_version"])) <= RESTART_VERSION:
+                numbers, wet = (dequantified(source.variables[k])[0].values for k in (key, f"{key}_mask"))
+                saved = cls(_header(json.loads(attrs["header"])), numbers, wet == 1)
+                if saved.numbers[-1] != _checksum(saved.numbers) or saved.wet.sum() != saved.header.cells:
+                    raise ValueError("its numbers have changed")
+                return saved
+        except (LookupError, TypeError, ValueError) as error:
+            raise ObjmapError(
+                f"The state in {key!r} is damaged ({type(error).__name__}: {error}). Save it whole and in "
+                "float64, or make the earlier run again."
+            ) from None
+        raise ObjmapError(
+            f"The state in {key!r} has format version {version}, newer than the {RESTART_VERSION} that this "
+            "release reads. Upgrade xr_objmap, or make the earlier run again."
+        )
+
+    def domain(self, domain: Domain) -> Domain:
+        """The domain of the earlier run, which this one must share."""
+        place, header = fingerprint(domain), self.header
+        alike = len(place) == len(header.place) and np.allclose(place, header.place, rtol=0.0, atol=1e-4)
+        if not alike or (self.wet & ~domain.wet.ravel()).any():
+            raise ObjmapError("restart= was made on another grid or mask. Give the same, with later times.")
+        if header.units != domain.frame.units:
+            raise ObjmapError(
+                f"restart= is in {header.units!r}, but the observations are in {domain.frame.units!r}. "
+                "Convert them."
+            )
+        return domain.within(self.wet[domain.wet.ravel()])
+
+    def _parts(self) -> list[Floats]:
+        header = self.header
+        ends = np.cumsum([header.size, header.cells, header.columns]) * header.columns
+        return np.split(self.numbers[:-1].astype(float), [*ends, ends[-1] + 2])
+
+    @property
+    def reference(self) -> Floats:
+        return self._parts()[1].reshape(self.header.cells, -1)
+
+    def state(self, form: CovarianceForm, size: int, economy: str) -> State:
+        header = self.header
+        if economy != header.economy:
+            raise ObjmapError(
+                f"restart= was made with economy={header.economy}, not {economy}. Give the same."
+            )
+        if size != header.size or len(self.numbers) != header.length(form):
+            raise ObjmapError(
+                f"restart= has a state of {header.size} numbers, but this model needs {size}. Keep the model "
+                "error white or coloured, and the boundary's error of the same kind, as in the earlier run."
+            )
+        mean, _, products, (determinant, count), spread = self._parts()
+        sums = InnovationSums(products.reshape(header.columns, -1), float(determinant), int(count))
+        return State(mean.reshape(size, -1), form.load(spread), sums)
+
+
+def _header(data: Any) -> Header:
+    units, calendar, origin = data["clock"]
+    whole = {key: int(data[key]) for key in ("cells", "size", "columns", "seed")}
+    return Header(
+        time=float(data["time"]),
+        clock=(units, calendar, int(origin)),
+        units=data["units"],
+        place=tuple(map(float, data["place"])),
+        economy=str(data["economy"]),
+        seen=tuple(map(int, data["seen"])),
+        **whole,
+    )

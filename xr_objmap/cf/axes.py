@@ -1,0 +1,224 @@
+"""The axes of the observations, or of a target or background."""
+
+from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from ..exceptions import ObjmapError, listed
+from ..model import units
+from ..numerics.geometry import AXES
+from .coordinates import Coordinate, read_coordinate
+from .detection import KINDS, axis_candidates
+from .ragged import flattened
+from .times import clock_from_parts, date_from_parts, holds_dates, time_of_day
+from .variables import Variables, lookup, require, variables_of, words
+
+#: The `coords=` argument: the name of the variable that is each axis, or None to leave one out.
+Overrides = Mapping[str, Hashable | None]
+_SPHERE = {"x": "lon", "y": "lat"}
+
+
+def kind_of(axis: str, sphere: bool) -> str:
+    return _SPHERE.get(axis, axis) if sphere else axis
+
+
+def axis_of(kind: str) -> str:
+    return next((axis for axis, angle in _SPHERE.items() if angle == kind), kind)
+
+
+class Axes:
+    """Axes are found at once, but read, and refused if they are ambiguous, only when they are used."""
+
+    def __init__(
+        self,
+        source: xr.Dataset | xr.DataArray,
+        coords: Overrides | None = None,
+        variable: Hashable | None = None,
+    ) -> None:
+        """`variable` names what was observed; without it, the source is a target."""
+        self.source, self.observed = source, variable is not None
+        self.variables: Variables = variables_of(source)
+        self._offered = offered = self.variables if variable is None else self._beside(variable)
+        self.scores = axis_candidates(offered, set(source.coords))
+        for name in self.scores["z"]:
+            # Argo's adjusted values go with its adjusted pressure.
+            self.scores["z"][name] += 1.5 * ("adjusted" in words(name) and "adjusted" in words(variable))
+        self.named: set[str] = set()
+        self._read: dict[str, Coordinate] = {}
+        for axis, name in (coords or {}).items():
+            self._override(axis, name, offered)
+
+    @classmethod
+    def of_field(cls, field: xr.DataArray, coords: Overrides | None) -> "Axes":
+        """The axes of a gridded field. One that `coords=` leaves out of the map is still the field's."""
+        return cls(field, {axis: name for axis, name in (coords or {}).items() if name is not None})
+
+    def _beside(self, variable: Hashable) -> Variables:
+        """The variables that can place each value of an observed one."""
+        self.variables = flattened(self.variables, variable)
+        dims = set(self.variables[variable].dims)
+        # A position of length one, along a dimension of its own, holds for every observation.
+        for name, v in self.variables.items():
+            if v.size == 1 and not set(v.dims) <= dims:
+                self.variables[name] = v.to_base_variable().squeeze()
+        offered = {k: v for k, v in self.variables.items() if k != variable and set(v.dims) <= dims}
+        dated = any(holds_dates(v) or "date" in words(k) for k, v in offered.items())
+        if not dated and (date := date_from_parts(offered)) is not None:
+            offered["date"] = self.variables["date"] = date
+        return offered
+
+    def _override(self, axis: str, name: Hashable | None, offered: Variables) -> None:
+        if axis not in AXES:
+            raise ObjmapError(f"The keys of coords= must be among {listed(AXES)}, not {axis!r}.")
+        found = None if name is None else lookup(offered, name)
+        if name is None or found is not None:
+            angular = any(found in self.scores[kind] for kind in _SPHERE.values())
+            for kind in KINDS:
+                self.scores[kind].pop(found, None)
+            self.scores[axis], self.scores[kind_of(axis, True)] = {}, {}
+            if found is not None:
+                self.scores[kind_of(axis, angular)] = {found: 1.0}
+                self.named.add(axis)
+
+    def has(self, kind: str) -> bool:
+        return bool(self.scores[kind])
+
+    def has_all(self, axes: Collection[str]) -> bool:
+        return all(self.has(axis) or self.has(kind_of(axis, True)) for axis in axes)
+
+    def names(self) -> set[Hashable]:
+        """Every variable that may be an axis."""
+        return {name for scores in self.scores.values() for name in scores}
+
+    def kind_named(self, name: Hashable) -> str | None:
+        return next((kind for kind in KINDS if name in self.scores[kind]), None)
+
+    def follow(self, target: "Axes", spare: Collection[Hashable]) -> None:
+        """With no depth of its own, take the variable named as the target's levels, unless `spare`."""
+        for name in target.scores["z"] if not self.has("z") else ():
+            ours = lookup(self._offered, name)
+            if ours is not None and ours not in spare and target.variables[name].dims in ((), (name,)):
+                self.scores["z"] = {ours: 1.0}
+
+    def take_as_degrees(self) -> None:
+        """Read the horizontal axes that `coords=` named, if they have no units, as longitude and latitude."""
+        for axis in self.named & _SPHERE.keys():
+            if self.has(axis) and not units.measures(self[axis].units, "m"):
+                self.scores[_SPHERE[axis]], self.scores[axis] = self.scores[axis], {}
+
+    def __getitem__(self, kind: str) -> Coordinate:
+        if kind not in self._read:
+            self._read[kind] = {"time": self._time, "z": self._depth}.get(kind, self._best)(kind)
+        return self._read[kind]
+
+    def likeliest(self, kind: str) -> Hashable:
+        """The best candidate for an axis, even if another is as good or it cannot be read."""
+        return max(self.scores[kind], key=self.scores[kind].__getitem__)
+
+    def dims(self, kind: str) -> tuple[Hashable, ...]:
+        """The dimensions of an axis, even of one that cannot be read."""
+        try:
+            return self[kind].dims
+        except ObjmapError:
+            return self.variables[self.likeliest(kind)].dims
+
+    def coordinate(self, kind: str, name: Hashable) -> Coordinate:
+        """Any variable, read as an axis of this kind."""
+        name = require(self.variables, name, f"for the {kind} axis")
+        coordinate = read_coordinate(kind, name, self.variables[name], self.observed)
+        return _unbroadcast(coordinate) if self.observed else coordinate
+
+    def covariate(self, name: str) -> Coordinate:
+        where = "the observations" if self.observed else "the target"
+        found = require(self.variables, name, f"in {where} for the trend's covariate")
+        return read_coordinate("covariate", found, self.variables[found], screened=True)
+
+    def _best(self, kind: str, among: Collection[Hashable] | None = None) -> Coordinate:
+        scores = {name: s for name, s in self.scores[kind].items() if among is None or name in among}
+        best = [name for name, score in scores.items() if score == max(scores.values())]
+        if any(not self.variables[name].equals(self.variables[best[0]]) for name in best[1:]):
+            axis = axis_of(kind)
+            raise ObjmapError(
+                f"Cannot tell which of {listed(best)} is the {axis} axis. Choose with "
+                f"coords={{'{axis}': {best[0]!r}}}."
+            )
+        found = self.coordinate(kind, best[0])
+        if kind in _SPHERE.values() and axis_of(kind) not in self.named:
+            self._refuse_minutes(found)
+        return found
+
+    def _refuse_minutes(self, degrees: Coordinate) -> None:
+        """Whole degrees are only part of a position if a column of minutes goes with them."""
+        for name, v in self._offered.items():
+            said = words(name)
+            beside = said[:1] == words(degrees.name)[:1] and said[1:] in (["min"], ["minutes"])
+            if beside and v.dims == degrees.dims and not (degrees.values % 1 > 0).any():
+                raise ObjmapError(
+                    f"{degrees.name!r} holds whole degrees, and {name!r} seems to hold their minutes. Give "
+                    f"decimal degrees, or choose with coords={{'{axis_of(degrees.kind)}': {degrees.name!r}}}."
+                )
+
+    def _time(self, kind: str) -> Coordinate:
+        """A column of dates and one of times of day make one axis."""
+        scores = self.scores[kind]
+        named = {
+            next((word for word in words(name) if word in ("date", "time")), ""): name
+            for name in sorted(scores, key=lambda name: -scores[name])[::-1]
+        }
+        clock, rest = None, set(scores)
+        if "date" in named and "time" in named:
+            column = self.variables[named["time"]]
+            if (fraction := time_of_day(column)) is None:
+                rest.remove(named["date"])
+            else:
+                clock = xr.Variable(column.dims, fraction)
+                rest.remove(named["time"])
+        elif "date" in named and self.observed:
+            clock = clock_from_parts(self._offered)
+        if clock is None or not (day := self.coordinate(kind, named["date"])).calendar:
+            return self._to_the_second(self._best(kind, rest))
+        if (day.values % 1 > 0).any():
+            return day  # it has its own time of day
+        return replace(day, values=day.values + clock.fillna(0.0), lazy=None)
+
+    def _to_the_second(self, day: Coordinate) -> Coordinate:
+        """In place of bare dates, any other times that fall on those same days."""
+        others = (name for name in self.scores["time"] if name != day.name and self.observed)
+        for name in others if day.calendar and not (day.values % 1 > 0).any() else ():
+            with suppress(ObjmapError):
+                finer = self.coordinate("time", name)
+                if finer.dims == day.dims and (finer.like(day).values // 1).equals(day.values):
+                    return finer
+        return day
+
+    def _depth(self, kind: str) -> Coordinate:
+        """Beside a pressure, a depth that does not follow it is that of the sea floor."""
+        if len(self.scores[kind]) == 1:
+            return self._best(kind)
+        read = {name: self.coordinate(kind, name) for name in self.scores[kind]}
+        pressures = [name for name, c in read.items() if units.measures(c.units, "Pa")]
+        depths = [name for name in read if name not in pressures]
+        if not pressures or not depths:
+            return self._best(kind)
+        depth, pressure = self._best(kind, depths), self._best(kind, pressures)
+        misfit = (abs(depth.values - pressure.values) - 0.05 * abs(pressure.values)).values
+        known = misfit[np.isfinite(misfit)]
+        fuller = int(pressure.values.count()) > int(depth.values.count())
+        if (known.size and np.median(known) > 5) or fuller:
+            return pressure
+        return depth if self.scores[kind][depth.name] + 1 > self.scores[kind][pressure.name] else pressure
+
+
+def _unbroadcast(coordinate: Coordinate) -> Coordinate:
+    """Undo the broadcasting by which ``where`` repeats a station's position at every level."""
+    values = coordinate.values
+    for dimension in reversed(coordinate.dims):
+        if values.ndim > 1 and values.size:
+            axis = values.get_axis_num(dimension)
+            low = np.fmin.reduce(values.values, axis=axis)
+            if np.array_equal(low, np.fmax.reduce(values.values, axis=axis), equal_nan=True):
+                values = xr.Variable(values.dims[:axis] + values.dims[axis + 1 :], low)
+    return coordinate if values is coordinate.values else replace(coordinate, values=values, lazy=None)

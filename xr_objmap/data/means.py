@@ -1,0 +1,225 @@
+"""The `mean=` argument: a known value, a background field, or terms to estimate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..cf.axes import Axes, Overrides, axis_of
+from ..cf.coordinates import Coordinate
+from ..cf.missing import screened_field
+from ..cf.times import MODEL_YEARS
+from ..cf.variables import dequantified, units_in
+from ..exceptions import ObjmapError, listed
+from ..kernels.basis import Basis, Constant, Covariate, DepthSpline, Harmonic, Polynomial, TrendTerm
+from ..kernels.functionals import LinearFunctional
+from ..model import units
+from ..model.amount import Amount, is_quantity
+from ..model.frame import Frame
+from ..model.trend import Trend
+from ..numerics.arrays import Floats
+from ..numerics.geometry import HORIZONTAL, Space
+from .background import Chunks, interpolate_field
+
+_NAMED = {"constant": Trend(0), "linear": Trend(1), "quadratic": Trend(2)}
+
+
+@dataclass(frozen=True, eq=False)
+class MeanModel:
+    """`given` is None for the default: a constant or, if depth is mapped, a profile."""
+
+    given: Trend | Amount | xr.DataArray | str | None
+    coords: Overrides | None = None
+
+    @classmethod
+    def of(cls, mean: Any, coords: Overrides | None = None) -> "MeanModel":
+        if isinstance(mean, str) and mean in (*_NAMED, "profile"):
+            return cls(_NAMED.get(mean, mean))
+        if mean is None or isinstance(mean, Trend) or (isinstance(mean, xr.DataArray) and mean.ndim):
+            return cls(mean, coords)
+        try:
+            return cls(_known(mean))
+        except ObjmapError:
+            raise ObjmapError(
+                f"mean= takes {listed([*_NAMED, 'profile'])}, a finite number, a background DataArray or an "
+                f"om.Trend, not {type(mean).__name__ if hasattr(mean, 'dims') else repr(mean)}."
+            ) from None
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The axes that the mean needs, whether or not they are mapped."""
+        if isinstance(self.given, Trend):
+            named = (self.given.axes or ()) if self.given.degree else ()
+            return (*named, "time") if self.given.harmonics and "time" not in named else named
+        return ("z",) if isinstance(self.given, str) else ()
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.given.covariates if isinstance(self.given, Trend) else ()
+
+    def offset(self, unit: str | None, name: str, average: float) -> float:
+        """A number to take from the values: the known mean, or their average, to keep the digits."""
+        if isinstance(self.given, Amount):
+            scale, shift = _conversion(self.given.units, unit, "The mean", repr(name))
+            return self.given.value * scale + shift
+        return 0.0 if isinstance(self.given, xr.DataArray) else average
+
+    def background(self, axes: Axes, unit: str | None, chunks: Chunks) -> xr.Variable | None:
+        """The background, if there is one, at the positions of a side and in the variable's units."""
+        if not isinstance(self.given, xr.DataArray):
+            return None
+        field = background_in_units(self.given, unit, report=axes.observed)
+        return interpolate_field(field, axes, "background", self.coords, chunks)
+
+    def basis(self, points: Floats, columns: Sequence[Coordinate], frame: Frame) -> Basis:
+        """The terms to estimate, scaled to the observations' points."""
+        if isinstance(self.given, Amount | xr.DataArray):
+            return Basis()
+        where = {axis_of(c.kind): i for i, c in enumerate(columns) if c.kind != "covariate"}
+        parts: list[TrendTerm] = [Constant()]
+        if isinstance(self.given, Trend):
+            parts += _trend(self.given, points, columns, where, frame)
+        elif self.given is not None or "z" in frame.space.axes:
+            parts.append(DepthSpline.of(points, where["z"]))
+        terms = Basis(tuple(parts))
+        if terms.size > 1 and (lost := terms.undetermined(points)):
+            raise ObjmapError(
+                f"The {len(points)} positions of {frame.variable!r} cannot determine these terms of the "
+                f"mean: {listed(lost)}. Use a trend with fewer terms, or mean='constant'."
+            )
+        return terms
+
+
+def _known(mean: Any) -> Amount:
+    """One value, with units that say whether it is a difference."""
+    amount = Amount.of(mean, "mean")
+    if is_quantity(mean):
+        mean = xr.DataArray(type(mean)(np.zeros(1), mean.units))
+    if not isinstance(mean, xr.DataArray):
+        return amount
+    return Amount(amount.value, units_in(mean.name, dequantified(mean.variable)[0]))
+
+
+def _trend(
+    trend: Trend, points: Floats, columns: Sequence[Coordinate], where: Mapping[str, int], frame: Frame
+) -> list[TrendTerm]:
+    parts: list[TrendTerm] = []
+    if trend.degree:
+        axes = trend.axes or frame.space.horizontal or frame.space.axes
+        if not trend.axes and len(axes) > 1 and axes != HORIZONTAL:
+            raise ObjmapError(
+                f"Say along which of {listed(axes)} the polynomial runs, with om.Trend(axes=...)."
+            )
+        angular = columns[where[axes[0]]].kind in ("lon", "lat")
+        parts.append(Polynomial.of(points, {axis: where[axis] for axis in axes}, trend.degree, angular))
+    for period in trend.period if trend.harmonics else ():
+        time = columns[where["time"]]
+        if period.units is None and time.calendar:
+            raise ObjmapError(
+                f"A bare period ({period!r}) is ambiguous along dates. Write '{period.value:g} days'."
+            )
+        length = period.to(time.units, "The period", repr(time.name))
+        if units.parse(period.units or "") == units.parse("year"):
+            length *= MODEL_YEARS.get(time.calendar or "", 365.25) / 365.25
+        for n in range(1, trend.harmonics + 1):
+            label = f"harmonic {n} of {period!r}".replace("'", "")
+            parts.append(Harmonic(where["time"], length / n, (f"cosine of {label}", f"sine of {label}")))
+    return parts + [
+        Covariate.of(points, i, str(c.name)) for i, c in enumerate(columns) if c.kind == "covariate"
+    ]
+
+
+def background_in_units(background: xr.DataArray, unit: str | None, report: bool) -> xr.DataArray:
+    """The valid values of a background, in the observations' units."""
+    field = screened_field(background, "background", report)
+    own = units_in(field.name, field.variable)
+    scale, shift = _conversion(own, unit or own, "The background", "the observations")
+    return xr.DataArray(field.values * scale + shift, field.coords, field.dims)
+
+
+def _conversion(source: str | None, target: str | None, what: str, owner: str) -> tuple[float, float]:
+    """The factor and offset from one unit to another. Amount words the error if there are none."""
+    if source and target and (found := units.linear(source, target)):
+        return found
+    return Amount(1.0, source).to(target, what, owner), 0.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OperatorMean(MeanModel):
+    """The mean of one channel or output. It has no terms: those belong to the fields."""
+
+    functional: LinearFunctional
+    fields: tuple[str | None, ...]  #: their units; the mean is that of the first, and of any that is observed
+    offsets: Mapping[int, float] = field(default_factory=dict)  #: those that are settled, by field
+    space: Space
+    axes_like: tuple[Coordinate, ...]  #: the mapped axes, in the units of the form
+    direction: str | None = None
+    shift: float = 0.0  #: added by the conversion to the variable's units
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return (*super().covariates, *filter(None, [self.direction]))
+
+    @property
+    def direct(self) -> int | None:
+        """The field that the form is, if it is one."""
+        return next(
+            (i for i in range(len(self.fields)) if self.functional == LinearFunctional.value(i)), None
+        )
+
+    def offset(self, unit: str | None, name: str, average: float) -> float:
+        if self.direct is not None and self.direct not in self.offsets:
+            return super().offset(self.fields[self.direct], name, average)
+        known = dict(self.offsets)
+        if isinstance(self.given, Amount) and 0 not in known:
+            known[0] = super().offset(self.fields[0], name, 0.0)
+        return self.shift + sum(self.functional.gain(i) * value for i, value in known.items())
+
+    def basis(self, *_: Any) -> Basis:
+        return Basis()
+
+    def background(self, axes: Axes, unit: str | None, chunks: Chunks) -> xr.Variable | None:
+        if not isinstance(self.given, xr.DataArray):
+            return None
+        if self.direct is not None:
+            return super().background(axes, self.fields[self.direct], chunks)
+        if self.functional.offsets != ((),):
+            raise ObjmapError(
+                "om.Average cannot be used about a background field. Map the anomaly from it instead."
+            )
+        latitude = axes["lat"].values if self.space.sphere and "y" in self.space.axes else self.space.latitude
+        direction = axes.covariate(self.direction).values if self.direction else 0.0
+        result = xr.Variable((), self.shift)
+        level = background_in_units(self.given, self.fields[0], report=axes.observed)
+        for deriv, factor in self.functional.derivatives:
+            if deriv.field == 0:
+                slope = interpolate_field(
+                    self._differentiated(level, deriv.partial), axes, "background", self.coords, chunks
+                )
+                result = result + slope * factor * xr.apply_ufunc(deriv.weight, latitude, direction)
+        return result
+
+    def _differentiated(self, given: xr.DataArray, partial: tuple[int, ...]) -> xr.DataArray:
+        own, values = Axes(given, self.coords), given.values
+        for column in partial:
+            like = self.axes_like[column]
+            nodes = own[like.kind].like(like).values if own.has(like.kind) else None
+            seasonal = like.kind == "time" and {"month", "dayofyear"} & set(given.dims)
+            if seasonal or (nodes is not None and nodes.ndim > 1):
+                raise ObjmapError(
+                    f"The background has no coordinate of its own along {like.name!r}, so it cannot be "
+                    "differentiated along it. Interpolate it to a rectilinear grid with that axis."
+                )
+            if nodes is None or nodes.size < 2:
+                values = 0 * values
+                continue
+            line = np.unwrap(nodes.values, period=360) if like.kind == "lon" else nodes.values
+            values = np.gradient(
+                values, line, axis=given.get_axis_num(nodes.dims[0]), edge_order=2 if len(line) > 2 else 1
+            )
+        return given.copy(data=values)
+
+    def of_output(self, functional: LinearFunctional, offsets: Mapping[int, float]) -> "OperatorMean":
+        return replace(self, functional=functional, offsets=offsets, direction=None, shift=0.0)

@@ -1,0 +1,174 @@
+"""A variable's observations in memory, a few slices at a time, and the way back to its own dimensions."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..cf.attributes import Attributes, labelled_coordinates
+from ..cf.missing import as_floats
+from ..cf.variables import Variables, dequantified, require
+from ..exceptions import ObjmapError, listed
+from ..formats.fit import FIT_PREFIX
+from ..model.frame import POSITION, JointFrame
+from ..numerics.arrays import Bools, Floats, Ints, group_columns
+from ..solvers.source import NoiseLevels, Observations, Table
+from .dimensions import by_label
+from .observations import ObservedVariable
+from .stacking import cast_positions
+from .summary import SummaryRules, summarise_values
+
+
+@dataclass(frozen=True)
+class SlicePart:
+    """Some cells of a table: slices of one group with the same gaps and relative noise."""
+
+    group: int
+    rows: Ints
+    columns: Ints
+    observed: Observations
+    signal: Floats  #: the variance of each slice
+
+    @property
+    def cells(self) -> tuple[Ints, ...]:
+        return np.ix_(self.rows, self.columns)
+
+
+def each_part(table: Table, noise: NoiseLevels) -> Iterator[SlicePart]:
+    numbered = replace(table, points=np.arange(len(table.points), dtype=float)[:, None])
+    for series in numbered.series():
+        rows, (groups, columns) = (
+            series.points[:, 0].astype(np.intp),
+            np.divmod(series.slices, table.counts.shape[1]),
+        )
+        signal = noise.signal[groups, columns]
+        levels = noise.nugget[groups, columns] + series.errors[:, None] / signal
+        for alike in group_columns(levels):
+            observed = Observations(table.points[rows], levels[:, alike[0]], series.values[:, alike])
+            yield SlicePart(int(groups[0]), rows, columns[alike], observed, signal[alike])
+
+
+def each_slice(table: Table, noise: NoiseLevels) -> Iterator[SlicePart]:
+    """The slices one by one, with their values in units of the signal's standard deviation."""
+    for part in each_part(table, noise):
+        for i in range(len(part.columns)):
+            one = replace(part.observed, values=part.observed.values[:, [i]] / np.sqrt(part.signal[i]))
+            yield replace(part, columns=part.columns[[i]], observed=one, signal=part.signal[[i]])
+
+
+def group_of_rows(table: Table) -> Ints:
+    """The group of each row, or -1 if it holds no observation."""
+    group = np.full(len(table.points), -1)
+    for number, rows in enumerate(table.groups):
+        group[rows] = number
+    return group
+
+
+def typical_error(table: Table) -> float:
+    """The median of the standard errors that are given for each observation, or zero if none are."""
+    if table.errors is None:
+        return 0.0
+    return float(np.median(np.concatenate([np.sqrt(series.errors) for series in table.series()])))
+
+
+def member_rows(members: Sequence[ObservedVariable]) -> list[slice]:
+    """The rows of each variable in the table that stacks them."""
+    ends = np.cumsum([0, *(len(member.table.points) for member in members)]).tolist()
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
+def channel_of_rows(observed: ObservedVariable) -> Ints:
+    """Which of the stacked variables each row belongs to."""
+    frame, points = observed.frame, observed.table.points
+    return frame.channels.index(points) if isinstance(frame, JointFrame) else np.zeros(len(points), np.intp)
+
+
+def without_values(observed: ObservedVariable, left_out: Bools) -> ObservedVariable:
+    """The same observations but for some cells of the table."""
+    table, frame, group = observed.table, observed.frame, group_of_rows(observed.table)
+    values, channel = np.where(left_out, np.nan, np.asarray(table.values)), channel_of_rows(observed)
+    rules = SummaryRules(len(table.groups), (-np.inf, np.inf))
+    found = summarise_values(values, None, None, group, rules)
+    each = [found]
+    if channel.any():
+        each = [
+            summarise_values(values[channel == c], None, None, group[channel == c], rules)
+            for c in np.unique(channel)
+        ]
+    spreads = [own.squares / np.maximum(own.counts - 1, 1) for own in each]
+    if isinstance(frame, JointFrame):
+        pooled = (
+            np.sum(s * own.counts) / max(own.counts.sum(), 1) for s, own in zip(spreads, each, strict=True)
+        )
+        frame = replace(frame, spreads=tuple(float(s) or 1.0 for s in pooled))
+    groups = [rows[found.used[rows]] for rows in table.groups]
+    table = replace(table, values=values, groups=groups, counts=found.counts, gaps=found.gaps)
+    return replace(observed, frame=frame, table=table, spreads=spreads[0])
+
+
+def labels_of(members: Sequence[ObservedVariable], keys: Sequence[Hashable]) -> Ints:
+    """For each row of the stacked table, a number for its combination of the labels. -1 if one is missing."""
+    columns = {}
+    for index, key in enumerate(keys):
+        own = [_label(member, key) for member in members]
+        if all(labels is None for labels in own):
+            raise ObjmapError(f"by={key!r} does not lie along the dimensions of {members[0].name!r}.")
+        filled = [
+            pd.Series(np.nan, range(len(member.table.points))) if labels is None else labels
+            for member, labels in zip(members, own, strict=True)
+        ]
+        columns[index] = pd.factorize(np.concatenate([labels.to_numpy() for labels in filled]))[0]
+    table = pd.DataFrame(columns)
+    return np.where((table >= 0).all(axis=1), table.groupby(list(columns)).ngroup(), -1)
+
+
+def _label(observed: ObservedVariable, key: Hashable) -> "pd.Series[Any] | None":
+    """Each row's label, or None if it is one of other variables."""
+    layout, variables = observed.layout, observed.axes.variables
+    dims = variables[observed.name].dims
+    if (key,) == POSITION and key not in variables and key not in dims:
+        return pd.Series(list(map(tuple, cast_positions(observed).tolist())))
+    if key not in dims and "." not in str(key) and key != "time":
+        if key in observed.axes.source.dims:
+            return None
+        if not set(variables[require(variables, key, "for by=")].dims) <= set(dims):
+            return None
+    batch = by_label(observed.axes, observed.name, key)
+    if batched := [d for d in batch.codes.dims if d in layout.columns]:
+        raise ObjmapError(
+            f"by={key!r} varies along {listed(batched)}, whose values are mapped one at a time, so "
+            "nothing would be left to map a group from. Leave out something else, or map that axis "
+            "with axes=."
+        )
+    codes = layout.fold(batch.codes, lazy=False)[:, 0]
+    names = batch.labels if batch.dimension is None else [(batch.dimension, i) for i in range(batch.size)]
+    return pd.Series([*names, None], dtype=object).iloc[codes]
+
+
+def measured_values(observed: ObservedVariable) -> Floats:
+    """The values as they came, as (row, column), before any screening and with no mean taken from them."""
+    variable = dequantified(observed.axes.variables[observed.name])[0]
+    return np.asarray(observed.layout.fold(as_floats(observed.name, variable), lazy=False))
+
+
+def unfolded(observed: ObservedVariable, cells: Any, attrs: Attributes) -> xr.Variable:
+    """A (row, column) array on the dimensions of the variable."""
+    dims = observed.axes.variables[observed.name].dims
+    return xr.Variable(dims, observed.layout.unfold(cells).transpose(*dims).data, attrs)
+
+
+def own_coordinates(observed: ObservedVariable) -> Variables:
+    """What says where and when each observation was made."""
+    axes = observed.axes
+    dims = set(axes.variables[observed.name].dims)
+    names = axes.names() | set(axes.source.coords) | {batch.name for batch in observed.roles.batches}
+    found = {
+        name: dequantified(variable)[0]
+        for name, variable in axes.variables.items()
+        if name in names and set(variable.dims) <= dims and not str(name).startswith(FIT_PREFIX)
+    }
+    return labelled_coordinates(found, axes)

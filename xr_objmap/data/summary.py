@@ -1,0 +1,114 @@
+"""One pass over the values, a chunk at a time, for all that must be known before a map is planned."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from dask.delayed import delayed
+from scipy import sparse
+
+from ..cf.missing import FillFilter, FillStatistics
+from ..numerics.arrays import Bools, Floats, Ints
+from ..solvers.source import Array
+from .lazy import computed
+
+
+@dataclass
+class SummaryStatistics:
+    """The arrays by slice are (group, column)."""
+
+    census: FillStatistics  #: of the values as they came
+    used: Bools  #: the rows that hold any observation
+    counts: Ints
+    gaps: Floats  #: a checksum of the rows that hold one
+    means: Floats
+    squares: Floats  #: summed, about the slice's mean
+    #: How many are screened out, without a position, off the background, and without an error.
+    losses: Ints
+
+    def add(self, part: "SummaryStatistics", rows: slice, columns: slice) -> None:
+        before, more = self.counts[:, columns].copy(), part.counts
+        share, step = more / np.maximum(before + more, 1), part.means - self.means[:, columns]
+        self.census, self.losses = self.census + part.census, self.losses + part.losses
+        self.used[rows] |= part.used
+        self.counts[:, columns] += more
+        self.gaps[:, columns] += part.gaps
+        self.means[:, columns] += share * step
+        self.squares[:, columns] += part.squares + before * share * step**2
+
+
+@dataclass(frozen=True)
+class SummaryRules:
+    groups: int
+    valid: tuple[float, float]
+    screen: FillFilter | None = None
+
+
+def summarise_values(
+    values: Array, background: Array | None, errors: Array | None, group: Ints, rules: SummaryRules
+) -> SummaryStatistics:
+    """Survey (row, column) arrays. `group` is each row's, or -1 if it has no position."""
+    if isinstance(values, np.ndarray):
+        return _summarise_chunk(values, background, errors, group, 0, rules)
+    chunks = [a if a is None else a.rechunk(values.chunks).to_delayed() for a in (values, background, errors)]
+    spans = [[slice(a, b) for a, b in pairwise(np.cumsum((0, *sizes)).tolist())] for sizes in values.chunks]
+    groups = [
+        delayed(group[rows].astype(np.min_scalar_type(-rules.groups)), traverse=False) for rows in spans[0]
+    ]
+    index = list(np.ndindex(values.numblocks))
+    task = delayed(_summarise_chunk, name="objmap_check")
+    shared = delayed(rules, traverse=False)
+    parts = computed(
+        task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared)
+        for i, j in index
+    )
+    total = _summarise_chunk(np.empty((0, values.shape[1])), None, None, group[:0], 0, rules)
+    total.used = np.zeros(len(group), dtype=bool)
+    for (i, j), part in zip(index, parts, strict=True):
+        total.add(part, spans[0][i], spans[1][j])
+    return total
+
+
+def _checksums(rows: Ints) -> Floats:
+    """A 24-bit hash of each row number, so that sums of them are exact in float64."""
+    scrambled = (rows + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (scrambled ^ (scrambled >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.asarray(mixed >> np.uint64(40), dtype=float)
+
+
+def _summarise_chunk(
+    values: Floats,
+    background: Floats | None,
+    errors: Floats | None,
+    group: Ints,
+    start: int,
+    rules: SummaryRules,
+) -> SummaryStatistics:
+    census = FillStatistics.of(values, rules.valid)
+    values = values if rules.screen is None else rules.screen(values)
+    present = np.abs(values) < 1e100
+    stages = [census.count, int(present.sum())]
+    present &= (group >= 0)[:, None]
+    stages.append(int(present.sum()))
+    if background is not None:
+        values = values - background
+        present &= np.isfinite(background)
+    stages.append(int(present.sum()))
+    unknown = 0 if errors is None else np.count_nonzero(present & ~(np.isfinite(errors) & (errors >= 0)))
+
+    rows = np.arange(len(group))
+    members = sparse.csr_array((np.ones(len(group)), (group.clip(0), rows)), shape=(rules.groups, len(group)))
+    checksum = _checksums(rows + start)
+    counts = (members @ present).astype(np.int64)
+    means = members @ np.where(present, values, 0.0) / np.maximum(counts, 1)
+    squares = members @ np.square(np.where(present, values - means[group.clip(0)], 0.0))
+    gaps = members @ (present * checksum[:, None])
+    return SummaryStatistics(
+        census,
+        np.asarray(present.any(axis=1)),
+        counts,
+        gaps,
+        means,
+        squares,
+        np.append(-np.diff(stages), unknown),
+    )

@@ -1,0 +1,152 @@
+"""Fitting by restricted maximum likelihood."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from ..model.covariance import Covariance, components, sum_of
+from ..numerics.arrays import Floats
+from ..solvers.resources import thread_pool
+from .data import FittingData
+from .fisher_scoring import Minimum, minimise
+from .parameters import FreeParameters
+from .reml import Objective
+from .result import FitResult
+
+#: Blocks of the likelihood for the first search, for choosing the family, and for the last search.
+_ROUGH, _CHOICE, _FINE = 10, 32, 160
+#: A rougher family is kept unless a smoother one lowers the deviance by more than this.
+_MARGIN = 4.0
+
+
+def fit_likelihood(data: FittingData, models: Sequence[Covariance], say: Callable[[str], None]) -> FitResult:
+    """The best of some bound models, which differ only in their family and run from rough to smooth."""
+    options = [FreeParameters.of(data.frame, model, data.extents, data.variance) for model in models]
+    with thread_pool() as pool:
+        parameters = options[len(options) // 3]
+        x = parameters.vector("start")
+        say("searching for the lengths")
+        for _ in range(2 if len(data.frame.space.axes) > 2 else 1):
+            x = _scan(Objective.of(data, parameters, x, _ROUGH, pool), parameters, x)
+        objective = Objective.of(data, parameters, x, _ROUGH, pool)
+        x = _turn(objective, parameters, _search(objective, parameters, x, 0.5)).x
+        if len(options) > 1:
+            parameters, x = _choose(Objective.of(data, parameters, x, _CHOICE, pool), options, x, say)
+        say("refining")
+        return _finish(data, parameters, x, next(i for i, u in enumerate(options) if u is parameters), pool)
+
+
+def _choose(
+    objective: Objective, options: list[FreeParameters], x: Floats, say: Callable[[str], None]
+) -> tuple[FreeParameters, Floats]:
+    """Walk from the family that was searched towards smoother ones or, if they do worse, rougher ones."""
+    first = len(options) // 3
+    minima: dict[int, Minimum] = {}
+
+    def deviance(index: int, neighbour: int) -> float:
+        say(f"trying {type(next(components(options[index].model))).__name__}")
+        start = minima[neighbour].x if neighbour in minima else x
+        start = _translated(objective.data, options[neighbour], options[index], start)
+        minima[index] = _search(objective, options[index], start, 0.3)
+        return minima[index].deviance
+
+    deviance(first, first)
+    for index in range(first + 1, len(options)):
+        if deviance(index, index - 1) > minima[index - 1].deviance:
+            break
+    best = min(minimum.deviance for minimum in minima.values())
+    if first and minima[first].deviance <= best + _MARGIN:
+        best = min(best, deviance(first - 1, first))
+    chosen = min(index for index, minimum in minima.items() if minimum.deviance <= best + _MARGIN)
+    return options[chosen], minima[chosen].x
+
+
+def is_needed(data: FittingData, models: Sequence[Covariance]) -> bool:
+    """Whether the last term of some bound models explains clearly more than the others do alone."""
+    model = models[len(models) // 3]
+    frame, minima = data.frame, []
+    options = [
+        FreeParameters.of(frame, m, data.extents, data.variance)
+        for m in (model, sum_of(list(model.terms[:-1])))
+    ]
+    with thread_pool() as pool:
+        objective = Objective.of(data, options[0], options[0].vector("start"), _ROUGH, pool)
+        for parameters in options:
+            minima.append(
+                _search(objective, parameters, _scan(objective, parameters, parameters.vector("start")), 1.0)
+            )
+    return minima[0].deviance < minima[1].deviance - 3 * _MARGIN
+
+
+def refine(data: FittingData, model: Covariance, earlier: FitResult) -> FitResult:
+    """Fit a bound model that has the same unknowns as an earlier one, starting where that ended."""
+    parameters = FreeParameters.of(data.frame, model, data.extents, data.variance)
+    with thread_pool() as pool:
+        return _finish(data, parameters, earlier.x, earlier.choice, pool)
+
+
+def _finish(
+    data: FittingData, parameters: FreeParameters, x: Floats, choice: int, pool: Executor
+) -> FitResult:
+    objective = Objective.of(data, parameters, x, _FINE, pool)
+    size = sum(len(design.rows) for design in objective.designs)
+    minimum = _search(objective, parameters, x, 0.002 if size < 2000 else size / 20_000)
+    return FitResult(
+        parameters, minimum, objective.white_deviance() - minimum.deviance < 2.0 + 2.0 * len(x), choice
+    )
+
+
+def _search(objective: Objective, parameters: FreeParameters, x: Floats, enough: float) -> Minimum:
+    # Ample data are searched last, from nearby. If a few steps do not settle them the model is not exact
+    # anyway, and what is left to gain is within its misfit.
+    steps = int(np.clip(800 // sum(len(design.blocks) for design in objective.designs), 5, 40))
+    low, high = parameters.vector("low"), parameters.vector("high")
+    return minimise(partial(objective, parameters), x, low, high, enough, steps)
+
+
+def _scan(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats:
+    """Try the whole range of each length and speed in turn, as the deviance is flat far from its minimum."""
+    for i, parameter in enumerate(parameters.free):
+        name = parameter.key.partition(".")[0]
+        if name == "length":
+            values = np.linspace(min(parameter.low + 3.0, max(parameter.low, -1.5)), parameter.high - 3.5, 7)
+        elif name == "velocity":
+            values = np.array([-9, -3, -1, -0.3, 0.3, 1, 3, 9])
+        else:
+            continue
+        trials = [x] + [np.where(np.arange(len(x)) == i, value, x) for value in values]
+        x = trials[int(np.argmin([score.deviance for score in objective(parameters, trials)]))]
+    return x
+
+
+def _turn(objective: Objective, parameters: FreeParameters, found: Minimum) -> Minimum:
+    """Start again at other angles: with equal lengths, the deviance does not say which way to turn."""
+    turned = np.array([parameter.key == "angle" for parameter in parameters.free], dtype=bool)
+    held_lengths = turned.any() and not any(parameter.key == "length.x" for parameter in parameters.free)
+    others = (
+        [found.x + step * turned for step in ((1, 2, 3) if held_lengths else (1,))] if turned.any() else []
+    )
+    return min([found, *(_search(objective, parameters, x, 0.5) for x in others)], key=lambda m: m.deviance)
+
+
+def _translated(data: FittingData, source: FreeParameters, other: FreeParameters, x: Floats) -> Floats:
+    """A start for another family: the same distance to a correlation of 0.6."""
+
+    def knee(parameters: FreeParameters) -> float:
+        r = np.geomspace(0.01, 10, 200)
+        shape = data.frame.kernel(parameters.at(x)).correlations[0].shape
+        return float(r[np.argmax(shape(r * r) < 0.6)])
+
+    lengths = np.array(
+        [
+            u.key.startswith("length") and not list(components(source.model))[u.part].is_noise
+            for u in source.free
+        ]
+    )
+    noise = np.array(
+        [list(components(source.model))[u.part].is_noise and u.key == "variance" for u in source.free]
+    )
+    # From next to no noise there is no slope by which a smoother family could find that it needs some.
+    return np.where(noise, np.maximum(x, np.log(3e-3)), x + lengths * np.log(knee(source) / knee(other)))

@@ -1,0 +1,1 @@
+"""Covariances as plain numbers: of one field or several, and of linear functionals of them."""

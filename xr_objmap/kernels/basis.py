@@ -1,0 +1,231 @@
+"""The terms of an estimated mean, as functions of the columns of the points."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+
+from ..numerics.arrays import Floats
+from ..numerics.geometry import HORIZONTAL, Space, longitude_span, wrap
+from .functionals import Channels, LinearFunctional, central_difference
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Monomials of the first degree and above, in coordinates centred and scaled by the data.
+
+    On the sphere the first two columns are longitude and latitude. They serve as they are for a region;
+    data that go round a pole or the globe have no place to cut longitude, so those use the Cartesian
+    components of the position (`cartesian` of them), which give the spherical harmonics.
+    """
+
+    columns: tuple[int, ...]
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    powers: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...]
+    longitude: bool = False
+    cartesian: int = 0
+
+    @classmethod
+    def of(cls, points: Floats, columns: dict[str, int], degree: int, sphere: bool) -> "Polynomial":
+        where, labels = points[:, list(columns.values())], list(columns)
+        longitude, cartesian = sphere and labels[0] == "x", 0
+        if longitude:
+            middle, width = longitude_span(where[:, 0])
+            where[:, 0] = wrap(where[:, 0], middle)
+            if "y" in columns and width > 270:
+                cartesian = 2 if where[:, 1].min() > 60 or where[:, 1].max() < -60 else 3
+                where, labels = _on_globe(where, cartesian), ["X", "Y", "Z"][:cartesian] + labels[2:]
+        low, high = where.min(axis=0), where.max(axis=0)
+        powers = [
+            power
+            for power in sorted(
+                product(range(degree + 1), repeat=len(labels)), key=lambda p: (sum(p), p[::-1])
+            )
+            if 0 < sum(power) <= degree and (cartesian < 3 or power[2] < 2)  # Z^2 = 1 - X^2 - Y^2
+        ]
+        names = (
+            " ".join(label + (f"^{n}" if n > 1 else "") for label, n in zip(labels, power, strict=True) if n)
+            for power in powers
+        )
+        scale = np.where(high > low, (high - low) / 2, 1.0)
+        centre = (low + high) / 2
+        return cls(
+            tuple(columns.values()),
+            tuple(centre),
+            tuple(scale),
+            tuple(powers),
+            tuple(names),
+            longitude,
+            cartesian,
+        )
+
+    def __call__(self, points: Floats) -> Floats:
+        where = points[:, self.columns]
+        if self.cartesian:
+            where = _on_globe(where, self.cartesian)
+        elif self.longitude:
+            where[:, 0] = wrap(where[:, 0], self.centre[0])
+        scaled = ((where - self.centre) / self.scale).T
+        return np.column_stack(
+            [np.prod([c**n for c, n in zip(scaled, p, strict=True) if n], axis=0) for p in self.powers]
+        )
+
+
+def _on_globe(where: Floats, components: int) -> Floats:
+    return np.hstack([Space(HORIZONTAL, sphere=True).cartesian(where)[:, :components], where[:, 2:]])
+
+
+@dataclass(frozen=True)
+class Harmonic:
+    column: int
+    period: float
+    names: tuple[str, str]
+
+    def __call__(self, points: Floats) -> Floats:
+        phase = 2 * np.pi / self.period * points[:, self.column]
+        return np.column_stack([np.cos(phase), np.sin(phase)])
+
+
+@dataclass(frozen=True)
+class Covariate:
+    column: int
+    centre: float
+    scale: float
+    names: tuple[str]
+
+    @classmethod
+    def of(cls, points: Floats, column: int, name: str) -> "Covariate":
+        low, high = float(points[:, column].min()), float(points[:, column].max())
+        return cls(column, (low + high) / 2, (high - low) / 2 or 1.0, (name,))
+
+    def __call__(self, points: Floats) -> Floats:
+        return (points[:, [self.column]] - self.centre) / self.scale
+
+
+@dataclass(frozen=True)
+class DepthSpline:
+    """A natural cubic spline in depth, constant beyond the data. The constant term completes it."""
+
+    column: int
+    knots: tuple[float, ...]
+
+    @classmethod
+    def of(cls, points: Floats, column: int) -> "DepthSpline":
+        depths = np.sort(points[:, column])
+        most = int(np.clip(np.sqrt(len(depths)) / 2, 2, 12))
+        knots = np.unique(depths)
+        if len(knots) > most:
+            knots = np.unique(depths[np.linspace(0, len(depths) - 1, most).round().astype(int)])
+        return cls(column, tuple(knots))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"profile at {knot:g}" for knot in self.knots[1:])
+
+    def __call__(self, points: Floats) -> Floats:
+        if len(self.knots) < 2:
+            return np.empty((len(points), 0))
+        # Depth is stretched so that the knots are evenly spaced: uneven ones make a spline overshoot.
+        index = np.arange(len(self.knots), dtype=float)
+        position = PchipInterpolator(self.knots, index)(
+            points[:, self.column].clip(self.knots[0], self.knots[-1])
+        )
+        return CubicSpline(index, np.eye(len(index))[:, 1:], bc_type="natural")(position)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Constant:
+    names: tuple[str] = ("constant",)
+
+    def __call__(self, points: Floats) -> Floats:
+        return np.ones((len(points), 1))
+
+
+TrendTerm = Constant | Polynomial | Harmonic | Covariate | DepthSpline
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The terms of a mean. With none, the mean is known to be zero."""
+
+    parts: tuple[TrendTerm, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.names)
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def __call__(self, points: Floats) -> Floats:
+        return np.hstack([np.empty((len(points), 0)), *(part(points) for part in self.parts)])
+
+    def toward(self, points: Floats) -> Floats:
+        """The terms of each of the kernel's outputs, as (target, output, term)."""
+        return self(points)[:, None, :]
+
+    def undetermined(self, points: Floats) -> list[str]:
+        """The terms that these points cannot tell from the terms before them."""
+        terms = self(points)
+        left, names = terms.T @ terms, []
+        for i, name in enumerate(self.names):
+            if left[i, i] <= 1e-11 * len(points):
+                names.append(name)
+            else:
+                left = left - np.outer(left[i], left[i]) / left[i, i]
+        return names
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class JointBasis(Basis):
+    """The terms of each field's mean, as the channels and outputs see them."""
+
+    space: Space
+    bases: tuple[Basis, ...]
+    fields: tuple[str, ...]
+    channels: Channels
+    steps: Floats  #: along each axis, for derivatives of the terms
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(
+            f"{name} of {field}"
+            for basis, field in zip(self.bases, self.fields, strict=True)
+            for name in basis.names
+        )
+
+    def __call__(self, points: Floats) -> Floats:
+        result = np.empty((len(points), self.size))
+        for channel, rows in self.channels.split(points):
+            result[rows] = self._through(self.channels.observed[channel], points[rows])
+        return result
+
+    def toward(self, points: Floats) -> Floats:
+        return np.stack([self._through(functional, points) for functional in self.channels.wanted], axis=1)
+
+    def undetermined(self, points: Floats) -> list[str]:
+        """A term that no observation can see is zero, and so no fault."""
+        terms = self(points)
+        sizes = np.linalg.norm(terms, axis=0)
+        seen = np.flatnonzero(sizes)
+        left = np.zeros(len(seen))
+        found = np.abs(np.diag(np.linalg.qr(terms[:, seen] / sizes[seen], mode="r")))
+        left[: len(found)] = found
+        return [self.names[i] for i in seen[left < 1e-6]]
+
+    def _through(self, functional: LinearFunctional, points: Floats) -> Floats:
+        nodes, blocks = (
+            functional.nodes(self.space, points),
+            [np.zeros((len(points), basis.size)) for basis in self.bases],
+        )
+        for (field, partial), weight in self.channels.weights(functional, self.space, points).items():
+            if blocks[field].size:
+                terms = central_difference(self.bases[field], nodes, partial, self.steps)
+                blocks[field] += (
+                    terms.reshape(len(points), len(functional.offsets), -1) * weight[:, :, None]
+                ).sum(axis=1)
+        return np.hstack(blocks)

@@ -1,0 +1,81 @@
+"""The covariance of a simple kernel in single precision, which takes half the time."""
+
+import numpy as np
+
+from ..numerics.arrays import Floats
+from .base import JointKernel, Kernel
+from .derivatives import RadialDerivatives, embedding_derivatives
+
+
+class Float32Covariance:
+    """Between some observations and any run of some targets, good to about 1e-7 of the variance.
+
+    The squared separations are one matrix product. That stays in double precision, since it is a
+    difference of large numbers and rough families need its last digits.
+    """
+
+    def __init__(self, kernel: Kernel, observations: Floats, targets: Floats) -> None:
+        self.shape, self.variance = kernel.correlations[0].shape, kernel.variance
+        width, origin = targets.shape[1], targets[0][:, None]
+        both = np.empty((width + 2, len(observations) + len(targets)))
+        left, right = both[:, : len(observations)], both[:, len(observations) :]
+        left[:width], right[:width] = observations.T, targets.T
+        both[:width] -= origin
+        # The lengths are raised by more than the product's rounding, so that no result is negative.
+        both[width:] = np.square(both[:width]).sum(axis=0) * (1 + 4e-15)
+        left[width + 1] = right[width] = 1.0
+        left[:width] *= -2.0
+        self.left, self.right = left.T, right
+
+    def __call__(self, part: slice) -> Floats:
+        result = self.shape((self.left @ self.right[:, part]).astype(np.float32))
+        return (result if self.variance == 1.0 else self.variance * result).astype(np.float32, copy=False)
+
+
+class Float32Gradients:
+    """`Kernel.toward` and `Kernel.prior` in single precision, for a joint kernel that is `radial`."""
+
+    def __init__(self, kernel: JointKernel, observed: Floats, targets: Floats) -> None:
+        self.part, dtype = kernel.correlations[0], np.float32
+        metric, size = self.part.metric, kernel.variance * float(kernel.couplings[0][0, 0])
+        own = embedding_derivatives(metric, targets)
+        centre = (here := metric.embed(targets)).mean(axis=0)
+        a, b = metric.embed(observed) - centre, here - centre
+        self.left = np.column_stack([-2 * a, np.ones(len(a)), np.square(a).sum(axis=1)])
+        self.short = self.left.astype(dtype)
+        self.right = np.vstack([b.T, np.square(b).sum(axis=1), np.ones(len(b))])
+        gain, bend = (
+            size * kernel.channels.observed[0].gain(0),
+            -2 * RadialDerivatives(self.part, np.zeros(1))(1).item(),
+        )
+        #: For each output: the weight of the correlation, and what gives that of its slope, if it has them.
+        self.outputs: list[tuple[Floats | None, Floats | None]] = []
+        self.prior = np.empty((kernel.outputs, len(b)))
+        for index, functional in enumerate(kernel.channels.wanted):
+            weights = {
+                p: w for (_, p), w in kernel.channels.weights(functional, kernel.space, targets).items()
+            }
+            level = np.broadcast_to(weights.pop((), np.zeros((1, 1)))[:, 0], len(b))
+            along = sum((w * step for p, w in weights.items() if (step := own(p)) is not None), 0 * b)
+            self.prior[index] = size * (np.square(level) + bend * np.square(along).sum(axis=1)) + 1e-100
+            slope = gain * np.vstack([along.T, 2 * (along * b).sum(axis=1), np.zeros(len(b))])
+            self.outputs.append(
+                (
+                    (gain * level).astype(dtype) if level.any() else None,
+                    slope.astype(dtype) if weights else None,
+                )
+            )
+
+    def __call__(self, part: slice) -> Floats:
+        r2 = (self.left @ self.right[:, part]).astype(np.float32)
+        slopes = RadialDerivatives(self.part, np.abs(r2, out=r2))
+        result = np.empty((len(r2), len(self.outputs), r2.shape[1]), dtype=np.float32)
+        first = slopes(1) if any(slope is not None for _, slope in self.outputs) else r2
+        for out, (level, slope) in zip(result.transpose(1, 0, 2), self.outputs, strict=True):
+            if slope is None:
+                np.multiply(slopes(0), 0.0 if level is None else level[part], out=out)
+            else:
+                np.multiply(self.short @ slope[:, part], first, out=out)
+                if level is not None:
+                    out += slopes(0) * level[part]
+        return result.reshape(len(r2), len(self.outputs) * r2.shape[1])

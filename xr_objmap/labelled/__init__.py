@@ -1,1 +1,0 @@
-"""From xarray to plain arrays and back."""

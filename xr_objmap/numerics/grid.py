@@ -1,0 +1,261 @@
+"""Linear interpolation in a gridded field with missing values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import ndimage, sparse
+from scipy.spatial import cKDTree
+
+from .arrays import Bools, Floats, Ints
+from .geometry import HORIZONTAL, Space, wrap
+
+#: A SciPy sparse array.
+Sparse = Any
+#: Positions this near to a node, in cells, are on it.
+SNAP = 1e-9
+
+
+@dataclass(frozen=True)
+class Line:
+    """One dimension of a grid. It reaches half a cell beyond its ends, unless it is cyclic."""
+
+    nodes: Floats  #: ascending
+    order: Ints  #: the index of each node
+    period: float | None
+
+    @classmethod
+    def of(cls, values: Floats, period: float | None = None) -> "Line":
+        nodes, order = np.unique(values, return_index=True)
+        if period is not None:
+            nodes, order = np.append(nodes, nodes[0] + period), np.append(order, order[0])
+        return cls(nodes, order, period)
+
+    def locate(self, values: Floats) -> Floats:
+        """Fractional positions among the nodes."""
+        nodes = self.nodes
+        if len(nodes) == 1:
+            return np.where(np.isnan(values), np.nan, 0.0)
+        if self.period is not None:
+            values = (values - nodes[0]) % self.period + nodes[0]
+        inside = (values >= 1.5 * nodes[0] - 0.5 * nodes[1]) & (values <= 1.5 * nodes[-1] - 0.5 * nodes[-2])
+        return np.where(inside, np.interp(values, nodes, np.arange(len(nodes))), np.nan)
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """The two dimensions of a curvilinear grid."""
+
+    x: Floats
+    y: Floats
+    sphere: bool
+
+    def _cartesian(self, x: Floats, y: Floats) -> Floats:
+        return Space(HORIZONTAL, self.sphere).cartesian(np.column_stack([x.ravel(), y.ravel()]))
+
+    @cached_property
+    def _nodes(self) -> tuple[cKDTree, Floats]:
+        nodes = self._cartesian(self.x, self.y)
+        slopes = np.stack([np.gradient(nodes.reshape(*self.x.shape, -1), axis=a) for a in (0, 1)], axis=-1)
+        return cKDTree(np.nan_to_num(nodes, nan=1e30)), np.nan_to_num(slopes.reshape(len(nodes), -1, 2))
+
+    def locate(self, x: Floats, y: Floats) -> list[Floats]:
+        """Fractional indices: those of the nearest node, and a step along the grid's local directions."""
+        (tree, slopes), (x, y) = self._nodes, np.broadcast_arrays(x, y)
+        points = self._cartesian(x, y)
+        node = tree.query(np.nan_to_num(points))[1]
+        step = np.einsum("nij,nj->in", np.linalg.pinv(slopes[node]), points - tree.data[node])
+        index = np.array(np.unravel_index(node, self.x.shape)) + step
+        last = np.array(self.x.shape)[:, None] - 1
+        inside = (np.abs(step) <= 1.5).all(axis=0) & ((index >= -0.5) & (index <= last + 0.5)).all(axis=0)
+        return list(np.where(inside, index.clip(0, last), np.nan).reshape(2, *x.shape))
+
+
+@dataclass(frozen=True)
+class Grid:
+    values: Floats  #: along the lines, and then the mesh
+    lines: tuple[Line, ...]
+    mesh: Mesh | None
+
+    @classmethod
+    def of(cls, values: Floats, lines: Sequence[Line], mesh: Mesh | None, *extend: Sequence[int]) -> "Grid":
+        """The field is extended one cell into its missing values, along each set of dimensions in turn."""
+        for dimension, line in enumerate(lines):
+            values = values.take(line.order, axis=dimension)
+        known, filled = np.isfinite(values), values
+        for dimensions in extend if not known.all() else ():
+            box = np.ones([3 if d in dimensions else 1 for d in range(values.ndim)])
+            total, count = (
+                ndimage.correlate(a, box, mode="constant")
+                for a in (np.where(known, values, 0.0), known * 1.0)
+            )
+            filled = np.where(np.isfinite(filled), filled, total / np.where(count > 0, count, np.nan))
+        return cls(filled, tuple(lines), mesh)
+
+    def at(self, *queries: Floats) -> Floats:
+        """The field at a value along each line, and then at an x and a y in the mesh."""
+        positions = [line.locate(query) for line, query in zip(self.lines, queries, strict=False)]
+        positions += [] if self.mesh is None else self.mesh.locate(*queries[-2:])
+        lower = [np.nan_to_num(position).astype(np.intp) for position in positions]
+        result: Floats = np.zeros(())
+        for corner in product((0, 1), repeat=len(positions)):
+            weight: Floats = np.ones(())
+            for position, low, upper in zip(positions, lower, corner, strict=True):
+                weight = weight * (position - low if upper else 1 - (position - low))
+            index = tuple(
+                np.minimum(low + up, n - 1)
+                for low, up, n in zip(lower, corner, self.values.shape, strict=True)
+            )
+            result = result + np.where(weight == 0, 0.0, weight * self.values[index])
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Gridded:
+    """Linear between the nodes of a rectilinear grid, and constant beyond them."""
+
+    values: Floats
+    nodes: tuple[Floats, ...]  #: ascending, for each dimension
+    columns: tuple[int, ...]  #: of the points, for each dimension
+    longitude: int | None  #: the column that wraps round
+
+    @classmethod
+    def of(cls, values: Floats, nodes: list[Floats], columns: list[int], longitude: int | None) -> "Gridded":
+        """The nodes may come in any order. Missing values take the nearest known one."""
+        ordered = []
+        for dimension, (line, column) in enumerate(zip(nodes, columns, strict=True)):
+            line, order = np.unique(line, return_index=True)
+            if column == longitude:
+                line, order = np.r_[line[-1] - 360, line, line[0] + 360], np.r_[order[-1], order, order[0]]
+            values = values.take(order, axis=dimension)
+            ordered.append(line)
+        nearest = scipy.ndimage.distance_transform_edt(
+            np.isnan(values), return_distances=False, return_indices=True
+        )
+        return cls(values[tuple(nearest)], tuple(ordered), tuple(columns), longitude)
+
+    def __call__(self, points: Floats) -> Floats:
+        index = [
+            np.interp(wrap(points[:, c]) if c == self.longitude else points[:, c], line, np.arange(len(line)))
+            for line, c in zip(self.nodes, self.columns, strict=True)
+        ]
+        return scipy.ndimage.map_coordinates(self.values, np.nan_to_num(index), order=1, mode="nearest")  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """A mean of the nearest nodes on the horizontal, weighted to be continuous and meet each node."""
+
+    values: Floats
+    nodes: Floats  #: Cartesian
+    space: Space
+
+    @cached_property
+    def _tree(self) -> "scipy.spatial.cKDTree":
+        return scipy.spatial.cKDTree(self.nodes)
+
+    def __call__(self, points: Floats) -> Floats:
+        places = np.nan_to_num(self.space.cartesian(points)[:, : self.nodes.shape[1]])
+        distance, index = self._tree.query(places, k=list(range(1, min(7, len(self.values)) + 1)))
+        weight = (
+            np.square(distance[:, -1:] / np.maximum(distance, 1e-12 * distance[:, -1:] + 1e-100) - 1) + 1e-30
+        )
+        return (weight * self.values[index]).sum(axis=1) / weight.sum(axis=1)  # type: ignore[no-any-return]
+
+
+Surface = Gridded | Scattered
+
+
+def onto_rows(chosen: Bools) -> Sparse:
+    """The matrix that puts its columns, in order, on the `chosen` rows."""
+    return sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """The cells are the wet nodes, in C order. Positions are fractional indices, as (dimension, point)."""
+
+    wet: Bools
+    periods: tuple[int, ...]  #: the nodes in one turn of each dimension, or zero if it has ends
+
+    @cached_property
+    def nodes(self) -> Ints:
+        """The position of each cell."""
+        return np.array(np.nonzero(self.wet))
+
+    @property
+    def size(self) -> int:
+        return int(self.nodes.shape[1])
+
+    @cached_property
+    def _numbers(self) -> Ints:
+        return np.where(self.wet, np.cumsum(self.wet).reshape(self.wet.shape) - 1, -1)
+
+    @cached_property
+    def edge(self) -> Ints:
+        """The cells at the ends of a dimension."""
+        last, ends = np.array(self.wet.shape)[:, None] - 1, np.array(self.periods)[:, None] == 0
+        return np.flatnonzero((((self.nodes == 0) | (self.nodes == last)) & ends).any(axis=0))
+
+    def cell_at(self, index: Any) -> Ints:
+        """The cell at whole indices, one array for each dimension; -1 on land and beyond the ends."""
+        inside, held = True, []
+        for along, size, period in zip(index, self.wet.shape, self.periods, strict=True):
+            inside = inside & (bool(period) | ((along >= 0) & (along < size)))
+            held.append(along % period if period else along.clip(0, size - 1))
+        return np.where(inside, self._numbers[tuple(held)], -1)
+
+    def held(self, position: Floats) -> Floats:
+        """The positions, with those beyond an end moved onto it."""
+        ends = zip(position, self.wet.shape, self.periods, strict=True)
+        return np.array([along if period else along.clip(0, size - 1) for along, size, period in ends])
+
+    def interpolation(self, position: Floats, width: int = 2) -> Sparse:
+        """The (point, cell) weights of Lagrange interpolation through `width` nodes in each dimension.
+
+        The stencil narrows where it would meet land or an end. A point with no wet node round it has none.
+        """
+        position, count = self.held(position), position.shape[1]
+        waiting: Ints = np.arange(count)
+        parts = []
+        for narrower in range(width, 0, -2):
+            cells, weights = self._stencil(position[:, waiting], narrower)
+            if narrower == 2:
+                weights[cells < 0] = 0.0
+                weights /= np.maximum(weights.sum(axis=1, keepdims=True), SNAP)
+            clear = ~((cells < 0) & (weights != 0)).any(axis=1)
+            used = (weights != 0) & clear[:, None]
+            parts.append((weights[used], np.repeat(waiting, used.sum(axis=1)), cells[used]))
+            waiting = waiting[~clear]
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(count, self.size))
+
+    def _stencil(self, position: Floats, width: int) -> tuple[Ints, Floats]:
+        dimensions, count = position.shape
+        index, weights = [], np.ones(())
+        for d, (along, size, period) in enumerate(zip(position, self.wet.shape, self.periods, strict=True)):
+            along = np.where(np.abs(along - along.round()) < SNAP, along.round(), along)
+            low = np.floor(along).astype(np.intp)
+            room = np.full(count, width) if period else np.minimum(low + 1, size - 1 - low)
+            shape = (count, *(width if other == d else 1 for other in range(dimensions)))
+            index.append((low[:, None] + np.arange(1 - width // 2, 1 + width // 2)).reshape(shape))
+            weights = weights * _lagrange(along - low, room.clip(1, width // 2), width).reshape(shape)
+        flat = (count, width**dimensions)
+        return self.cell_at(index).reshape(flat), weights.reshape(flat)
+
+
+def _lagrange(fraction: Floats, reach: Ints, width: int) -> Floats:
+    """Weights on `width` nodes round an interval, of which `reach` on each side are used."""
+    weights = np.zeros((len(fraction), width))
+    for side in np.unique(reach):
+        rows, nodes = np.flatnonzero(reach == side), range(1 - side, 1 + side)
+        at = fraction[rows]
+        for node in nodes:
+            others = ((at - other) / (node - other) for other in nodes if other != node)
+            weights[rows, node + width // 2 - 1] = prod(others)
+    return weights

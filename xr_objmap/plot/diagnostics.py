@@ -1,0 +1,183 @@
+"""The binned covariance beside the model."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from ..analysis.fitted import fitted_problem
+from ..cf.axes import Axes
+from ..cf.variables import dequantified
+from ..data.options import Options
+from ..data.problem import read_problem
+from ..data.selection import only_one, select_variables
+from ..exceptions import ObjmapError, listed
+from ..numerics.arrays import Floats, Ints, spaced
+from ..numerics.geometry import longitude_span, wrap
+from ..profiles.modes import vertical_modes
+from ..verbs.binned_covariance import variogram_table
+from .canvas import caption, subplots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+#: More curves than this cannot be told apart.
+_MOST_CURVES = 5
+_MOST_DOTS = 20_000
+_DOTS = {"linewidths": 0, "rasterized": True}
+
+
+def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> "Figure":
+    problem = read_problem(ds, only_one(select_variables(ds, var, options), "plot.covariance"), options)
+    table, fitted = variogram_table(problem, bins, along), fitted_problem(problem)
+    model = fitted.bound
+    frame, key = problem.observed.frame, table.attrs["along"]
+    # Lags are laid along one axis of a plane.
+    kernel = frame.for_lags().kernel(model)
+    points = np.zeros((200, len(frame.space.axes)))
+    points[:, frame.space.axes.index(frame.spanned(key)[0])] = lags = np.linspace(
+        0, table["lag_upper"].max().item(), 200
+    )
+    curve = kernel(kernel.embed(points), kernel.embed(points[:1]))[:, 0]
+    noise = float(fitted.uniform[0].mean())
+
+    figure, (axes,) = subplots(1, 1, (6.4, 4.2))
+    covariance, count = dequantified(table["covariance"].variable)[0], table["count"].values
+    axes.axhline(0, color="0.8", linewidth=0.8)
+    axes.scatter(
+        table["lag"], covariance, s=10 + 40 * count / max(count.max(), 1), color="0.25", label="binned pairs"
+    )
+    families = " + ".join(
+        " * ".join(type(p).__name__ for p in t.factors) for t in model.terms if not t.is_noise
+    )
+    axes.plot(lags, curve, label=families)
+    axes.plot(
+        [0, 0], [curve[0], curve[0] + noise], "_-", color="C3", linewidth=3, label=f"noise, {noise:.3g}"
+    )
+    axes.plot(0, dequantified(table["variance"].variable)[0], "x", color="0.25", label="variance of the data")
+    axes.set(xlabel=caption(f"{key} lag", table["lag"].attrs), ylabel=caption("covariance", covariance.attrs))
+    axes.set_title(frame.variable)
+    axes.legend()
+    return figure
+
+
+def plot_modes(ds: xr.Dataset, var: Any = None) -> "Figure":
+    """Draw what `vertical_modes` returned or, given profiles, the modes of `var`."""
+    if not {"mean", "eof", "explained"} <= ds.data_vars.keys():
+        ds = vertical_modes(ds, var, None, None, None, None, None)
+    if "mode" not in ds.dims:
+        ds = ds[["eof", "explained"]].expand_dims("mode").assign(mean=ds["mean"])
+    mean, eof, explained = (dequantified(ds[key].variable)[0] for key in ("mean", "eof", "explained"))
+    axes = Axes(ds["mean"])
+    name = axes["z"].name if axes.has("z") else mean.dims[0]
+    depth, numbers, shares = dequantified(ds[name].variable)[0], ds["mode"].values, 100 * explained.values
+    order = np.argsort(depth.values)
+
+    figure, (left, middle, right) = subplots(1, 3, (10.0, 4.2))
+    left.plot(mean.values[order], depth.values[order], color="0.15")
+    left.set(xlabel=caption(mean.attrs.get("long_name", "mean"), mean.attrs), title="mean profile")
+    left.set_ylabel(caption(name, depth.attrs))
+    if not (axes.has("z") and axes["z"].flipped):
+        left.invert_yaxis()
+    middle.sharey(left)
+    middle.axvline(0, color="0.8", linewidth=0.8)
+    for number, shape, share in zip(
+        numbers[:_MOST_CURVES], eof.transpose("mode", ...).values, shares, strict=False
+    ):
+        middle.plot(shape[order], depth.values[order], label=f"{number}: {share:.1f}%")
+    middle.set(xlabel="amplitude", title="modes")
+    middle.tick_params(labelleft=False)
+    middle.legend()
+    right.bar(numbers, shares, color=[f"C{i}" if i < _MOST_CURVES else "0.6" for i in range(len(numbers))])
+    right.plot(numbers, np.cumsum(shares), ".-", color="0.15", label="cumulative")
+    right.set(xlabel="mode", ylabel="variance explained [%]", ylim=(0, 102), title="variance")
+    right.locator_params(axis="x", integer=True, min_n_ticks=1)
+    right.legend(loc="center right")
+    return figure
+
+
+def plot_validation(ds: xr.Dataset, var: Hashable | None) -> "Figure":
+    prefix = _prefix(ds, getattr(var, "name", var))
+    predicted, residual, standardised = (
+        dequantified(ds.variables[prefix + key])[0] for key in ("predicted", "residual", "z")
+    )
+    z = standardised.values.ravel()
+    known = np.flatnonzero(np.isfinite(z))
+    # The worst are drawn last, and always.
+    ranked = known[np.argsort(np.abs(z[known]))]
+    shown = np.append(spaced(ranked[:-200], _MOST_DOTS), ranked[-200:])
+    size = float(np.clip(8000 / max(len(shown), 1), 2, 24))
+
+    figure, (pairs, histogram, where) = subplots(1, 3, (12.5, 4.0))
+    pairs.axline((float(predicted.mean()),) * 2, slope=1, color="C3", linewidth=1)
+    pairs.scatter(
+        *(v.values.ravel()[shown] for v in (predicted, predicted + residual)), s=size, color="0.25", **_DOTS
+    )
+    pairs.set(xlabel=caption("predicted", predicted.attrs), ylabel=caption("observed", predicted.attrs))
+    _histogram(histogram, z[known])
+    dots = where.scatter(
+        *_positions(ds, prefix + "z", where, shown),
+        c=z[shown],
+        s=size,
+        cmap="coolwarm",
+        vmin=-3,
+        vmax=3,
+        **_DOTS,
+    )
+    figure.colorbar(dots, label="residual / error", extend="both")
+
+    def score(key: str) -> float:
+        return float(dequantified(ds.variables[prefix + key])[0])
+
+    pairs.set_title(f"rmse {score('rmse'):.3g}, bias {score('bias'):.2g}, CRPS {score('crps'):.3g}")
+    histogram.set_title(f"coverage {score('coverage_68'):.0%} for 68%, {score('coverage_95'):.0%} for 95%")
+    where.set_title(f"χ² per degree of freedom {score('chi2'):.2f}, p = {score('p_value'):.2g}")
+    figure.suptitle(str(predicted.attrs.get("long_name", "")))
+    return figure
+
+
+def _prefix(ds: xr.Dataset, var: Hashable | None) -> str:
+    stems = [
+        str(name).removesuffix("coverage_68") for name in ds.variables if str(name).endswith("coverage_68")
+    ]
+    prefixes = [stem for stem in stems if f"{stem}predicted" in ds.variables]
+    if not prefixes:
+        raise ObjmapError(
+            "plot.validation shows the result of cross_validate or validate, as in "
+            "ds.objmap.cross_validate().objmap.plot.validation()."
+        )
+    if len(prefixes) > 1 and f"{var}_" not in prefixes:
+        raise ObjmapError(
+            f"Name one of {listed(p[:-1] for p in prefixes)}, as in plot.validation({prefixes[0][:-1]!r})."
+        )
+    return f"{var}_" if len(prefixes) > 1 else prefixes[0]
+
+
+def _histogram(axes: Any, z: Floats) -> None:
+    """Values beyond the ends are counted in the last bins."""
+    edges = np.linspace(-5, 5, 41 if len(z) > 400 else 21)
+    axes.hist(z.clip(-5, 5), edges, color="0.7", label="found")
+    fine = np.linspace(-5, 5, 201)
+    half = (edges[1] - edges[0]) / 2
+    axes.plot(fine, len(z) * (special.ndtr(fine + half) - special.ndtr(fine - half)), "C3", label="expected")
+    axes.set(xlabel="residual / error", ylabel="observations")
+    axes.legend()
+
+
+def _positions(ds: xr.Dataset, name: str, panel: Any, shown: Ints) -> list[Any]:
+    """Two coordinates of the observations, or one and the standardised residual."""
+    axes, z = Axes(ds, None, name), dequantified(ds.variables[name])[0]
+    kinds = ("lon", "lat") if axes.has("lon") or axes.has("lat") else ("x", "y")
+    columns = []
+    for kind in [kind for kind in (*kinds, "time", "z") if axes.has(kind)][:2]:
+        key = axes.likeliest(kind)
+        values = axes.variables[key].set_dims(z.sizes).values.ravel()[shown]
+        if values.dtype.kind not in "fiuM":
+            values = axes.coordinate(kind, key).values.set_dims(z.sizes).values.ravel()[shown]
+        if kind == "lon":
+            values = wrap(values, longitude_span(values)[0])
+        columns.append((caption(key, axes.variables[key].attrs), values))
+    columns = [*(columns or [("observation", shown)]), ("residual / error", z.values.ravel()[shown])][:2]
+    panel.set(xlabel=columns[0][0], ylabel=columns[1][0])
+    return [values for _, values in columns]

@@ -1,0 +1,1 @@
+"""Fields in three dimensions, mapped through the vertical modes (EOFs) of casts."""

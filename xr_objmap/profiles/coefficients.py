@@ -1,0 +1,253 @@
+"""Maps of numbers that belong to whole casts, such as a mode's coefficients, made by `interpolate`."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask import threaded
+
+from ..analysis.diagnostics import silenced
+from ..analysis.fit import fit_model, lacks_signal
+from ..analysis.fitted import fitted_problem
+from ..cf.attributes import difference_attributes
+from ..data.options import MapOptions, Options
+from ..data.problem import Problem, given_fit, read_problem
+from ..exceptions import ObjmapError, warn
+from ..formats.fit import Fit, load_fit
+from ..model.amount import Amount
+from ..model.covariance import (
+    Component,
+    Covariance,
+    axes_with_length,
+    components,
+    has_unknowns,
+    map_components,
+    sum_of,
+)
+from ..model.families import Markov
+from ..model.noise import Noise, error_names
+from ..model.physics import rossby_radius
+from ..model.subjects import essence
+from ..numerics.arrays import Floats
+from ..verbs.interpolate import interpolate
+from .imputation import Imputation
+from .modes import Profiles
+
+#: Fewer casts than the first cannot fit a length, and fewer than the second fit it badly.
+_FEWEST, _FEW = 10, 20
+#: From this many casts on, what short casts lack has lengths of its own.
+_MANY = 100
+#: The most bands of depth for which the error of short casts is mapped.
+_BANDS = 6
+BAND = "objmap_band"
+
+
+def mode_name(name: Hashable, index: int) -> str:
+    return f"{name}_mode_{index + 1}"
+
+
+def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covariance | None] | None:
+    """`covariance=` as one model for all the modes, or a list with one for each."""
+    if isinstance(covariance, xr.Dataset):
+        fits: list[Fit] = []
+        while fit := load_fit(covariance, mode_name(name, len(fits))):
+            fits.append(fit)
+        if fits:
+            return [fit.covariance for fit in fits]
+        fit = given_fit(covariance, name)
+        if essence(fit.subject) is not None:
+            raise ObjmapError(
+                f"The fit given as covariance= is of {fit.subject!r}, not of {name!r} as it is. Leave it "
+                "out, to have the modes fitted."
+            )
+        covariance = fit.covariance
+    several = isinstance(covariance, list | tuple)
+    for model in (covariance or [covariance]) if several else [covariance]:
+        if not isinstance(model, Covariance | None):
+            raise ObjmapError(
+                "covariance= takes a model, such as om.Markov(length='80 km') + om.Noise(), a list with one "
+                f"for each mode, or an earlier result, not {model!r}."
+            )
+        if model is not None and "z" in axes_with_length(model):
+            raise ObjmapError(
+                f"{model!r} has a length along z, but here the modes carry the vertical. Leave that length "
+                "out, or use interpolate."
+            )
+        if model is not None and any(part.coupled or "on" in part._options for part in components(model)):
+            raise ObjmapError(
+                f"{model!r} names variables, but here the modes of each variable are mapped alone. Leave out "
+                "om.Cross and on=, or use interpolate."
+            )
+        if model is not None and error_names(model):
+            raise ObjmapError(
+                f"om.Noise(error={error_names(model)[0]!r}) is for single samples, but here each cast's "
+                "coefficients are mapped. Give the noise as ratio=, or leave it to be fitted."
+            )
+    return list(covariance) if several else covariance
+
+
+@dataclass(frozen=True)
+class InnovationModel:
+    """How the innovations of the bands that short casts lack are mapped."""
+
+    options: Options
+    variance: float  #: of the values that the covariance describes
+
+
+@dataclass(frozen=True)
+class CastMapper:
+    profiles: Profiles
+    target: xr.Dataset  #: with no vertical
+    options: Options  #: with no covariance
+    mask: xr.DataArray | None
+
+    @property
+    def _count(self) -> int:
+        return len(self.profiles.imputation.profiles)
+
+    def _dataset(self, name: str, values: Floats, *dims: str) -> xr.Dataset:
+        variable = self.profiles.by_cast(values, *dims)
+        variable.attrs = difference_attributes(name, self.profiles.casts.observed.attrs.get("units"))
+        return xr.Dataset({name: variable}, self.profiles.casts.coords)
+
+    def check(self, models: Sequence[Covariance | None]) -> None:
+        """Refuse what would fail in a mode's map while the message can name the variable."""
+        frame = self._problem(models[0]).observed.frame
+        if models[0] is not None and not lacks_signal(models[0]):
+            frame.bind(models[0])
+        self._check_count(models)
+
+    def _check_count(self, models: Sequence[Covariance | None]) -> None:
+        """Refuse to fit lengths to too few casts, and doubt a fit to few."""
+        if self._count >= _FEW or all(map(_has_lengths, models)):
+            return
+        axes = self.profiles.casts.observed.axes
+        latitude = self.profiles.casts.latitude
+        length = f"om.rossby_radius({latitude:.0f}, '2.5 m/s')"
+        size = f", about {rossby_radius(latitude, 2.5).magnitude:.0f} km here" if axes.has("lat") else ""
+        if axes.has("time") and axes["time"].varies and "time" in self._problem(None).observed.roles.mapped:
+            length = f"{{'horizontal': {length}, 'time': '20 days'}}"
+        advice = (
+            f"Give the length, for instance the Rossby radius{size}: covariance=om.Markov(length={length}) + "
+            "om.Noise(ratio=0.1)."
+        )
+        start = f"{self.profiles.casts.observed.name!r} has {self._count} casts, too few to fit a covariance"
+        if self._count < _FEWEST:
+            raise ObjmapError(f"{start}. {advice}")
+        warn(f"{start} well. {advice}")
+
+    def _sized(self, model: Covariance | None, scores: Floats) -> Covariance | None:
+        """With few casts, a variance that is all that a model leaves open is the mode's own."""
+        if model is None or self._count >= _FEW:
+            return model
+        unknown = [
+            (p, key) for p in components(model) for key, amount in p._amounts.items() if amount is None
+        ]
+        signals = [part for part in components(model) if not part.is_noise]
+        if len(signals) != 1 or unknown != [(signals[0], "variance")]:
+            return model
+        ratio = sum(amount.value for part in components(model) if (amount := part._amounts.get("ratio")))
+        variance = Amount(float(scores @ scores) / (len(scores) - 1) / (1 + ratio))
+        return map_components(model, lambda p: p if p.is_noise else _with_variance(p, variance))
+
+    def mode(self, index: int, scores: Floats, model: Covariance | None, how: MapOptions) -> xr.Dataset:
+        """The map of one mode's coefficients.
+
+        The doubts are those of the leading mode. The others would repeat them, and the last are mostly
+        noise, as their fitted errors say.
+        """
+        name = mode_name(self.profiles.casts.observed.name, index)
+        options = replace(self.options, covariance=self._sized(model, scores))
+        with silenced() if index else nullcontext():
+            return interpolate(
+                self._dataset(name, scores),
+                self.target,
+                name,
+                options,
+                replace(how, mask=self.mask, chunks=None),
+            )
+
+    def _problem(self, model: Covariance | None, scores: Floats | None = None) -> Problem:
+        name = str(self.profiles.casts.observed.name)
+        ds = self._dataset(name, np.zeros(self._count) if scores is None else scores)
+        with silenced():
+            return read_problem(ds, name, replace(self.options, covariance=model), self.target)
+
+    def for_innovations(self, leading: Covariance | None, scores: Floats) -> InnovationModel:
+        """How to map what short casts lack: by its own lengths or, with few casts, the leading mode's."""
+        problem = self._problem(self._sized(leading, scores), scores)
+        options = replace(self.options, mean=None, axes=problem.observed.roles.mapped)
+        bands = sorted(
+            self.profiles.imputation.bands, key=lambda b: -b.casts.sum() * np.square(b.loadings).sum()
+        )
+        values = np.column_stack([band.innovations[:, 0] for band in bands[:3]])
+        ds = self._dataset("innovation", values, BAND)
+
+        def fitted(held: Covariance) -> InnovationModel:
+            model = fit_model(read_problem(ds, "innovation", options), held).covariance + Noise(ratio=1e-4)
+            return InnovationModel(replace(options, covariance=model), float(np.nanvar(values)))
+
+        with silenced():
+            if bands[0].casts.sum() >= _MANY:
+                with suppress(ObjmapError):
+                    return fitted(Markov())
+            model = fitted_problem(problem).fit.covariance
+            signal = sum_of([term for term in model.terms if not term.is_noise])
+            noise = Noise(ratio=max(model.noise_variance / model.signal_variance, 0.003))
+            with suppress(ObjmapError):
+                return fitted(map_components(signal, lambda part: _with_variance(part, None)) + noise)
+        return InnovationModel(replace(options, covariance=signal + noise), signal.signal_variance)
+
+    def informed(self, innovations: InnovationModel) -> Imputation:
+        """The short casts, with what their neighbours say of the levels that they lack."""
+        imputation, casts = self.profiles.imputation, self.profiles.casts
+        ds = self._dataset("innovation", np.hstack([band.innovations for band in imputation.bands]), BAND)
+        short = xr.DataArray(self.profiles.by_cast(imputation.missing.any(axis=1).astype(float)))
+        indices = {d: np.arange(size) for d, size in casts.sizes.items()}
+        positions = xr.Dataset(coords={**indices, **casts.coords})
+        with silenced():
+            how = MapOptions(mask=short, outputs=())
+            found = interpolate(
+                ds, positions, "innovation", replace(innovations.options, tolerance=0.1), how
+            )["innovation"]
+        # A small job, which is not worth sending to a cluster.
+        values = found.variable.set_dims({**casts.sizes, BAND: ds.sizes[BAND]}).compute(
+            scheduler=threaded.get
+        )
+        return imputation.informed(values.values.reshape(len(self.profiles.used), -1)[self.profiles.used])
+
+    def unseen(self, innovations: InnovationModel, include_noise: bool) -> tuple[xr.Variable, Floats]:
+        """The error that short casts add: the sum over `BAND` of a map times a (band, level) variance.
+
+        A band's innovation is known only as well as the casts that have it can map it. The modes' own
+        errors already hold the part that would remain if all the casts had it.
+        """
+        having, variances = self.profiles.imputation.unseen(_BANDS)
+        marks = np.where(np.vstack([having, np.ones(self._count, dtype=bool)]).T, 0.0, np.nan)
+        with silenced():
+            how = MapOptions(mask=self.mask, include_noise=include_noise)
+            found = interpolate(
+                self._dataset("band", marks, BAND), self.target, "band", innovations.options, how
+            )
+        errors = (found["band_error"].variable ** 2 / innovations.variance).fillna(1.0)
+        counted = errors.isel({BAND: -1}) * xr.Variable(BAND, having.mean(axis=1))
+        return (errors.isel({BAND: slice(-1)}) - counted).clip(min=0.0), variances
+
+
+def _with_variance(part: Component, variance: Amount | None) -> Component:
+    return part._with({**part._amounts, "variance": variance})
+
+
+def _has_lengths(model: Covariance | None) -> bool:
+    signals = [] if model is None else [part for part in components(model) if not part.is_noise]
+    return bool(signals) and all(
+        amount is not None for part in signals for key, amount in part._amounts.items() if "length" in key
+    )
+
+
+def is_complete(model: Covariance | None) -> bool:
+    """Whether a model needs no fit."""
+    return model is not None and _has_lengths(model) and not has_unknowns(model)

@@ -1,0 +1,248 @@
+"""The vertical of a result: its levels, and the sea floor that ends them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..cf.attributes import labelled_coordinates
+from ..cf.axes import Axes, Overrides
+from ..cf.coordinates import Coordinate
+from ..cf.missing import FillStatistics, as_floats, valid_range
+from ..cf.variables import Variables, dequantified, require, units_in
+from ..data.background import interpolate_field
+from ..data.lazy import require_full_arrays, rows_per_chunk
+from ..data.means import MeanModel
+from ..data.targets import read_mask
+from ..exceptions import ObjmapError, warn
+from ..formats.fit import FIT_PREFIX
+from ..model.amount import Amount
+from ..numerics.arrays import Floats
+from .casts import Casts
+
+_ON_AXIS = ("standard_name", "long_name", "units", "positive", "axis")
+
+
+@dataclass(frozen=True)
+class Vertical:
+    """Depths are downwards, and in the units of the casts'."""
+
+    levels: Floats  #: on which the modes are found, ascending
+    depth: xr.Variable  #: of each point of the result
+    coords: Variables  #: that the result gains
+
+    @classmethod
+    def of(cls, casts: Casts, target: Axes | None) -> "Vertical":
+        """The target's levels if it has any; else sensible ones, which a target without depths gains."""
+        if target is None or not target.has("z"):
+            return cls._own(casts)
+        depth = target["z"].like(casts.depth, casts.latitude).values
+        others = {d for kind in target.scores if kind != "z" and target.has(kind) for d in target.dims(kind)}
+        distinct = np.unique(depth.values[np.isfinite(depth.values)])
+        if not distinct.size:
+            raise ObjmapError(f"The target's {target['z'].name!r} has no valid value. Give it depths.")
+        if (depth.ndim <= 1 and not set(depth.dims) & others) or len(distinct) <= 100:
+            return cls(distinct, depth, {})
+        # Depths that differ from point to point, as on terrain-following levels, lie between the levels.
+        levels = np.union1d(casts.samples.levels(), distinct[[0, -1]])
+        return cls(levels[(levels >= distinct[0]) & (levels <= distinct[-1])], depth, {})
+
+    @classmethod
+    def _own(cls, casts: Casts) -> "Vertical":
+        ours = casts.depth
+        stored = dequantified(casts.observed.axes.variables[ours.name])[0]
+        attrs = {key: stored.attrs[key] for key in _ON_AXIS if key in stored.attrs}
+        attrs = {"long_name": str(ours.name), "positive": "up" if ours.flipped else "down"} | attrs
+        attrs |= {"units": ours.units} if ours.units else {}
+        values = ours.values.values
+        shared = (
+            ours.values.ndim == 1 and len(casts.observed.layout.rows) > 1 and ours.dims[0] not in casts.sizes
+        )
+        if shared and len(np.unique(values[np.isfinite(values)])) == len(values) <= 1000:
+            dim, levels = ours.dims[0], values
+        else:
+            dim, levels = ours.name, casts.samples.levels()
+        label = xr.Variable((dim,), -levels if ours.flipped else levels, attrs)
+        return cls(np.sort(levels), xr.Variable((dim,), levels), {ours.name: label})
+
+    def at(self, values: Floats, *dims: Hashable) -> xr.Variable:
+        """(..., level) values at the result's depths: linear between the levels, and NaN outside them."""
+        return xr.apply_ufunc(  # type: ignore[no-any-return]
+            partial(_between, self.levels, values),
+            self.depth,
+            output_core_dims=[dims],
+            dask="parallelized",
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"output_sizes": dict(zip(dims, values.shape, strict=False))},
+        )
+
+
+def _between(levels: Floats, values: Floats, depth: Floats) -> Floats:
+    rows = values.reshape(-1, len(levels))
+    found = [np.interp(depth, levels, row, left=np.nan, right=np.nan) for row in rows]
+    return np.stack(found, axis=-1).reshape(np.shape(depth) + values.shape[:-1])
+
+
+def read_floor(bathymetry: Any, casts: Casts, target: Axes, coords: Overrides | None) -> xr.Variable:
+    """The depth of the sea floor under the target, in the casts' units. NaN where it is unknown."""
+    if isinstance(bathymetry, xr.Dataset | np.ndarray | list):
+        raise ObjmapError(
+            "bathymetry= takes a DataArray of depth or elevation, the name of one in the target, or one "
+            f"depth, not {type(bathymetry).__name__}."
+        )
+    if isinstance(bathymetry, xr.DataArray):
+        variable = dequantified(bathymetry.variable)[0]
+        unit = units_in(bathymetry.name, variable)
+        floor = _downwards(
+            _screened(bathymetry, variable), variable.attrs.get("positive"), casts, target, coords
+        )
+    else:
+        amount = Amount.of(bathymetry, "bathymetry")
+        floor, unit = xr.Variable((), abs(amount.value)), amount.units
+    if not (floor > 0).any():
+        raise ObjmapError(
+            "By bathymetry= the whole target is land, or is not covered. Check its extent, and say which way "
+            "it points with the attribute positive='down' for a depth or 'up' for an elevation."
+        )
+    # Land would be read as water at a depth of zero.
+    floor = floor.where(floor > 0)
+    read = Coordinate("z", "bathymetry", floor, unit or ("m" if casts.depth.units else None))
+    return read.like(casts.depth, casts.latitude).values
+
+
+def _screened(bathymetry: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
+    values = as_floats(bathymetry.name, variable).values
+    valid = valid_range(variable)
+    screen = FillStatistics.of(values, valid).screen(valid)
+    # Any of the smaller fills may be a real depth.
+    screen = replace(screen, fills=tuple(fill for fill in screen.fills if abs(fill) > 9000))
+    return xr.DataArray(
+        screen(values) if screen else values, bathymetry.coords, bathymetry.dims, bathymetry.name
+    )
+
+
+def _downwards(
+    field: xr.DataArray, positive: Any, casts: Casts, target: Axes, coords: Overrides | None
+) -> xr.Variable:
+    """The field at the target. Unless its attributes say which way it points, the casts are in water."""
+    flat = {**(coords or {}), "z": None}
+    if _is_on(field, target):
+        floor = wet = field.variable
+    else:
+        floor = interpolate_field(field, target, "bathymetry", flat)
+        ours = Axes(xr.Dataset(coords=casts.coords), flat)
+        placed = all(ours.has(kind) for kind in ("lon", "lat", "x", "y") if target.has(kind))
+        wet = interpolate_field(field, ours, "bathymetry", flat) if placed else floor
+        if outside := int(floor.isnull().sum()) * bool(field.notnull().all()):
+            warn(
+                f"The bathymetry does not cover {outside} of the target's {floor.size} positions, which are "
+                "NaN."
+            )
+    if positive is None:
+        sample = wet if wet.notnull().any() else floor
+        # Seas are deeper than coasts are high, and a mask's zeros count for nothing.
+        positive = "up" if float(sample.sum()) < 0 else "down"
+    return -floor if str(positive).lower() == "up" else floor
+
+
+def _is_on(field: xr.DataArray, target: Axes) -> bool:
+    """Whether a field is given at the target's own points."""
+    if any(target.source.sizes.get(d) != size for d, size in field.sizes.items()):
+        return False
+    shared = [name for name, c in field.coords.items() if c.ndim and name in target.variables]
+    return all(field[name].variable.equals(target.variables[name]) for name in shared)
+
+
+@dataclass(frozen=True)
+class WaterColumns:
+    flat: xr.Dataset  #: the target without its vertical
+    vertical: Vertical
+    coords: Variables  #: of the result, which `flat` lacks
+    order: tuple[Hashable, ...]  #: of the target's dimensions, and that of any levels that it gains
+    mask: xr.Variable
+    floor: xr.Variable | None  #: as `Vertical.depth`
+    overrides: Overrides | None
+
+    @classmethod
+    def of(
+        cls,
+        grid: xr.Dataset | xr.DataArray,
+        casts: Casts,
+        coords: Overrides | None,
+        mask: Any,
+        bathymetry: Any,
+    ) -> "WaterColumns":
+        require_full_arrays("interpolate_profiles")
+        axes = Axes(grid, coords)
+        if isinstance(bathymetry, str) and not bathymetry.lstrip("+- ")[:1].isdigit():
+            bathymetry = grid[require(axes.variables, bathymetry, "in the target for bathymetry=")]
+            axes.scores["z"].pop(bathymetry.name, None)
+        if casts.observed.axes.has("lon") and casts.observed.axes.has("lat"):
+            axes.take_as_degrees()
+        vertical = Vertical.of(casts, axes)
+        across = {d for kind in axes.scores if kind != "z" and axes.has(kind) for d in axes.dims(kind)}
+        down = set(vertical.depth.dims) - across
+        variables = {k: v for k, v in axes.variables.items() if not str(k).startswith(FIT_PREFIX)}
+        vertical_names = {*axes.scores["z"], *(k for k, v in variables.items() if down & set(v.dims))}
+        level = {k: v.to_base_variable() for k, v in variables.items() if k not in vertical_names}
+        flat = xr.Dataset(level).set_coords([k for k in level if k in grid.coords])
+
+        dims = [d for d in grid.dims if d in across | down or any(d in c.dims for c in grid.coords.values())]
+        order = next((list(v.dims) for v in variables.values() if set(v.dims) == set(dims)), dims)
+        if isinstance(grid, xr.DataArray):
+            order = list(grid.dims)
+        if vertical.coords:
+            times = set(axes.dims("time")) if axes.has("time") else set()
+            place = int(len(order) > 1 and order[0] in times)
+            order[place:place] = vertical.depth.dims
+        kept = [k for k in variables if k in vertical_names and (k in grid.coords or k in axes.scores["z"])]
+        own = {k: variables[k] for k in kept if set(variables[k].dims) <= across | down}
+        sizes = {**grid.sizes, **vertical.depth.sizes}
+        gained = {
+            d: size for d, size in casts.sizes.items() if d not in order and d in getattr(mask, "dims", ())
+        }
+        return cls(
+            flat,
+            vertical,
+            labelled_coordinates({**own, **vertical.coords}, axes, casts.observed.axes),
+            tuple(order),
+            read_mask(mask, axes, {**gained, **{d: sizes[d] for d in order}}),
+            None if bathymetry is None else read_floor(bathymetry, casts, axes, coords),
+            coords,
+        )
+
+    @property
+    def wanted_above(self) -> xr.DataArray | None:
+        """True at the columns in which any point is wanted."""
+        down = [d for d in self.mask.dims if d in self.order and d not in self.flat.dims]
+        wanted = self.mask.any(down)
+        if self.floor is not None:
+            wanted = wanted & (self.floor >= self.vertical.levels[0])
+        return None if wanted.all() else xr.DataArray(wanted)
+
+    def chunked(self, like: xr.Variable) -> Vertical:
+        """The vertical, lazy, in chunks that suit those of a horizontal map."""
+        depth, rows = self.vertical.depth, rows_per_chunk(like, None)
+        chunks = {d: like.chunksizes.get(d, rows) for d in depth.dims}
+        return replace(self.vertical, depth=depth.chunk(chunks)) if chunks else self.vertical
+
+    def background(self, mean: MeanModel, casts: Casts, chunks: Mapping[Any, tuple[int, ...]]) -> xr.Variable:
+        """A background field at every point."""
+        axes = Axes(self.flat.assign_coords(self.coords), self.overrides)
+        sizes = {d: chunks.get(d, (size,)) for d, size in axes.source.sizes.items()}
+        found = mean.background(axes, casts.observed.frame.units, sizes)
+        assert found is not None
+        return found
+
+    def arranged(self, field: xr.Variable) -> xr.Variable:
+        """A field in the result's order, NaN where it is not wanted or is under the sea floor."""
+        if self.floor is not None:
+            depth = self.vertical.depth
+            floor = self.floor.chunk({d: field.chunksizes[d] for d in self.floor.dims})
+            field = field.where(floor >= depth - 1e-6 * abs(depth))
+        if not self.mask.all():
+            field = field.where(self.mask)
+        return field.transpose(..., *(d for d in self.order if d in field.dims))

@@ -1,0 +1,1 @@
+"""One field estimated from another's network, by principal component regression."""

@@ -1,0 +1,255 @@
+"""Observations as the solver takes them."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, fields
+from itertools import pairwise
+
+import numpy as np
+
+from ..kernels.base import JointKernel, Kernel
+from ..kernels.basis import Basis
+from ..kernels.float32 import Float32Covariance, Float32Gradients
+from ..numerics.arrays import Floats, Ints
+from ..numerics.cholesky import Cholesky
+
+#: The rows of a triangle that are evaluated at a time.
+_STRIP = 160
+#: The most rows that are factorised at a time.
+_PANEL = 768
+#: The covariances with targets that are held at a time. Threads get in each other's way between calls.
+PIECE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One row for each observation. Every column of `values` is observed at every row.
+
+    Noise is independent, but for rows with the same non-negative `cell`: the covariance of the noise
+    of row ``i`` with that of another row ``j`` of its cell is ``coupling[i, slot[j]]``.
+    """
+
+    features: Floats  #: from `Kernel.embed`
+    places: Floats  #: from `Kernel.search_coordinates`
+    noise: Floats  #: variance
+    basis: Floats  #: the terms of the mean
+    values: Floats
+    spacing: Floats  #: from `partition.spacing`
+    cell: Ints
+    slot: Ints
+    coupling: Floats
+
+    @classmethod
+    def of(cls, kernel: Kernel, points: Floats, noise: Floats, basis: Floats, values: Floats) -> "Sample":
+        """Observations with independent noise."""
+        n = len(points)
+        alone, spacing = np.full(n, -1), np.full(n, np.inf)
+        features, places = kernel.embed(points), kernel.search_coordinates(points)
+        return cls(features, places, noise, basis, values, spacing, alone, alone, np.empty((n, 0)))
+
+    @classmethod
+    def join(cls, samples: Sequence["Sample"]) -> "Sample":
+        if len(samples) == 1:
+            return samples[0]
+        coupling = np.zeros((sum(map(len, samples)), max(s.coupling.shape[1] for s in samples)))
+        cells: list[Ints] = []
+        start = offset = 0
+        for s in samples:
+            coupling[start : start + len(s), : s.coupling.shape[1]] = s.coupling
+            cells.append(np.where(s.cell < 0, -1, s.cell + offset))
+            start, offset = start + len(s), offset + int(s.cell.max(initial=-1)) + 1
+        plain = (f.name for f in fields(cls) if f.name not in ("cell", "coupling"))
+        joined = {name: np.concatenate([getattr(s, name) for s in samples]) for name in plain}
+        return cls(**joined, cell=np.concatenate(cells), coupling=coupling)
+
+    def __len__(self) -> int:
+        return len(self.noise)
+
+    def take(self, rows: Ints) -> "Sample":
+        return Sample(*(getattr(self, f.name).take(rows, axis=0) for f in fields(self)))
+
+    def covariance(self, kernel: Kernel, rows: Ints, columns: Ints) -> Floats:
+        """Covariance, noise included, between two sets of observations. None may be in both."""
+        matrix = kernel(self.features.take(rows, axis=0), self.features.take(columns, axis=0))
+        self._couple(matrix, rows, columns)
+        return matrix
+
+    def among(self, kernel: Kernel, rows: Ints) -> Floats:
+        """The covariance matrix of some observations, noise included."""
+        matrix = self.covariance(kernel, rows, rows)
+        np.einsum("ii->i", matrix)[:] += self.noise[rows]
+        return matrix
+
+    def lower_rows(self, kernel: Kernel, rows: Ints, start: int) -> Floats:
+        """The rows of `among` from `start` on, in Fortran's order, with little above the diagonal."""
+        count = len(rows) - start
+        if (strips := round(count / _STRIP)) <= 1:
+            upper = self.covariance(kernel, rows, rows[start:])
+        else:
+            upper, features = np.zeros((len(rows), count)), self.features.take(rows, axis=0)
+            for a, b in pairwise([0, *(start + count * (i + 1) // strips for i in range(strips))]):
+                first = max(a, start)
+                upper[a:b, first - start :] = kernel(features[a:b], features[first:])
+            self._couple(upper, rows, rows[start:])
+        np.einsum("ii->i", upper[start:])[:] += self.noise[rows[start:]]
+        return upper.T
+
+    def noise_matrices(self, rows: Ints) -> Floats:
+        """The noise's covariance matrix for each of a stack of sets of rows."""
+        result = self.noise[rows][:, :, None] * np.eye(rows.shape[1])
+        if self.coupling.size:
+            cell = self.cell[rows]
+            shared = np.where(cell < 0, -2, cell)[:, :, None] == cell[:, None]
+            entries = (rows * self.coupling.shape[1])[:, :, None] + self.slot[rows].clip(min=0)[:, None]
+            result += self.coupling.take(entries) * shared
+        return result
+
+    def _couple(self, matrix: Floats, rows: Ints, columns: Ints) -> None:
+        if self.coupling.size:
+            cell = self.cell[rows]
+            shared = np.where(cell < 0, -2, cell)[:, None] == self.cell[columns]
+            i, j = np.divmod(shared.ravel().nonzero()[0], len(columns))
+            matrix[i, j] += self.coupling[rows[i], self.slot[columns][j]]
+
+
+class KrigingSystem:
+    """The factorised covariance of some rows of a sample. More rows can be added."""
+
+    def __init__(self, kernel: Kernel, sample: Sample, rows: Ints) -> None:
+        self.kernel, self.sample = kernel, sample
+        self.rows: Ints = np.empty(0, dtype=np.intp)
+        self.factor = Cholesky()
+        self.add(rows)
+
+    def add(self, rows: Ints) -> None:
+        for start in range(0, len(rows), _PANEL):
+            old, self.rows = len(self.rows), np.concatenate([self.rows, rows[start : start + _PANEL]])
+            self.factor.extend(self.sample.lower_rows(self.kernel, self.rows, old))
+
+    def joined(self, rows: Ints) -> "KrigingSystem":
+        """A system with more rows. This one stays as it is."""
+        result = copy(self)
+        result.factor = self.factor.leading(len(self.rows), np.float64)
+        result.add(rows)
+        return result
+
+    def whitened(self) -> Floats:
+        """``L^-1`` times the terms of the mean and, beside them, the values."""
+        return self.factor.forward(np.hstack([self.sample.basis[self.rows], self.sample.values[self.rows]]))
+
+    def normal_equations(self, start: int = 0) -> Floats:
+        """``F' C^-1 [F, d]``: what the rows from `start` on add to the knowledge of the mean."""
+        whitened = self.whitened()[start:]
+        return whitened[:, : self.sample.basis.shape[1]].T @ whitened
+
+
+@dataclass(frozen=True)
+class TrendEstimate:
+    """The mean's coefficients (term, slice) and their error covariance (slice, term, term)."""
+
+    coefficients: Floats
+    covariance: Floats
+
+    @classmethod
+    def solve(cls, equations: Floats) -> "TrendEstimate":
+        """Generalised least squares, from each slice's ``F' C^-1 [F, d]``. An unseen term is zero."""
+        gram, right = equations[:, :, :-1], equations[:, :, -1]
+        size = np.sqrt(np.einsum("sii->si", gram).clip(min=0.0))
+        scale = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+        outer = scale[:, :, None] * scale[:, None, :]
+        covariance = np.linalg.pinv(gram * outer, rcond=1e-13, hermitian=True) * outer if gram.size else gram
+        return cls(np.einsum("sij,sj->is", covariance, right), covariance)
+
+    def take(self, slices: Ints) -> "TrendEstimate":
+        return TrendEstimate(self.coefficients[:, slices], self.covariance[slices])
+
+
+class KrigingPredictor:
+    """A system made ready to map any number of targets.
+
+    The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it
+    needs far less of both than the estimate does. A variance under `recheck` is found again from the whole
+    factor. If `float32`, which takes a radial kernel and a system with noise, the targets' covariances are
+    in single precision. Their sums never are, so a map stays linear in the data.
+    """
+
+    def __init__(
+        self,
+        system: KrigingSystem,
+        mean: TrendEstimate,
+        error_rows: int | None = None,
+        error_dtype: type[np.floating] = np.float64,
+        float32: bool = False,
+        recheck: float = 0.0,
+    ) -> None:
+        sample, rows = system.sample, system.rows
+        self.kernel, self.mean, self.features = system.kernel, mean, sample.features.take(rows, axis=0)
+        basis = sample.basis.take(rows, axis=0)
+        right = np.concatenate([basis, sample.values.take(rows, axis=0) - basis @ mean.coefficients], axis=1)
+        self.weights = system.factor.backward(system.factor.forward(right)).T.copy()
+        self.error_dtype, self.float32, self.recheck, self.whole = (
+            error_dtype,
+            float32,
+            recheck,
+            system.factor,
+        )
+        self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)
+
+    def __call__(self, features: Floats, basis: Floats, error: bool) -> Floats:
+        """The estimates and then, if `error`, their error variances, as (layer, slice, target).
+
+        `basis` is from `Basis.toward`. Each of the kernel's outputs has a layer of each kind.
+        """
+        count, outputs, terms = basis.shape
+        result = np.empty((1 + error, self.mean.coefficients.shape[1], outputs, count))
+        unexplained = basis.transpose(2, 1, 0).copy()
+        step = max(256, PIECE // max(len(self.features) * outputs, 1))
+        toward, prior = self._covariances(features, error)
+        coarse = error and self.error_dtype is np.float32
+        whiten = self.factor.whitener(count * outputs) if coarse else self.factor.forward
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            cross = toward(part)
+            mapped = (self.weights @ cross.astype(float, copy=False)).reshape(len(self.weights), outputs, -1)
+            result[0, ..., part] = mapped[terms:]
+            if error:
+                unexplained[..., part] -= mapped[:terms]
+                whitened = whiten(cross[: self.factor.size].astype(self.error_dtype, copy=False))
+                left = prior[:, part].ravel() - np.einsum("ij,ij->j", whitened, whitened)
+                if self.recheck and len(again := np.flatnonzero(left < self.recheck)):
+                    whitened = self.whole.forward(cross.take(again, axis=1))
+                    left[again] = prior[:, part].ravel()[again] - np.einsum("ij,ij->j", whitened, whitened)
+                result[1, ..., part] = np.maximum(left, 0.0).reshape(outputs, -1)
+        if terms:
+            result[0] += (basis @ self.mean.coefficients).T
+            if error:
+                shared = (self.mean.covariance == self.mean.covariance[0]).all()
+                flat = unexplained.reshape(terms, -1)
+                spread = self.mean.covariance[: 1 if shared else None] @ flat
+                result[1] += np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(-1, outputs, count)
+        return result.transpose(0, 2, 1, 3).reshape(-1, result.shape[1], count)
+
+    def _covariances(self, targets: Floats, error: bool) -> tuple[Callable[[slice], Floats], Floats]:
+        """The quickest way to `Kernel.toward` for a part of the targets, and the (output, target) priors."""
+        kernel = self.kernel
+        if isinstance(kernel, JointKernel) and kernel.radial and self.float32:
+            gradients = Float32Gradients(kernel, self.features, targets)
+            return gradients, gradients.prior
+        prior = kernel.prior(targets if error else targets[:0]).reshape(kernel.outputs, error * len(targets))
+        if self.float32:
+            return Float32Covariance(kernel, self.features, targets), prior
+        return lambda part: kernel.toward(self.features, targets[part]), prior
+
+
+@dataclass(frozen=True)
+class Job:
+    kernel: Kernel  #: with a variance of one
+    basis: Basis
+    tolerance: float
+    reach: Floats  #: from `Kernel.reach`
+    error: bool  #: whether the error is wanted
+
+    @property
+    def solved(self) -> int:
+        """The layers that a solve gives: the estimate of each output and then, if wanted, their errors."""
+        return (1 + self.error) * self.kernel.outputs

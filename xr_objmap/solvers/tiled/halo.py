@@ -1,0 +1,206 @@
+"""Choosing the observations that a tile needs.
+
+If the model holds, the mean square difference between a map from some of the observations and the map
+from all of them equals the difference between their error variances. The Cholesky factor gives the
+variance that each successive observation explains, so the halo is grown, and measured, until what the
+rest could explain is under ``tolerance**2`` of the error variance at the tile's most exposed points.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from math import sqrt
+
+import numpy as np
+
+from ...exceptions import warn
+from ...kernels.base import Kernel
+from ...kernels.float32 import Float32Covariance
+from ...numerics.arrays import Floats, Ints, ranked, smallest
+from ...numerics.neighbours import squared_distance
+from ..kriging import PIECE, KrigingSystem, Sample
+
+#: The most observations in one tile: about 250 MB of factor.
+LARGEST_TILE = 8000
+#: The fewest rows that are scored for each round of growth.
+_EXAMINED = 1000
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The quantities at which a halo is tested."""
+
+    covariance: Callable[[Ints], Floats]  #: with some rows of the sample, as (row, probe)
+    variance: Floats
+
+    @classmethod
+    def at(cls, kernel: Kernel, sample: Sample, targets: Floats) -> "Probes":
+        """The kernel's outputs at some embedded targets."""
+        return cls(lambda i: kernel.toward(sample.features.take(i, axis=0), targets), kernel.prior(targets))
+
+    def gains(self, whitened: Floats) -> tuple[Floats, Floats]:
+        """`Halo.explained` and the variance that is left, from the whitened covariances of some rows."""
+        squares = np.square(whitened)
+        error = self.error(squares)
+        return squares / error, error
+
+    def error(self, explained: Floats) -> Floats:
+        """The variance that is left after some rows have each `explained` a part."""
+        return np.maximum(self.variance - explained.sum(axis=0), 1e-9 * self.variance)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class Halo:
+    """What the observations of a system do for the probes."""
+
+    explained: Floats  #: by each row in turn, over the error variance that is left, as (row, probe)
+    error: Floats  #: variance left, over the prior variance
+    margin: float  #: what the first guess seemed to miss, over what was allowed
+
+
+def initial_neighbours(distance: Floats, spacing: Floats, count: int) -> Ints:
+    """The nearest observations, and after them a few that stand for the data further off."""
+    count = min(count + _scouts(count), len(distance))
+    scouts = _scouts(count) if count < len(distance) else 0
+    near = smallest(distance, count - scouts)
+    remoteness = distance / (spacing + 1e-12)
+    remoteness[near] = np.inf
+    return np.concatenate([near, smallest(remoteness, scouts)])
+
+
+def is_even(kernel: Kernel, probes: Floats, guess: Floats, distance: Floats) -> bool:
+    """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess.
+
+    The places of the probes and of the guess have a row for each direction. `distance` is that of the pool.
+    """
+    count = guess.shape[1]
+    radius = ranked(distance, count * 7 // 8)
+    gap = sqrt(squared_distance(probes.T, guess.T).min(axis=1).max())
+    crowd = np.count_nonzero(distance <= 2 * radius) / count
+    return bool(gap <= 0.45 * radius and crowd <= 1.25 * 2 ** len(kernel.space.axes))
+
+
+def grow_halo(
+    system: KrigingSystem,
+    pool: Ints,
+    distance: Floats,
+    inside: int,
+    probes: Probes,
+    tolerance: float,
+    even: bool = True,
+) -> Halo:
+    """Add rows of the `pool`, which lie at `distance` from the tile, until the probes are within tolerance.
+
+    The system starts from a `initial_neighbours`, of which the first `inside` rows are in the tile itself.
+    Unless the data round the tile are `even`, that guess is not trusted without a round of growth.
+    """
+    whitened = system.factor.forward(probes.covariance(system.rows))
+    explained, error = probes.gains(whitened)
+    margin = _first_margin(explained, inside, len(whitened) < len(pool)) / tolerance**2
+    # Distance ranks the observations fairly only if the covariance depends on nothing else.
+    missing = margin if even and system.kernel.radial else max(margin, 1.0)
+    candidates = None
+    while missing >= 1 and len(whitened) < len(pool):
+        if (size := len(whitened)) >= LARGEST_TILE:
+            warn_of_size(tolerance)
+            break
+        candidates = candidates or _Candidates(system, pool, distance, probes)
+        count = max(64, int(size * (0.25 if missing < 10 or size > 1500 else 0.5)))
+        added = candidates.most_wanted(system.factor.backward(whitened.copy()), error, count)
+        system.add(added)
+        whitened = system.factor.forward(np.vstack([whitened, probes.covariance(added)]), size)
+        explained, error = probes.gains(whitened)
+        missing = _still_missing(explained, size) / tolerance**2
+    return Halo(explained, error / probes.variance, margin)
+
+
+def warn_of_size(tolerance: float) -> None:
+    warn(
+        f"A tile stopped at {LARGEST_TILE} observations and may be further from the global solve than "
+        f"tolerance={tolerance:g}. Raise the tolerance, or add om.Noise(...) to the covariance."
+    )
+
+
+def probe_norm(gains: Floats) -> Floats:
+    """One figure for all the probes, the last axis. A single point may exceed the root mean square."""
+    return np.maximum(gains.sum(axis=-1) / gains.shape[-1], gains.max(axis=-1) / 4)  # type: ignore[no-any-return]
+
+
+def _first_margin(explained: Floats, inside: int, scouted: bool) -> float:
+    """What a first guess misses, judged by its last two shells and its scouts."""
+    end = len(explained) - scouted * _scouts(len(explained))
+    shell = max((end - inside) // 5, 0)
+    spans = pairwise([end - 2 * shell, end - shell, end, None])
+    before, last, scouts = probe_norm(np.array([explained[a:b].sum(axis=0) for a, b in spans])).tolist()
+    # What is still missing is the rest of a series whose terms shrink as the last two did.
+    decay = min(last / max(before, 1e-30), 0.8)
+    return float(last * max(0.35, decay / (1 - decay)) + 1.5 * scouts)
+
+
+def _still_missing(explained: Floats, start: int) -> float:
+    """What is left after a round that began at row `start`.
+
+    The gain of a row falls as a power of the number of rows, so the rest is a multiple of the latest
+    gains. After a round that gained much, though, the ranking that chose it is out of date.
+    """
+    rest = len(explained) / 2 * explained[(start + len(explained)) // 2 :].mean(axis=0)
+    left = np.maximum(rest, 0.3 * explained[start:].sum(axis=0))
+    # Halos grow beside gaps and clusters, where one point can be far worse off than the rest.
+    return float(max(left.mean(), left.max() / 2))
+
+
+def _scouts(count: int) -> int:
+    return min(max(8, count // 12), count // 2)
+
+
+class _Candidates:
+    """The rows of a pool that may be added to a system."""
+
+    def __init__(self, system: KrigingSystem, pool: Ints, distance: Floats, probes: Probes) -> None:
+        self.system, self.pool, self.distance, self.probes = system, pool, distance, probes
+        self.remoteness = distance / (system.sample.spacing[pool] + 1e-12)
+        self.farness = distance
+        if not system.kernel.radial and len(pool) > _EXAMINED:
+            parts = np.array_split(pool, len(pool) // 4096 + 1)
+            self.farness = -np.concatenate(
+                [(np.square(probes.covariance(part)) / probes.variance).max(axis=1) for part in parts]
+            )
+
+    def most_wanted(self, weights: Floats, error: Floats, count: int) -> Ints:
+        """The next rows to try: those that correlate best with the errors that `weights` leave."""
+        used = np.zeros(len(self.system.sample), dtype=bool)
+        used[self.system.rows] = True
+        left = np.flatnonzero(~used[self.pool])
+        if len(left) <= count:
+            return self.pool[left[np.argsort(self.distance[left], kind="stable")]]
+        examined = max(_EXAMINED, 2 * len(weights))
+        if len(left) > examined:
+            near, scouts = (
+                smallest(self.farness[left], 2 * examined // 3),
+                smallest(self.remoteness[left], examined // 2),
+            )
+            chosen = np.zeros(len(left), dtype=bool)
+            chosen[near] = chosen[scouts] = True
+            left = left[chosen]
+        score = self._score(self.pool[left], weights, error)
+        # Drawing in proportion to the score, rather than taking the best, avoids a clump of near twins.
+        draw = np.random.default_rng(len(weights)).exponential(size=len(left)) / (score + 1e-200)
+        draw[smallest(self.distance[left], count // 4)] = -1.0
+        return self.pool[left[smallest(draw, count)]]
+
+    def _score(self, rows: Ints, weights: Floats, error: Floats) -> Floats:
+        """About what each row would explain, if it alone were added."""
+        kernel, sample, held = self.system.kernel, self.system.sample, self.system.rows
+        features, float32 = sample.features.take(rows, axis=0), None
+        if kernel.simple and not sample.coupling.size and (error > 1e-4 * self.probes.variance).all():
+            float32 = Float32Covariance(kernel, sample.features.take(held, axis=0), features)
+            weights = weights.astype(np.float32)
+        residual, closest = self.probes.covariance(rows), np.empty(len(rows))
+        step = max(256, PIECE // len(held))
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            cross = float32(part) if float32 else sample.covariance(kernel, held, rows[part])
+            residual[part] -= cross.T @ weights
+            closest[part] = cross.max(axis=0)
+        own = kernel.diagonal(features)
+        unknown = sample.noise[rows] + np.abs(own - np.square(closest) / (own + 1e-30)) + 1e-12
+        return np.square(residual) @ (1 / error) / unknown  # type: ignore[no-any-return]

@@ -1,1 +1,0 @@
-"""The plan of a map, the work of its tiles, and the dask graph that joins them."""
