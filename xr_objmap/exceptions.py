@@ -1,8 +1,9 @@
-"""The package's error and warning."""
+"""The package's error and its warnings."""
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
@@ -17,13 +18,22 @@ class ObjmapWarning(UserWarning):
     """A doubt about the input or the result."""
 
 
-def warn(message: str) -> None:
+class FillWarning(ObjmapWarning):
+    """Fills or invalid values were left out."""
+
+
+class StaleFitWarning(ObjmapWarning):
+    """A stored fit no longer agrees with the data."""
+
+
+def warn(message: str, category: type[ObjmapWarning] = ObjmapWarning) -> None:
     """Issue an `ObjmapWarning` that points at the user's line."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ObjmapWarning, stacklevel=level)
+        frame = frame.f_back
+        level = level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:
@@ -31,3 +41,11 @@ def listed(names: Iterable[object], most: int = 12) -> str:
     quoted = [repr(str(name)) for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more if quoted else "none"
+
+
+@contextmanager
+def silenced(category: type[ObjmapWarning] = ObjmapWarning) -> Iterator[None]:
+    """Hold back the warnings of one category, or all of the package's."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield

@@ -8,7 +8,10 @@ from .numerics.arrays import Floats
 from .numerics.geometry import HORIZONTAL, Space
 
 __all__ = ["survey"]
-_LENGTH_KM, _STD, _NOISE, _MEAN = 70.0, 1.2, 0.2, 18.0
+_LENGTH_KM = 70.0
+_STD = 1.2
+_NOISE = 0.2
+_MEAN = 18.0
 
 
 def survey(n: int = 800, seed: int = 0) -> xr.Dataset:
@@ -25,10 +28,12 @@ def survey(n: int = 800, seed: int = 0) -> xr.Dataset:
     """
     random = np.random.default_rng(seed)
     # The field is a sum of waves in random directions, with the amplitudes of the Markov spectrum.
-    wavenumbers, directions = np.geomspace(0.1, 50, 2000), random.normal(size=(3, 2000))
+    wavenumbers = np.geomspace(0.1, 50, 2000)
+    directions = random.normal(size=(3, 2000))
     waves = directions / np.linalg.norm(directions, axis=0) * wavenumbers / _LENGTH_KM
     power = (wavenumbers / (1 + wavenumbers**2)) ** 3
-    amplitudes, phases = _STD * np.sqrt(2 * power / power.sum()), random.uniform(0, 2 * np.pi, 2000)
+    amplitudes = _STD * np.sqrt(2 * power / power.sum())
+    phases = random.uniform(0, 2 * np.pi, 2000)
 
     def field(lon: Floats, lat: Floats) -> Floats:
         places = Space(HORIZONTAL, sphere=True).cartesian(np.column_stack([lon, lat]))
@@ -39,11 +44,13 @@ def survey(n: int = 800, seed: int = 0) -> xr.Dataset:
     lon = np.append(-65.5 + 9 * along, random.uniform(-66, -54, n - n // 2))
     lat = np.append(32.5 + 7 * np.abs(8 * along % 2 - 1), random.uniform(32, 40, n - n // 2))
     temp = field(lon, lat) + random.normal(0, _NOISE, n)
-    grid_lon, grid_lat = np.linspace(-66, -54, 121), np.linspace(32, 40, 81)
+    grid_lon = np.linspace(-66, -54, 121)
+    grid_lat = np.linspace(32, 40, 81)
     truth = field(*(axis.ravel() for axis in np.meshgrid(grid_lon, grid_lat))).reshape(81, 121)
 
     attrs = {"standard_name": "sea_water_temperature", "units": "degC"}
-    east, north = AXIS_ATTRIBUTES["lon"], AXIS_ATTRIBUTES["lat"]
+    east = AXIS_ATTRIBUTES["lon"]
+    north = AXIS_ATTRIBUTES["lat"]
     return xr.Dataset(
         {"temp": ("obs", temp, {"long_name": "synthetic temperature", **attrs})},
         {

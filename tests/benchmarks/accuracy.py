@@ -3,8 +3,8 @@
 import numpy as np
 
 from tests.benchmarks.timing import run
-from tests.tiles.cases import CASES
-from tests.tiles.dense import deviations
+from tests.solvers.cases import CASES
+from tests.solvers.dense import deviations
 
 
 def tolerance():

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft, linalg
 
 from tests.benchmarks.timing import alone, run, timed
-from tests.tiles.cases import square
-from tests.tiles.dense import Case, single
+from tests.solvers.cases import square
+from tests.solvers.dense import Case, single
 
 COUNT, NODES, CORNER, SIDE = 100_000, 512, 200.0, 70.0
 STEP = SIDE / NODES

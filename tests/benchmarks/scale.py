@@ -10,8 +10,8 @@ from scipy import ndimage
 
 import xr_objmap as om
 from tests.benchmarks.timing import alone, run, timed
-from tests.tiles.cases import square, track_points, uniform
-from tests.tiles.dense import labelled
+from tests.solvers.cases import square, track_points, uniform
+from tests.solvers.dense import labelled
 
 
 def survey(count, seed=0):

@@ -8,8 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from tests.benchmarks.timing import run, timed
-from tests.tiles.cases import clusters, floats, space_time, square, tracks, uniform
-from tests.tiles.dense import Case, deviations, seams, single
+from tests.solvers.cases import clusters, floats, space_time, square, tracks, uniform
+from tests.solvers.dense import Case, deviations, seams, single
 
 WORKLOADS = {
     "floats": lambda: floats(12_000, 0, cells=512),
@@ -155,6 +155,8 @@ def batches():
 def arithmetic():
     """the factorisations and products that the tiles need, over the time of the whole map."""
     from unittest.mock import patch
+
+    from xr_objmap.solvers.kriging import KrigingPredictor
 
     flops, original = [], KrigingPredictor.__call__
 

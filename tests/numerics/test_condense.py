@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 from xr_objmap.kernels.anisotropy import Metric
 from xr_objmap.kernels.base import Kernel
 from xr_objmap.kernels.correlations import Correlation, Term
+from xr_objmap.kernels.functionals import Functionals
 from xr_objmap.numerics.geometry import Space
 from xr_objmap.solvers.kriging import Sample
 from xr_objmap.solvers.tiled.compression import _OFFSET, condense
@@ -27,7 +28,7 @@ def observed(rng, points, noise=None):
     n = len(points)
     noise = rng.uniform(0.05, 0.3, n) if noise is None else noise
     values = 3 + np.linalg.cholesky(gaussian(points, points) + np.diag(noise)) @ rng.normal(size=(n, 2))
-    return Sample.of(KERNEL, points, noise, np.ones((n, 1)), values)
+    return Sample.of(KERNEL, Functionals.at(points), noise, np.ones((n, 1)), values)
 
 
 def noise_of(sample):
@@ -74,7 +75,9 @@ def test_sparse_observations_stay_as_they_are():
 
 def scattered(rng, points, noise):
     """Observations whose values do not matter."""
-    return Sample.of(KERNEL, points, noise, np.ones((len(points), 1)), rng.normal(size=(len(points), 1)))
+    return Sample.of(
+        KERNEL, Functionals.at(points), noise, np.ones((len(points), 1)), rng.normal(size=(len(points), 1))
+    )
 
 
 def test_few_cells_of_sparse_observations_are_tried(monkeypatch):
@@ -163,7 +166,9 @@ def test_a_long_table_is_condensed_in_several_stacks():
     rng = np.random.default_rng(0)
     points, noise = rng.uniform(0, 1, (9000, 2)), rng.uniform(0.05, 0.3, 9000)
     plane = np.column_stack([np.ones(9000), points])
-    fewer = condense(KERNEL, Sample.of(KERNEL, points, noise, plane[:, :1], plane), TOLERANCE)[0]
+    fewer = condense(
+        KERNEL, Sample.of(KERNEL, Functionals.at(points), noise, plane[:, :1], plane), TOLERANCE
+    )[0]
     assert len(fewer) < 100
     np.testing.assert_allclose(fewer.values[:, 1:], fewer.places, atol=1e-3)
     weight = np.linalg.inv(noise_of(fewer))

@@ -8,6 +8,7 @@ import xr_objmap as om
 from xr_objmap.assimilation.errors import SpatialCovariance
 from xr_objmap.assimilation.motion import Current, MatrixExponential, TimeSeries
 from xr_objmap.model.frame import Frame
+from xr_objmap.model.numeric import kernel_of
 from xr_objmap.numerics.geometry import Space
 from xr_objmap.numerics.grid import Lattice
 
@@ -16,9 +17,9 @@ from xr_objmap.numerics.grid import Lattice
     "model", [om.Exponential(2, 6), om.Markov(2, 4), om.Gaussian(2, 4), om.Gaussian(2, 20)]
 )
 def test_the_factor_of_a_large_covariance_is_near_it(model):
-    frame = Frame(Space(("x", "y")), {"x": None, "y": None}, frozenset(), "h", None)
+    frame = Frame(Space(("x", "y")), {"x": None, "y": None}, frozenset(), {"h": None}, {"h": None})
     points = np.indices((72, 72), dtype=float).reshape(2, -1).T
-    kernel, chosen = frame.kernel(frame.bind(model)), np.arange(0, len(points), 131)
+    kernel, chosen = kernel_of(frame, frame.bind(model)), np.arange(0, len(points), 131)
     unit = 1.0 * np.equal.outer(np.arange(len(points)), chosen)
     features = kernel.embed(points)
     found = SpatialCovariance(kernel, 0.0, points, exact=False).times(unit)

@@ -6,13 +6,13 @@ import xarray as xr
 
 import xr_objmap as om
 from tests.verbs.dense import covariance, globe, plane, posterior
-from xr_objmap.solvers import integrals as averaging
+from xr_objmap.solvers import choice
 
 
 @pytest.mark.parametrize("family", [om.Exponential, om.Gaussian])
 @pytest.mark.parametrize(("tolerance", "direct"), [(0, 6000), (0.02, 6000), (0.02, 100)])
 def test_the_error_is_that_of_the_full_posterior(family, tolerance, direct, monkeypatch):
-    monkeypatch.setattr(averaging, "DIRECT", direct)
+    monkeypatch.setattr(choice, "INTEGRAL_DENSE", direct)
     random = np.random.default_rng(0)
     points, values = random.uniform(0, 200, (700, 2)), random.normal(size=700)
     grid = om.grid(y=(50, 150, 2.5), x=(100, 220, 3))

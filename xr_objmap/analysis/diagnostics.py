@@ -1,8 +1,5 @@
-"""Doubts about a map that can be raised before it is computed."""
+"""Warn of singular systems, slices that cannot be mapped, and targets that the data do not reach."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from math import prod
 
 import numpy as np
@@ -10,46 +7,32 @@ from scipy.spatial import cKDTree
 
 from ..data.observations import ObservedVariable
 from ..data.targets import LabelledTarget
-from ..exceptions import ObjmapWarning, listed, warn
+from ..exceptions import listed, warn
 from ..kernels.base import Kernel
+from ..kernels.functionals import Functionals
 from ..numerics.arrays import Bools, spaced
-from ..solvers.source import NoiseLevels
+from ..solvers.source import Table
 from ..solvers.target import Target
 
 JITTER = 1e-8
 
 
-@contextmanager
-def silenced(start: str = "") -> Iterator[None]:
-    """Hold back the doubts that begin with a pattern, or all of them."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", start, ObjmapWarning)
-        yield
-
-
-def needed_jitter(observed: ObservedVariable, kernel: Kernel, noise: NoiseLevels) -> float:
-    """What must be added to the noise, over the signal variance, for noise-free data to be solved."""
-    table = observed.table
-    if noise.nugget.min() >= JITTER / 100:
+def needed_jitter(table: Table, kernel: Kernel, name: str) -> float:
+    """What must be added to the nugget, over the signal variance, for noise-free data to be solved."""
+    if table.noise.nugget.min() >= JITTER / 100:
         return 0.0
-    repeats, singular = 0, False
-    some = table.marked(spaced(np.argsort(-table.counts.ravel(), kind="stable"), 8))
-    for series in table.series(some):
-        level = (
-            noise.nugget.ravel()[series.slices[0]] + series.errors / noise.signal.ravel()[series.slices[0]]
-        )
-        points, exact = series.points[level < JITTER / 100], not level[level < JITTER / 100].any()
-        places = kernel.search_coordinates(points)
-        if exact:  # different quantities at one place differ in their features, so they are no repeats
-            first = np.unique(np.round(kernel.embed(points), 8), axis=0, return_index=True)[1]
-            repeats, points, places = repeats + len(points) - len(first), points[first], places[first]
-        if len(points) > 1 and not singular:
-            tree, count = cKDTree(places), min(len(points), 400)
-            near = tree.query(places, k=min(len(points), 8))[0]
-            for centre in {int(near[:, 1].argmin()), int(near[:, -1].argmin())}:
-                features = kernel.embed(points[tree.query(places[centre], k=count)[1]])
-                singular |= bool(np.linalg.eigvalsh(kernel(features, features))[0] < 1e-13 * np.sqrt(count))
-    name = observed.frame.variable
+    repeats = 0
+    singular = False
+    fullest = table.marked(spaced(np.argsort(-table.counts.ravel(), kind="stable"), 8))
+    for series in table.series(fullest):
+        quiet = series.noise < JITTER / 100
+        at = series.at[quiet]
+        if not series.noise[quiet].any():
+            # Different quantities at one place differ in their features, so they are no repeats.
+            first = np.unique(np.round(kernel.embed(at), 8), axis=0, return_index=True)[1]
+            repeats += len(at) - len(first)
+            at = at[first]
+        singular = singular or _is_singular(kernel, at)
     if repeats:
         warn(
             f"{repeats} observations of {name!r} repeat a position, and the model has no noise, so each "
@@ -64,6 +47,21 @@ def needed_jitter(observed: ObservedVariable, kernel: Kernel, noise: NoiseLevels
     return JITTER * singular
 
 
+def _is_singular(kernel: Kernel, at: Functionals) -> bool:
+    """Whether the covariance of noise-free observations is, judged where they are densest."""
+    if len(at) < 2:
+        return False
+    places = kernel.search_coordinates(at.position)
+    tree = cKDTree(places)
+    count = min(len(at), 400)
+    near = tree.query(places, k=min(len(at), 8))[0]
+    for centre in {int(near[:, 1].argmin()), int(near[:, -1].argmin())}:
+        features = kernel.embed(at[tree.query(places[centre], k=count)[1]])
+        if np.linalg.eigvalsh(kernel(features, features))[0] < 1e-13 * np.sqrt(count):
+            return True
+    return False
+
+
 def checked_slices(observed: ObservedVariable, kernel: Kernel, targets: LabelledTarget) -> Bools:
     """The slices that cannot be mapped. Warns of them, and of a target that the data do not reach."""
     lost = _unmappable_slices(observed)
@@ -74,26 +72,29 @@ def checked_slices(observed: ObservedVariable, kernel: Kernel, targets: Labelled
 
 def _unmappable_slices(observed: ObservedVariable) -> Bools:
     """The slices with no observation, or with too few for the terms of the mean."""
-    table, basis = observed.table, observed.basis
+    table = observed.table
+    basis = observed.basis
     counts = table.counts.ravel()
     lost: Bools = counts == 0
     if counts.size > 1 and basis.size > 1:
         lost |= counts < basis.size
         if isinstance(table.values, np.ndarray):
             for series in table.series():
-                lost[series.slices] |= bool(basis.undetermined(series.points))
+                lost[series.slices] |= bool(basis.undetermined(series.at))
     return lost
 
 
 def _report_slices(observed: ObservedVariable, lost: Bools, shown: np.ndarray) -> None:
     """Warn of those of the `lost` slices that the result shows."""
-    counts, batches = observed.table.counts.ravel(), observed.roles.batches
+    counts = observed.table.counts.ravel()
+    batches = observed.roles.batches
     asked = np.isin(np.arange(counts.size), shown)
     for these, why in (
         (counts == 0, "no valid observation"),
         (counts > 0, "too few positions for the terms of the mean"),
     ):
-        if len(slices := np.flatnonzero(lost & asked & these)):
+        slices = np.flatnonzero(lost & asked & these)
+        if len(slices):
             index = np.unravel_index(slices, [batch.size for batch in batches])
             labels = [
                 i if batch.labels is None else batch.labels[i]
@@ -113,7 +114,8 @@ def _check_reach(observed: ObservedVariable, kernel: Kernel, target: Target) -> 
     if not len(sample):
         return
     reach = kernel.reach(0.1)
-    tree, points = cKDTree(kernel.search_coordinates(sample) / reach), observed.table.points
+    tree = cKDTree(kernel.search_coordinates(sample) / reach)
+    points = observed.table.points
     # Between sampled cells there may be more than one reach.
     slack = 0.0 if prod(target.shape) <= 4096 else float(np.linalg.norm(tree.maxes - tree.mins)) / each
     for rows in (spaced(observed.rows, 500), observed.rows):

@@ -1,7 +1,6 @@
-"""Fitting a problem's model, for any verb that needs one."""
+"""Fitting a problem's model: its parameters, each slice's variance, and local fields."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -22,11 +21,22 @@ from ..fitting.selection import fit_likelihood, is_needed, refine
 from ..fitting.variogram import fit_binned
 from ..formats.fit import Fit, SliceScales
 from ..model.amount import Amount, as_names
-from ..model.covariance import Component, Covariance, components, has_unknowns, map_components, smoothness
+from ..model.covariance import (
+    Component,
+    Covariance,
+    changed,
+    components,
+    has_unknowns,
+    parameters_of,
+    product_of,
+    smoothness,
+    sum_of,
+)
 from ..model.families import Exponential, Gaussian, Markov, Matern
-from ..model.frame import POSITION, Frame
-from ..model.noise import Noise
-from ..model.parameters import Varying
+from ..model.frame import Frame
+from ..model.noise import POSITION, Noise
+from ..model.numeric import kernel_of
+from ..model.parameters import VARIANCE, Key, Varying
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
 from ..numerics.geometry import KM_PER_DEGREE, longitude_span
@@ -34,7 +44,8 @@ from ..numerics.geometry import KM_PER_DEGREE, longitude_span
 #: What a fit chooses among, from rough to smooth.
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
 #: The most nodes of the fields along one axis, and how many there are in a window.
-_NODES, _PER_WINDOW = 90, 4
+_NODES = 90
+_PER_WINDOW = 4
 
 
 def lacks_signal(model: Covariance | None) -> bool:
@@ -73,7 +84,7 @@ def fit_model(
                 flush=True,
             )
 
-    open_ = sum(amount is None for part in components(models[0]) for amount in part._amounts.values())
+    open_ = sum(len(parameters_of(part).unknown) for part in components(models[0]))
     data = FittingData.of(frame, observed.basis, observed.table, open_)
     choosing = method == "likelihood" and len(models) > 1 and problem.cast_errors
     if choosing and (casts := with_casts(observed)) is not None:
@@ -84,7 +95,10 @@ def fit_model(
         ]
         others = data.of_casts(casts.frame, casts.basis, casts.table)
         if is_needed(others, richer):
-            problem, observed, data, models = replace(problem, observed=casts), casts, others, richer
+            problem = replace(problem, observed=casts)
+            observed = casts
+            data = others
+            models = richer
     found_fit = fit_likelihood(data, models, say) if method == "likelihood" else fit_binned(data, models)
     bound, scales = _sized(data, found_fit, method)
     if local is not None:
@@ -105,12 +119,13 @@ def fit_model(
 
 def _sized(data: FittingData, found_fit: FitResult, method: str) -> tuple[Covariance, Floats | None]:
     """The fitted model and, in a batch whose variances are free, that of each slice over the model's."""
-    parameters, model = found_fit.parameters, found_fit.parameters.at(found_fit.x)
+    parameters = found_fit.parameters
+    model = found_fit.parameters.at(found_fit.x)
     if not parameters.profiled and not (signal_is_free(parameters) and data.table.counts.size > 1):
         return parameters.finished(found_fit.x), None
     found = slice_variances(data, model, parameters.scaled)
     if not np.isfinite(found).any():
-        found = np.full(found.shape, data.variance / data.frame.kernel(model).variance)
+        found = np.full(found.shape, data.variance / kernel_of(data.frame, model).variance)
     bound = parameters.finished(found_fit.x, float(np.nanmean(found)) if method == "likelihood" else 1.0)
     return bound, np.nan_to_num(found / np.nanmean(found), nan=1.0) if found.size > 1 else None
 
@@ -131,7 +146,8 @@ def fit_record(
     scales: Floats | float = 1.0,
 ) -> Fit:
     """A bound model with all that is needed to use it again."""
-    observed, options = problem.observed, problem.options
+    observed = problem.observed
+    options = problem.options
     frame = observed.frame
     return Fit(
         variable=frame.variable,
@@ -212,16 +228,12 @@ def with_local_fields(
     frame = observed.frame
     if not frame.space.horizontal:
         raise ObjmapError("local= lets a covariance vary horizontally, but no horizontal axis is mapped.")
-    if (window := frame.length(local, "horizontal", "local scale")) <= 0:
+    window = frame.length(local, "horizontal", "local scale")
+    if window <= 0:
         raise ObjmapError(f"local= must be a positive length, but is {local!r}.")
     signal = [part for part in components(template) if not part.is_noise]
-    sizes = [key for part in signal for key in ("variance", "cross.0.0") if part._amounts.get(key, 0) is None]
-    lengths = [
-        key
-        for part in signal
-        for key, amount in part._amounts.items()
-        if amount is None and is_stretched(part, key)
-    ]
+    sizes = any(map(_has_free_variance, signal))
+    lengths = any(map(_free_lengths, signal))
     if not sizes and not lengths:
         raise ObjmapError(
             "local= varies the variance and the horizontal lengths that are fitted, but all are given."
@@ -235,43 +247,44 @@ def with_local_fields(
     shape = [c.size for c in coords.values()]
     variance, length = (
         Varying(xr.DataArray(factors.reshape(shape), coords, list(coords)))
-        for factors in local_factors(data, fitted, centres, window, (bool(sizes), bool(lengths)))
+        for factors in local_factors(data, fitted, centres, window, (sizes, lengths))
     )
-    return map_components(template, _attacher(template, variance, length))
+    return sum_of([_with_fields(term, variance, length) for term in template.terms])
 
 
-def _attacher(template: Covariance, variance: Varying, length: Varying) -> Callable[[Component], Component]:
-    def attach(part: Component) -> Component:
-        options = dict(part._options)
-        factors = next(
-            term.factors for term in template.terms if any(part is factor for factor in term.factors)
-        )
-        sized = next(
-            (f for f in factors if None in (f._amounts.get("variance", 0), f._amounts.get("cross.0.0", 0))),
-            None,
-        )
-        if part is sized and not part.is_noise:
-            options["varying.variance"] = variance
-        options |= {
-            f"varying.{k}": length for k, a in part._amounts.items() if a is None and is_stretched(part, k)
-        }
-        return part._with(part._amounts, options)
+def _has_free_variance(part: Component) -> bool:
+    return not part.is_noise and bool({VARIANCE, Key.entry(0, 0)} & set(parameters_of(part).unknown))
 
-    return attach
+
+def _free_lengths(part: Component) -> list[Key]:
+    return [key for key in parameters_of(part).unknown if is_stretched(part, key)]
+
+
+def _with_fields(term: Covariance, variance: Varying, length: Varying) -> Covariance:
+    """A term whose free variance and lengths vary by these factors. A product has one variance."""
+    sized = next(filter(_has_free_variance, term.factors), None)
+    factors = []
+    for part in term.factors:
+        varying = dict(parameters_of(part).fields)
+        if part is sized:
+            varying[VARIANCE] = variance
+        factors.append(changed(part, fields=varying | dict.fromkeys(_free_lengths(part), length)))
+    return product_of(tuple(factors))
 
 
 def _lattice(observed: ObservedVariable, window: float) -> dict[str, xr.Variable]:
     """Nodes over the observations and half a window beyond them."""
-    space, points, coords = observed.frame.space, observed.table.points[observed.rows], {}
+    space = observed.frame.space
+    points = observed.table.points[observed.rows]
+    coords = {}
     for axis, column, values in zip(space.horizontal, observed.columns, points.T, strict=False):
-        low, high, width = (
-            float(values.min()),
-            float(values.max()),
-            window / (KM_PER_DEGREE if space.sphere else 1.0),
-        )
+        low = float(values.min())
+        high = float(values.max())
+        width = window / (KM_PER_DEGREE if space.sphere else 1.0)
         if column.kind == "lon":
             centre, span = longitude_span(values)
-            low, high = centre - span / 2, centre + span / 2
+            low = centre - span / 2
+            high = centre + span / 2
         limits = {"lat": (-90.0, 90.0), "lon": ((low + high) / 2 - 179, (low + high) / 2 + 179)}
         low, high = np.clip([low - width / 2, high + width / 2], *limits.get(column.kind, (-np.inf, np.inf)))
         nodes: Floats = np.linspace(

@@ -1,4 +1,4 @@
-"""`flag_outliers`, and a fit that withstands them."""
+"""Outliers in a problem: screening them, a fit that withstands them, and maps under heavy-tailed noise."""
 
 from dataclasses import replace
 
@@ -6,17 +6,16 @@ import numpy as np
 
 from ..data.observations import ObservedVariable, standard_errors
 from ..data.problem import Problem
-from ..data.rows import channel_of_rows, each_slice, without_values
+from ..data.rows import without_values
 from ..data.stacking import cast_labels
-from ..exceptions import ObjmapError
+from ..exceptions import ObjmapError, StaleFitWarning, silenced
 from ..model.covariance import Component, Covariance, components, sum_of
-from ..model.noise import error_names
+from ..model.noise import error_names, noise_options
+from ..model.numeric import channel_nuggets
 from ..numerics.arrays import Bools, Floats
 from ..solvers.robust import HeavyTails, find_outliers, outliers_from_trend, reweigh
-from ..solvers.source import NoiseLevels
-from .diagnostics import silenced
 from .fit import fit_again, needs_fit
-from .fitted import FittedProblem, fitted_problem, with_all_values
+from .fitted import FittedProblem, fitted_problem
 
 THRESHOLD = 4.0
 _FITS = 3
@@ -27,11 +26,13 @@ def screen_outliers(problem: Problem, threshold: float = THRESHOLD) -> tuple[Boo
 
     A fit stored with the data was made with the outliers, so it is made again.
     """
-    observed, fit, model = problem.observed, problem.fit, problem.model
+    observed = problem.observed
+    fit = problem.fit
+    model = problem.model
     stale = fit if fit is not None and fit.method != "given" and problem.options.covariance is None else None
     flagged = _far_from_all(observed, max(threshold, THRESHOLD))
     if stale is None and not needs_fit(model, observed.frame):
-        with silenced("The spread of"):
+        with silenced(StaleFitWarning):
             fitted = fitted_problem(problem)
         return _search(fitted, threshold, flagged), fitted
     # Real data have tails, so each fit trims more than the last. Few are made, and none at a low threshold.
@@ -40,36 +41,38 @@ def screen_outliers(problem: Problem, threshold: float = THRESHOLD) -> tuple[Boo
             clean = replace(problem, observed=without_values(observed, flagged))
             if stale is not None:
                 clean = replace(clean, fit=fit_again(clean, stale))
-            fitted = with_all_values(problem, fitted_problem(clean))
-        flagged, before = _search(fitted, max(threshold, THRESHOLD), flagged), flagged
+            fitted = fitted_problem(clean).with_values_of(problem)
+        before = flagged
+        flagged = _search(fitted, max(threshold, THRESHOLD), flagged)
         if np.count_nonzero(flagged != before) <= (0.6 if done else 0.0) * flagged.sum():
             break
     return (flagged if threshold >= THRESHOLD else _search(fitted, threshold, flagged)), fitted
 
 
 def _far_from_all(observed: ObservedVariable, threshold: float) -> Bools:
+    """The values that are outliers about the trend alone."""
     table = observed.table
-    flagged, channel = np.zeros(table.values.shape, dtype=bool), channel_of_rows(observed)
-    for part in each_slice(table, NoiseLevels(np.zeros(table.counts.shape), np.ones(table.counts.shape))):
-        for own in (channel[part.rows] == index for index in range(channel.max() + 1)):
-            if own.sum() > 5 * max(observed.basis.size, 1):
-                terms, values = observed.basis(part.observed.points[own]), part.observed.values[own, 0]
-                flagged[part.rows[own], part.columns[0]] = outliers_from_trend(terms, values, threshold)
+    flagged = np.zeros(table.values.shape, dtype=bool)
+    for series, _ in table.standardised_slices():
+        for channel in np.unique(series.at.channel):
+            own = series.take(np.flatnonzero(series.at.channel == channel))
+            if len(own) > 5 * max(observed.basis.size, 1):
+                far = outliers_from_trend(observed.basis(own.at), own.values[:, 0], threshold)
+                flagged[table.cells_of(own)] = far[:, None]
     return flagged
 
 
 def _search(fitted: FittedProblem, threshold: float, start: Bools) -> Bools:
-    problem = fitted.problem
-    flagged, job = np.zeros_like(start), fitted.job()
-    for part in each_slice(problem.observed.table, fitted.noise):
-        casts = cast_labels(problem.observed, part.rows)
-        found = find_outliers(job, part.observed, threshold, start[part.cells][:, 0], casts)
-        flagged[part.cells] = found[:, None]
+    flagged = np.zeros_like(start)
+    for series, _ in fitted.table.standardised_slices():
+        cells = fitted.table.cells_of(series)
+        casts = cast_labels(fitted.observed, series.rows)
+        flagged[cells] = find_outliers(fitted.process, series, threshold, start[cells][:, 0], casts)[:, None]
     return flagged
 
 
 def heavy_parts(model: Covariance | None) -> list[Component]:
-    return [part for part in (components(model) if model else ()) if "distribution" in part._options]
+    return [part for part in (components(model) if model else ()) if noise_options(part).distribution]
 
 
 def solvable(problem: Problem) -> FittedProblem:
@@ -79,58 +82,55 @@ def solvable(problem: Problem) -> FittedProblem:
 
 
 def _reweighted(problem: Problem, fitted: FittedProblem) -> FittedProblem:
-    table, tails = problem.observed.table, _tails(fitted)
-    start = np.zeros(table.values.shape, dtype=bool)
+    tails = _tails(fitted)
+    read = problem.observed.table
+    start = np.zeros(read.values.shape, dtype=bool)
     # Student's likelihood has several maxima, and one near a map that follows the outliers is the wrong one.
     if problem.fit is None and fitted.fit.method != "given":
         start, fitted = screen_outliers(problem)
     elif tails.dof is not None:
-        start = screen_outliers(
-            replace(problem, model=fitted.fit.covariance, fit=replace(fitted.fit, method="given"))
-        )[0]
-
-    solved, channel = fitted.problem.observed, channel_of_rows(problem.observed)
-    job, uniform = fitted.job(), fitted.nugget * _heavy_shares(fitted)[:, None]
-    given = _heavy_errors(problem, fitted)
-    values, errors = np.full((2, *table.values.shape), np.nan)
-    for part in each_slice(solved.table, fitted.noise):
-        column, signal = part.columns[0], part.signal[0]
-        nugget = fitted.noise.nugget[part.group, column]
-        heavy = uniform[channel[part.rows], part.group * table.counts.shape[1] + column]
-        if table.shares is not None:
-            heavy = heavy * table.read(table.shares, part.rows, part.columns)[:, 0]
-        heavy = np.minimum(
-            (heavy + table.read(given, part.rows, part.columns)[:, 0]) / signal, part.observed.noise
-        )
-        found = reweigh(job, part.observed, heavy, tails, start[part.rows, column] & (heavy > 0))
-        values[part.cells] = found.values * np.sqrt(signal)
-        errors[part.cells] = (found.noise[:, None] - nugget).clip(min=0.0) * signal
-    observed = replace(solved, table=replace(solved.table, values=values, errors=errors))
-    return replace(fitted, problem=replace(fitted.problem, observed=observed))
+        held = replace(problem, model=fitted.fit.covariance, fit=replace(fitted.fit, method="given"))
+        start = screen_outliers(held)[0]
+    table = fitted.table
+    heavy_nugget = fitted.nugget * _heavy_shares(fitted)[:, None]
+    heavy_errors = _heavy_errors(problem, fitted)
+    values, errors = np.full((2, *read.values.shape), np.nan)
+    for series, std in table.standardised_slices():
+        cells = table.cells_of(series)
+        columns = cells[1][0]
+        heavy = heavy_nugget[series.at.channel, series.slices[0]]
+        if read.shares is not None:
+            heavy = heavy * read.cells(read.shares, series.rows, columns)[:, 0]
+        heavy = heavy + read.cells(heavy_errors, series.rows, columns)[:, 0]
+        heavy = np.minimum(heavy / std**2, series.noise)
+        found = reweigh(fitted.process, series, heavy, tails, start[cells][:, 0] & (heavy > 0))
+        values[cells] = found.values * std
+        errors[cells] = (found.noise[:, None] - table.noise.nugget.flat[series.slices[0]]).clip(
+            min=0.0
+        ) * std**2
+    return replace(fitted, table=replace(table, values=values, errors=errors))
 
 
 def _tails(fitted: FittedProblem) -> HeavyTails:
-    kinds = {part._options.get("dof") for part in heavy_parts(fitted.bound)}
+    kinds = {noise_options(part).dof for part in heavy_parts(fitted.bound)}
     if len(kinds) > 1:
         raise ObjmapError("The Noise terms have different heavy tails. Give them one distribution= and dof=.")
     return HeavyTails(kinds.pop())
 
 
 def _heavy_shares(fitted: FittedProblem) -> Floats:
-    """How much of each channel's uniform noise has heavy tails."""
-    observed, bound = fitted.problem.observed, fitted.bound
-    first = np.unique(channel_of_rows(observed), return_index=True)[1]
-    normal = sum_of([term for term in bound.terms if "distribution" not in term.factors[0]._options])
-    light, whole = (
-        np.atleast_1d(np.add(*observed.frame.noise(model, observed.table.points[first], frozenset())))
-        for model in (normal, bound)
-    )
+    """How much of each channel's nugget has heavy tails."""
+    frame = fitted.observed.frame
+    normal = sum_of([term for term in fitted.bound.terms if not heavy_parts(term)])
+    light = np.add(*channel_nuggets(frame, normal, frozenset()))
+    whole = np.add(*channel_nuggets(frame, fitted.bound, frozenset()))
     return (whole - light) / np.where(whole > 0, whole, 1.0)  # type: ignore[no-any-return]
 
 
 def _heavy_errors(problem: Problem, fitted: FittedProblem) -> Floats:
     """The variances of the errors given for each observation that have heavy tails, with the gains."""
-    heavy, found = sum_of([*heavy_parts(fitted.bound)]), []
+    heavy = sum_of([*heavy_parts(fitted.bound)])
+    found = []
     for member, gain in zip(problem.members, fitted.channel_gains, strict=True):
         keys = error_names(heavy, str(member.name))
         stds = (standard_errors(member.axes, key, member.name, member.frame.units) for key in keys)

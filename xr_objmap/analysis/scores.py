@@ -1,4 +1,4 @@
-"""Observations beside their predictions, and the Dataset that reports them."""
+"""Observations beside their predictions, and the Dataset that reports their scores."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -20,8 +20,7 @@ from ..exceptions import ObjmapError, warn
 from ..model import units
 from ..numerics.arrays import Floats
 from ..numerics.scores import calibration_scores, error_scores, normal_crps, quantile_crps
-from ..solvers.tiled.leave_out import Residuals
-from .fitted import wanted_channels
+from ..solvers.base import Residuals
 
 _SCORES = {
     "rmse": "root mean square residual",
@@ -70,12 +69,14 @@ class ScoredVariable:
         )
 
     def report_lost(self, why: str) -> None:
-        name, known = self.observed.name, int(np.isfinite(self.z).sum())
+        name = self.observed.name
+        known = int(np.isfinite(self.z).sum())
         if not known:
             raise ObjmapError(
                 f"No observation of {name!r} can be predicted: {why}. Give more data, or a known mean=."
             )
-        if lost := self.observed.count - known:
+        lost = self.observed.count - known
+        if lost:
             warn(
                 f"{lost} observations of {name!r} cannot be predicted, as {why}. They are NaN, and not in "
                 "the scores."
@@ -83,8 +84,10 @@ class ScoredVariable:
 
     def fields(self) -> Variables:
         observed = self.observed
-        name, attrs = observed.name, observed.attrs
-        title, unit = title_of(name, attrs), attrs.get("units")
+        name = observed.name
+        attrs = observed.attrs
+        title = title_of(name, attrs)
+        unit = attrs.get("units")
         error = f"standard error of the prediction of {title}, noise included"
         fields: dict[str, tuple[Floats, Attributes]] = {
             "predicted": (
@@ -127,7 +130,8 @@ def score_report(checks: Sequence[ScoredFit], prefixed: bool, source: xr.Dataset
     taken = {key for variables, _ in parts for key in variables}
     axes = {key for variables, coords in parts for key in (*coords, *_dims(variables))}
     # A depth called `z` gives way to the standardised residual.
-    if renamed := {key: f"{key}_coordinate" for key in axes & taken}:
+    renamed = {key: f"{key}_coordinate" for key in axes & taken}
+    if renamed:
         parts = [
             (
                 _renamed(variables, renamed),
@@ -144,7 +148,8 @@ def _scores(members: Sequence[ScoredVariable], squares: float, freedom: int) -> 
         np.concatenate([getattr(one, key)[np.isfinite(one.z)] for one in members])
         for key in ("z", "residual", "crps")
     )
-    first, found = members[0].observed, Variables()
+    first = members[0].observed
+    found = Variables()
     unit = first.attrs.get("units")
     others = (one.observed.attrs.get("units") for one in members[1:])
     if all(unit and other and units.factor(other, unit) == 1 for other in others):
@@ -181,7 +186,8 @@ class Comparison:
         return cls(np.full(shape, np.nan), np.full(shape, np.nan))
 
     def add(self, cells: Any, signal: Floats, found: Residuals) -> None:
-        self.residual[cells], self.variance[cells] = found.values, np.outer(found.variance, signal)
+        self.residual[cells] = found.values
+        self.variance[cells] = np.outer(found.variance, signal)
         self.squares += float(np.sum(found.squares / signal))
         self.freedom += found.freedom * len(signal)
 
@@ -195,7 +201,7 @@ def score_each(
 ) -> xr.Dataset:
     def one(name: Any) -> tuple[ScoredFit, int]:
         problem = read_problem(ds, name, options)
-        return check(problem), len(wanted_channels(problem))
+        return check(problem), len(problem.wanted_channels)
 
     results = for_each_selected(ds, var, options, one)
     return score_report([found for found, _ in results], sum(count for _, count in results) > 1, ds, action)

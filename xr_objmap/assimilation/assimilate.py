@@ -10,7 +10,7 @@ import xarray as xr
 from ..cf.attributes import difference_attributes, labelled_coordinates, quantified, title_of
 from ..cf.variables import Variables
 from ..data.options import Options, check_target
-from ..data.results import Fields, assemble, described, named, rechunked, record_coordinates
+from ..data.results import Estimate, Labeller, assemble, rechunked, record_coordinates
 from ..data.rows import typical_error
 from ..data.selection import for_each_variable, is_guess, plain_name, select_variables
 from ..exceptions import ObjmapError
@@ -91,13 +91,15 @@ def _labelled(
     plan: RunPlan, given: InitialState, data: RunObservations, request: Request, prefix: str
 ) -> tuple[Variables, Variables]:
     """The data variables and the coordinates. `prefix` tells one variable's scores from another's."""
-    domain, observed = given.domain, given.domain.observed
+    domain = given.domain
+    observed = given.domain.observed
     name = observed.name
     variables = _fields(plan, given, request) | _scores(plan, name, prefix)
     coords = labelled_coordinates(domain.targets.coords, domain.targets.axes)
     coords |= record_coordinates(given.fit, observed)
     if "innovation" in request.how.outputs:
-        dimension, count = f"{prefix}observation", len(data.rows)
+        dimension = f"{prefix}observation"
+        count = len(data.rows)
         attrs = {"long_name": f"whitened innovation of {title_of(name, observed.attrs)}", "units": "1"}
         variables[f"{name}_innovation"] = xr.Variable(
             dimension, plan.course.read(whitened_innovations, count, count), attrs
@@ -110,42 +112,45 @@ def _labelled(
 
 
 def _fields(plan: RunPlan, given: InitialState, request: Request) -> Variables:
-    domain, observed, cells = given.domain, given.domain.observed, plan.run.evolution.cells
-    name, reports, wanted = observed.name, plan.course.reports, request.how.outputs
-    title, noise = title_of(name, observed.attrs), 0.0
+    domain = given.domain
+    observed = domain.observed
+    cells = plan.run.evolution.cells
+    reports = plan.course.reports
+    wanted = request.how.outputs
+    title = title_of(observed.name, observed.attrs)
+    noise = 0.0
     if request.how.include_noise:
         noise = noise_variance(given.model, domain.frame) + typical_error(observed.table) ** 2
-    fields = _with_error(domain, reports[..., :cells], "error" in wanted, noise)
+    estimate = _with_error(domain, reports[..., :cells], "error" in wanted, noise)
     if plan.free is not None and "skill" in wanted:
         prior = plan.free.reports[1, :, :cells]
         skill = (prior > 0) * (1 - (reports[1, :, :cells] / np.where(prior > 0, prior, 1.0)) ** 2)
-        fields["_skill"] = domain.arrange(skill)
+        estimate = replace(estimate, skill=domain.arrange(skill))
     if plan.free is not None and "background" in wanted:
-        fields["_background"] = domain.arrange(plan.free.reports[0, :, :cells])
-    own = described(name, observed.attrs, fields)
-    for suffix, long_name in (
-        ("_skill", f"fraction of the free run's error variance of {title} that the observations remove"),
-        ("_background", f"free run of {title}"),
-    ):
-        if suffix in own:
-            own[suffix][1]["long_name"] = long_name
-    variables = named(name, own)
+        estimate = replace(estimate, background=domain.arrange(plan.free.reports[0, :, :cells]))
+    long_names = {
+        "_skill": f"fraction of the free run's error variance of {title} that the observations remove",
+        "_background": f"free run of {title}",
+    }
+    variables = Labeller(observed.name, observed.attrs, long_names=long_names).variables(estimate)
     if plan.run.evolution.shown > cells:
         attrs = difference_attributes(f"correction to the forcing of {title}", _rate_units(domain))
         forcing = _with_error(domain, reports[..., cells:], "error" in wanted, 0.0)
-        variables |= named(f"{name}_forcing", described(f"{name}_forcing", attrs, forcing))
+        variables |= Labeller(f"{observed.name}_forcing", attrs).variables(forcing)
     return variables
 
 
-def _with_error(domain: Domain, layers: Array, error: bool, noise: float) -> Fields:
-    fields = {"": domain.arrange(layers[0])}
-    if error:
-        fields["_error"] = domain.arrange(np.sqrt(layers[1] ** 2 + noise) if noise else layers[1])
-    return fields
+def _with_error(domain: Domain, layers: Array, error: bool, noise: float) -> Estimate:
+    if not error:
+        return Estimate(domain.arrange(layers[0]))
+    return Estimate(
+        domain.arrange(layers[0]), domain.arrange(np.sqrt(layers[1] ** 2 + noise) if noise else layers[1])
+    )
 
 
 def _rate_units(domain: Domain) -> str | None:
-    top, bottom = units.parse(domain.frame.units or ""), units.parse(domain.clock.units or "")
+    top = units.parse(domain.frame.units or "")
+    bottom = units.parse(domain.clock.units or "")
     return None if top is None or bottom is None else units.spell(units.of_difference(top) / bottom)
 
 
@@ -166,7 +171,8 @@ def _scores(plan: RunPlan, name: Hashable, prefix: str) -> Variables:
 
 
 def _state(plan: RunPlan, domain: Domain, data: RunObservations) -> Variables:
-    evolution, clock = plan.run.evolution, domain.clock
+    evolution = plan.run.evolution
+    clock = domain.clock
     header = Header(
         time=float(domain.times[-1]),
         clock=(clock.units, clock.calendar, clock.origin),

@@ -1,4 +1,4 @@
-"""Where a target's cells are, and how a field on them is read at other points."""
+"""A target as the cells and times of an evolving field, and how the cells are read at other points."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -81,7 +81,8 @@ class Cells:
     def lattice(self) -> Lattice:
         periods = [0] * self.wet.ndim
         for d, (axis, values) in enumerate(self._lines or ()):
-            gap, step = 360.0 - np.ptp(values), np.abs(np.diff(values)).max()
+            gap = 360.0 - np.ptp(values)
+            step = np.abs(np.diff(values)).max()
             if self._is_longitude(axis) and -1e-3 * step < gap < 1.5 * step:
                 periods[d] = len(values) - int(gap < 1e-3 * step)  # the last meridian may be the first again
         return Lattice(self.wet, tuple(periods))
@@ -95,7 +96,8 @@ class Cells:
             if self._is_longitude(0):
                 nodes[..., 0] = np.unwrap(nodes[..., 0], period=360.0, axis=d)
             columns.append(np.gradient(nodes, axis=d)[self.wet])
-        steps, axes = np.stack(columns, axis=-1), self.space.axes
+        steps = np.stack(columns, axis=-1)
+        axes = self.space.axes
         if self.space.sphere:
             steps[:, : len(self.space.horizontal)] *= np.radians(EARTH_RADIUS_KM)
         if self._is_longitude(0):
@@ -106,11 +108,13 @@ class Cells:
     def locate(self, points: Floats) -> Floats:
         """Fractional indices as (dimension, point), NaN beyond half a cell from a structured grid."""
         if self._lines is None:
-            x, y = self.nodes[..., 0], self.nodes[..., 1]
+            x = self.nodes[..., 0]
+            y = self.nodes[..., 1]
             return np.array(Mesh(x, y, self.space.sphere).locate(points[:, 0], points[:, 1]))
         found = []
         for (axis, values), period in zip(self._lines, self.lattice.periods, strict=True):
-            sign, wanted = np.sign(values[1] - values[0]), points[:, axis]
+            sign = np.sign(values[1] - values[0])
+            wanted = points[:, axis]
             if self._is_longitude(axis):
                 wanted = wrap(wanted, (values[0] + values[-1]) / 2)
             found.append(
@@ -130,15 +134,19 @@ class Cells:
         sites, back = np.unique(points, axis=0, return_inverse=True)
         count = min(_NEIGHBOURS, len(self.points))
         distances, near = tree.query(self._places(sites, spatial), k=range(1, count + 1))
-        weights, left = np.zeros(near.shape), np.zeros(len(sites))
+        weights = np.zeros(near.shape)
+        left = np.zeros(len(sites))
         weights[:, 0] = 1.0
         for i in np.flatnonzero(distances[:, 0] > 1e-9):
             joint = spatial.among(np.vstack([self.points[near[i]], sites[i]]))
-            joint /= (scale := joint[-1, -1] or 1.0)
+            scale = joint[-1, -1] or 1.0
+            joint /= scale
             system = np.ones_like(joint)
-            system[:-1, :-1], system[-1, -1] = joint[:-1, :-1] + 1e-8 * np.eye(count), 0.0
+            system[:-1, :-1] = joint[:-1, :-1] + 1e-8 * np.eye(count)
+            system[-1, -1] = 0.0
             weights[i] = np.linalg.solve(system, np.append(joint[-1, :-1], 1.0))[:-1]
-            left[i] = scale * (signed := np.append(weights[i], -1.0)) @ joint @ signed
+            signed = np.append(weights[i], -1.0)
+            left[i] = scale * signed @ joint @ signed
         rows = np.arange(0, near.size + 1, count)
         matrix = sparse.csr_array((weights.ravel(), near.ravel(), rows), shape=(len(sites), len(self.points)))
         return matrix[back.ravel()], left.clip(min=0.0)[back.ravel()]
@@ -181,7 +189,8 @@ class Domain:
             xr.Variable(targets.mapped, c) if targets.mapped else xr.Variable((), c[0])
             for c in _whole(targets)
         ]
-        dims, times = axes["time"].dims, targets.plain.columns[len(mapped) - 1].ravel()
+        dims = axes["time"].dims
+        times = targets.plain.columns[len(mapped) - 1].ravel()
         moving = any(set(dims) & set(axes[c.kind].dims) for c in observed.columns[: len(mapped) - 1])
         if len(dims) > 1 or moving or not (np.diff(times) > 0).all() or not np.isfinite(times).all():
             raise ObjmapError(
@@ -227,7 +236,7 @@ class Domain:
         first = {} if self.along is None else {self.along: 0}
         axes = Axes(xr.Dataset(coords=self.targets.coords).isel(first), self.coords)
         if self.frame.space.sphere:
-            axes.take_as_degrees()
+            axes = axes.in_degrees()
         return axes
 
     @property
@@ -251,7 +260,8 @@ class Domain:
                     "hold throughout."
                 )
             needed = slice(int(first), int(np.ceil(last)) + 1)
-            times, slabs = line.nodes[needed], [field.isel({dims[0]: i}) for i in line.order[needed]]
+            times = line.nodes[needed]
+            slabs = [field.isel({dims[0]: i}) for i in line.order[needed]]
         elif cycles := [d for d in field.dims if str(d).lower() in ("month", "dayofyear", "season")]:
             raise ObjmapError(f"The {what} varies along {listed(cycles)}. Give it times, or select one.")
         values = [self.on_cells(interpolate_field(slab, self.axes, what, self.coords)) for slab in slabs]
@@ -272,7 +282,8 @@ class Domain:
             if self.along is None
             else xr.Variable((self.along, *self._dims), layer)
         )
-        variable, mask = variable.transpose(*self.targets.mapped), self.targets.plain.mask
+        variable = variable.transpose(*self.targets.mapped)
+        mask = self.targets.plain.mask
         if self.along is not None and mask.shape[self.targets.mapped.index(self.along)] > 1:
             variable = variable.where(xr.Variable(variable.dims, np.broadcast_to(mask, variable.shape)))
         data = variable.data[None] if variable.ndim else variable.data[None, None]

@@ -1,4 +1,4 @@
-"""How a field evolves, and how wrong that model is."""
+"""What a user writes for an evolving field: its dynamics, their error, and an economy for the covariance."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields

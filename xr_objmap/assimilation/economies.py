@@ -1,4 +1,4 @@
-"""The covariance that a fixed network settles to."""
+"""Cheaper forms of the error covariance: a steady one, one in a reduced basis, and an ensemble's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from scipy.linalg import solve_triangular
 
 from ..exceptions import ObjmapError
 from ..numerics.arrays import Floats, Ints
-from ..numerics.geometry import Space
+from ..numerics.geometry import Space, squared_distance
 from ..numerics.grid import Lattice, Sparse
-from ..numerics.neighbours import box_distance, compact_groups, squared_distance
+from ..numerics.neighbours import box_distance, compact_groups
 from .errors import SpatialCovariance
 from .evolution import ErrorSources, Evolution, Step, sandwich
 from .kalman import Adjoint, Analysis, ErrorCovariance, FullCovariance, Gain, Whitener
@@ -39,7 +39,8 @@ class SteadyCovariance(FullCovariance):
 
     def __init__(self, evolution: Evolution, cycle: Sequence[Step], network: ObservationBatch) -> None:
         super().__init__(evolution)
-        self.durations, self.network = [step.duration for step in cycle], network
+        self.durations = [step.duration for step in cycle]
+        self.network = network
         forecast = self._cycled(cycle)
         self.gain = Gain.of(forecast, network.operator, network.noise)
         self.course = [self.gain.reduce(forecast)]
@@ -71,7 +72,8 @@ class SteadyCovariance(FullCovariance):
         forecast = gained = self._through(np.zeros((self.size, self.size)), cycle)
         for _ in range(self.size // (8 * len(cycle))):
             gain = Gain.of(forecast, self.network.operator, self.network.noise)
-            forecast, last = self._through(gain.reduce(forecast), cycle), forecast
+            last = forecast
+            forecast = self._through(gain.reduce(forecast), cycle)
             if _settled(forecast, last):
                 return forecast
         transition = np.eye(self.size)
@@ -91,12 +93,16 @@ def riccati(transition: Floats, information: Floats, gained: Floats) -> Floats:
     >>> float(riccati(np.eye(1), np.eye(1), np.eye(1))[0, 0].round(6))  # the golden ratio
     1.618034
     """
-    back, covariance, size = transition.T, gained, len(gained)
+    back = transition.T
+    covariance = gained
+    size = len(gained)
     for _ in range(24):
         with np.errstate(over="ignore", invalid="ignore"):
             solved = np.linalg.solve(np.eye(size) + information @ covariance, np.hstack([back, information]))
-            last, covariance = covariance, covariance + back.T @ covariance @ solved[:, :size]
-            information, back = information + back @ solved[:, size:] @ back.T, back @ solved[:, :size]
+            last = covariance
+            covariance = covariance + back.T @ covariance @ solved[:, :size]
+            information = information + back @ solved[:, size:] @ back.T
+            back = back @ solved[:, :size]
         if not np.abs(back).max() < 1e50:
             break
         if _settled(covariance, last):
@@ -113,12 +119,13 @@ def _dense(matrix: Any) -> Floats:
 
 def coarse_basis(lattice: Lattice, factor: int) -> Sparse:
     """Cubic interpolation from a lattice with about one node in `factor` along each dimension."""
-    shape, scales = [], []
+    shape = []
+    scales = []
     for size, period in zip(lattice.wet.shape, lattice.periods, strict=True):
         intervals = -(-(period or size - 1) // factor)
         shape.append(intervals + (not period))
         scales.append(intervals / (period or size - 1))
-    periods = tuple(size * bool(period) for size, period in zip(shape, lattice.periods, strict=True))
+    periods = tuple(size if period else 0 for size, period in zip(shape, lattice.periods, strict=True))
     coarse = Lattice(np.ones(shape, dtype=bool), periods)
     basis = coarse.interpolation(lattice.nodes * np.array(scales)[:, None], 4)
     return basis[:, np.unique(basis.indices)]
@@ -126,7 +133,8 @@ def coarse_basis(lattice: Lattice, factor: int) -> Sparse:
 
 def leading_modes(covariances: Sequence[SpatialCovariance], count: int) -> Floats:
     """Eigenvectors of the sum of some covariances, each taken at a variance of one."""
-    size, parts = covariances[0].size, [(s, s.variance.mean()) for s in covariances if s.variance.any()]
+    size = covariances[0].size
+    parts = [(s, s.variance.mean()) for s in covariances if s.variance.any()]
 
     def times(x: Floats) -> Floats:
         return sum((spatial.times(x) / variance for spatial, variance in parts), np.zeros_like(x))
@@ -165,8 +173,10 @@ class Subspace:
         """The columns and the values in each row of a sparse basis, filled out with zeros."""
         counts = np.diff(self.basis.indptr)
         present = np.arange(counts.max()) < counts[:, None]
-        columns, values = np.zeros(present.shape, dtype=np.intp), np.zeros(present.shape)
-        columns[present], values[present] = self.basis.indices, self.basis.data
+        columns = np.zeros(present.shape, dtype=np.intp)
+        values = np.zeros(present.shape)
+        columns[present] = self.basis.indices
+        values[present] = self.basis.data
         return columns, values
 
     def variance(self, matrix: Floats) -> Floats:
@@ -179,14 +189,18 @@ class Subspace:
 
 
 class ReducedCovariance(FullCovariance):
-    """The spread is `p` and `rest`. The basis is a `coarse` one, or else so many `leading_modes`.
+    """A reduced-rank filter (Fukumori and Malanotte-Rizzoli 1995): ``P = B p B' + diag(rest**2)``.
 
-    There is one basis for the cells, and one for each of the boundary's errors.
+    The step and the errors are projected by least squares on a `coarse` basis, or else on so many
+    `leading_modes`. What that cannot hold is carried as the standard error `rest`, which no observation
+    lowers: it counts as their noise, and in the reported error. There is one basis for the cells, and one for
+    each of the boundary's errors.
     """
 
     def __init__(self, evolution: Evolution, count: int, coarse: Sparse | None = None) -> None:
         super().__init__(evolution)
-        errors, edge = evolution.errors, evolution.physics.motion.edge
+        errors = evolution.errors
+        edge = evolution.physics.motion.edge
         self._kinds = [[s for s in (errors.initial, errors.model) if s], *([s] for s, _ in errors.boundary)]
         self._repeats = [
             evolution.shown // evolution.cells,
@@ -196,7 +210,8 @@ class ReducedCovariance(FullCovariance):
         along = min(len(edge), int(np.ceil(2 * len(edge) * np.sqrt(count / evolution.cells))))
         if coarse is not None:
             on_edge = coarse[edge][:, np.unique(coarse[edge].indices)]
-            self._coarse, along = [coarse, *[on_edge] * len(errors.boundary)], on_edge.shape[1]
+            self._coarse = [coarse, *[on_edge] * len(errors.boundary)]
+            along = on_edge.shape[1]
         self._counts = [count, *[along] * len(errors.boundary)]
         self.size = int(np.dot(self._counts, self._repeats))
         self._projections: dict[SpatialCovariance, tuple[Floats, Floats]] = {}
@@ -293,7 +308,8 @@ class ReducedCovariance(FullCovariance):
 
     def _step(self, step: Step) -> tuple[Floats, Floats, Floats]:
         """A step in the basis, and the variance that is missed of its errors before and after."""
-        if (found := self._steps.get(step)) is None:
+        found = self._steps.get(step)
+        if found is None:
             matrix = self.on_state.fitted(step.apply(self.on_state.basis))
             found = matrix, self._missed(step.before), self._missed(step.after)
             self._steps = {**dict(list(self._steps.items())[-1:]), step: found}
@@ -315,9 +331,10 @@ def taper(a: Floats, b: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class EnsembleCovariance:
-    """The spread is the members' departures from the mean, and the number of steps taken.
+    """An ensemble square-root filter (Whitaker and Hamill 2002), localised by a taper.
 
-    That number seeds each step's draws, so a run that is continued draws what a whole one would.
+    It holds the members' departures from the mean, and the number of steps taken. That number seeds each
+    step's draws, so a run that is continued draws what a whole one would.
     """
 
     evolution: Evolution
@@ -341,7 +358,8 @@ class EnsembleCovariance:
     def analyse(self, spread: ErrorCovariance, batch: ObservationBatch, innovations: Floats) -> Analysis:
         """The members take the square-root gain ``P H' L'^-1 (L + sqrt(R))^-1``, with no drawn noise."""
         members, steps = spread
-        seen, places = batch.operator @ members, self._places(batch.points)
+        seen = batch.operator @ members
+        places = self._places(batch.points)
         weighted = seen.T / (self.count - 1)
         covariance = (seen @ weighted) * taper(places, places) + np.diag(batch.noise)
         whitener = Whitener(covariance)

@@ -1,42 +1,30 @@
-"""A covariance on fixed points: as a matrix, as a product and as random draws."""
+"""The errors of an evolving field: covariances on fixed points, and Gauss-Markov processes in time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import factorial
 
 import numpy as np
 from scipy import linalg, optimize
-from scipy.linalg import solve_triangular
-from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
 from ..kernels.base import Kernel
-from ..numerics.arrays import Floats, Ints, shuffled
-from ..numerics.neighbours import compact_groups
+from ..numerics.arrays import Floats, Ints
+from ..numerics.cholesky import Cholesky, cholesky_of
+from ..solvers.vecchia import VecchiaFactor, scrambled_blocks
 
-#: Points that are factorised together at first, in each later group, and of each kind of neighbour.
-_FIRST, _GROUP, _NEAR = 1024, 64, 96
+#: The Vecchia factor: the points of its first level, of each later block, and that a block is conditioned on.
+_FIRST = 1024
+_BLOCK = 64
+_NEIGHBOURS = 192
 _JITTER = 1e-5
-
-
-@dataclass(frozen=True)
-class _Group:
-    """``x[rows] = weights x[given] + root z[rows]``."""
-
-    rows: Ints
-    given: Ints
-    weights: Floats
-    root: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class SpatialCovariance:
     """A kernel, if there is one, plus a variance that is `nugget` in space.
 
-    Draws, and products unless they are `exact`, use a factor whose size is linear in the points: they are
-    taken from coarse to fine, in groups, each conditioned on its neighbours among those before.
+    Draws, and products unless they are `exact`, use a `VecchiaFactor`, whose size is linear in the points.
     """
 
     kernel: Kernel | None
@@ -77,65 +65,27 @@ class SpatialCovariance:
     def times(self, x: Floats) -> Floats:
         if self.kernel is None:
             return self.nugget * x
-        if self.exact:
-            return self.matrix @ x
-        x = x.copy()
-        for group in reversed(self._groups):
-            own = x[group.rows]
-            x[group.given] += group.weights.T @ own
-            x[group.rows] = group.root.T @ own
-        return self._coloured(x)
+        return self.matrix @ x if self.exact else self._factor.times(x)
 
     def draw(self, generator: np.random.Generator, count: int) -> Floats:
         normal = generator.standard_normal((self.size, count))
-        return np.sqrt(self.nugget) * normal if self.kernel is None else self._coloured(normal)
-
-    def _coloured(self, x: Floats) -> Floats:
-        for group in self._groups:
-            x[group.rows] = group.weights @ x[group.given] + group.root @ x[group.rows]
-        return x
+        return np.sqrt(self.nugget) * normal if self.kernel is None else self._factor.colour(normal)
 
     @cached_property
-    def _groups(self) -> list[_Group]:
-        assert self.kernel is not None
-        groups = []
-        for rows, given in _coarse_to_fine(self.kernel.search_coordinates(self.points)):
-            joint, k = self.among(self.points[np.concatenate([given, rows])]), len(given)
-            joint[np.diag_indices(len(joint))] += _JITTER * self.kernel.variance
-            lower = np.linalg.cholesky(joint)
-            weights = lower[k:, :k].T
-            if k:
-                weights = solve_triangular(lower[:k, :k], weights, lower=True, trans="T", check_finite=False)
-            groups.append(_Group(rows, given, weights.T.copy(), lower[k:, k:].copy()))
-        return groups
+    def _factor(self) -> VecchiaFactor:
+        kernel = self.kernel
+        assert kernel is not None
+        blocks = scrambled_blocks(kernel.search_coordinates(self.points), _FIRST, _BLOCK, _NEIGHBOURS)
+        return VecchiaFactor(partial(_factorise, replace(self), _JITTER * kernel.variance), blocks)
 
 
-def _coarse_to_fine(places: Floats) -> Iterator[tuple[Ints, Ints]]:
-    """Groups of points, each with its neighbours in the coarser levels and earlier in its own."""
-    order, sizes = shuffled(len(places)), [len(places)]
-    while sizes[-1] > _FIRST:
-        sizes.append(sizes[-1] // 4)
-    taken = np.zeros(len(places), dtype=bool)
-    yield order[: sizes[-1]], order[:0]
-    for done, end in pairwise(reversed(sizes)):
-        coarser, level = order[:done], order[done:end]
-        above, beside = cKDTree(places[coarser]), cKDTree(places[level])
-        for group in compact_groups(places[level], _GROUP):
-            rows = level[group]
-            near = _nearest(beside, places[rows], level)
-            yield rows, np.r_[_nearest(above, places[rows], coarser)[:_NEAR], near[taken[near]][:_NEAR]]
-            taken[rows] = True
-
-
-def _nearest(tree: cKDTree, group: Floats, names: Ints) -> Ints:
-    """The points of a tree that are round a group, in order of their distance from it."""
-    index = tree.query(group.mean(axis=0), k=min(5 * _NEAR, tree.n))[1]
-    return names[index[np.argsort(cdist(tree.data[index], group).min(axis=1).round(9), kind="stable")]]  # type: ignore[no-any-return]
+def _factorise(covariance: SpatialCovariance, jitter: float, rows: Ints) -> Cholesky:
+    return cholesky_of(covariance.among(covariance.points[rows]) + jitter * np.eye(len(rows)))
 
 
 def factor_bytes(points: int) -> int:
     """The memory of a `SpatialCovariance` that is not exact."""
-    return 8 * points * (_GROUP + 2 * _NEAR)
+    return 8 * points * (_BLOCK + _NEIGHBOURS)
 
 
 def matrix_root(matrix: Floats) -> Floats:
@@ -152,13 +102,15 @@ def discretised(drift: Floats, intensity: Floats, duration: float) -> tuple[Floa
     >>> [float(x[0, 0].round(4)) for x in discretised(-np.eye(1), 2 * np.eye(1), 1.0)]  # 1/e, 1 - 1/e**2
     [0.3679, 0.8647]
     """
-    order, doublings = len(drift), int(np.ceil(np.log2(max(np.abs(drift).max() * duration, 1.0))))
+    order = len(drift)
+    doublings = int(np.ceil(np.log2(max(np.abs(drift).max() * duration, 1.0))))
     block = np.block([[-drift, intensity], [np.zeros_like(drift), drift.T]])
     both = linalg.expm(block * (duration / 2**doublings))
     transition = both[order:, order:].T
     gained = transition @ both[:order, order:]
     for _ in range(doublings):
-        transition, gained = transition @ transition, gained + transition @ gained @ transition.T
+        gained = gained + transition @ gained @ transition.T
+        transition = transition @ transition
     return transition, gained
 
 
@@ -185,7 +137,8 @@ class Process:
         """A process with this correlation, to within 0.01, if there is one among those known."""
         if correlation(1e30) > 0.5:
             return cls.constant()
-        timescale, lags = _e_folding(correlation), np.linspace(0.1, 3.0, 30)
+        timescale = _e_folding(correlation)
+        lags = np.linspace(0.1, 3.0, 30)
         wanted = np.array([correlation(lag * timescale) for lag in lags])
         for drift in _candidates():
             if np.abs([linalg.expm(drift * lag)[0, 0] for lag in lags] - wanted).max() < 0.01:

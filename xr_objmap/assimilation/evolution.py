@@ -1,4 +1,9 @@
-"""One step of a linear model with its errors."""
+"""The linear model: a motion with damping, forcing, inflow and errors, cut into steps.
+
+The state is the field on the cells, then any coloured forcing error on the cells, then the processes of
+the boundary's error on the edge. At the first time alone it ends with the field at some more `sites`.
+A mean has columns: one for each term that is to be estimated, and then the known part.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -122,7 +127,9 @@ class Evolution:
         return self._initial_loading() @ self.reference  # type: ignore[no-any-return]
 
     def initial_errors(self) -> ErrorSources:
-        rows, errors, start = self.size + self.sites, self.errors, self.shown
+        rows = self.size + self.sites
+        errors = self.errors
+        start = self.shown
         sources = [ErrorSource(errors.initial, self._initial_loading())]
         if errors.model is not None and errors.timescale is not None:
             sources.append(ErrorSource(errors.model, _placed(rows, self.cells, self.cells)))
@@ -150,11 +157,14 @@ class Evolution:
 
     def advance(self, mean: Floats, step: Step, start: float) -> Floats:
         """The mean a step later, with the forcing and the inflow."""
-        physics, move, duration = self.physics, step.move, step.duration
+        physics = self.physics
+        move = step.move
+        duration = step.duration
         mean = np.array(step.apply(mean))
         if move is None:
             return mean
-        own, reference = mean[: self.cells], self.reference[: self.cells]
+        own = mean[: self.cells]
+        reference = self.reference[: self.cells]
         if physics.relaxes:
             own -= np.expm1(-physics.decay * duration) * reference
         if physics.forcing is not None:
@@ -183,7 +193,8 @@ class Evolution:
         closing = [sparse.vstack([last, sparse.csr_array((self.size - self.shown, self.shown))])]
         for spatial, process in self.errors.boundary:
             columns, sources = self._boundary(move, duration, spatial, process, closing)
-            closing, after = [*closing, columns], after + sources
+            closing = [*closing, columns]
+            after = after + sources
         factors = (padded(first, self.size - self.shown), *move.factors, sparse.hstack(closing, "csr"))
         return Step(duration, before, _merged(factors), after, move)
 
@@ -192,8 +203,11 @@ class Evolution:
 
         The error's integral along a path is by the trapezium rule, weighted to be exact for the decay.
         """
-        decay, model, own = self.physics.decay, self.errors.model, sparse.eye_array(self.cells, format="csr")
-        first, onto = np.exp(-decay * duration) * own, _placed(self.size, 0, self.cells)
+        decay = self.physics.decay
+        model = self.errors.model
+        own = sparse.eye_array(self.cells, format="csr")
+        first = np.exp(-decay * duration) * own
+        onto = _placed(self.size, 0, self.cells)
         if model is None:
             return (), first, own, ()
         gained = _decayed(2 * decay, duration)
@@ -205,13 +219,17 @@ class Evolution:
 
     def _coloured(self, move: Move, duration: float) -> tuple[ErrorSources, Sparse, Sparse, ErrorSources]:
         """As `_white`. The field and its forcing error are integrated together, exactly if nothing moves."""
-        model, timescale, own = self.errors.model, self.errors.timescale, sparse.eye_array(self.cells)
+        model = self.errors.model
+        timescale = self.errors.timescale
+        own = sparse.eye_array(self.cells)
         assert model is not None and timescale is not None
         drift = np.array([[-self.physics.decay, 1.0], [0.0, -1 / timescale]])
         transition, gained = discretised(drift, np.diag([0.0, 2 / timescale]), duration)
         early = late = transition[0, 1] / 2
         if self.physics.motion.discrete:
-            early, late, gained = 0.0, duration, np.diag([0.0, gained[1, 1]])
+            early = 0.0
+            late = duration
+            gained = np.diag([0.0, gained[1, 1]])
         first = sparse.kron([[transition[0, 0], early], [0.0, 1.0]], own, "csr")
         added = sparse.diags_array(late * _lateness(move))
         last = sparse.block_array([[own, added], [None, transition[1, 1] * own]])
@@ -224,8 +242,10 @@ class Evolution:
         self, move: Move, duration: float, spatial: SpatialCovariance, process: Process, left: list[Sparse]
     ) -> tuple[Sparse, ErrorSources]:
         """The closing factor's columns for one process, which follow those on the `left`, and its errors."""
-        start, own = sum(block.shape[1] for block in left), sparse.eye_array(spatial.size)
-        onto, count = _placed(self.size, 0, self.cells), spatial.size * process.order
+        start = sum(block.shape[1] for block in left)
+        own = sparse.eye_array(spatial.size)
+        onto = _placed(self.size, 0, self.cells)
+        count = spatial.size * process.order
         early, late = (onto @ w @ sparse.eye_array(spatial.size, count) for w in self._inflow(move, duration))
         spread = _placed(self.size, start, count) + late
         transition, gained = process.over(duration)

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
-from uuid import uuid4
 
 import dask.array as da
+from dask.base import tokenize
 from dask.delayed import delayed
 
 from ..solvers.resources import one_blas_thread
@@ -31,10 +31,12 @@ def _sweep(method: Callable[..., Any], worker: KalmanFilter | Representers, *arg
 
 def _task(method: Callable[..., Any], outputs: int | None = None) -> Any:
     """A method of a sweeper or of representers, delayed."""
-    call = delayed(_sweep, nout=outputs)
-    return lambda *arguments: call(
-        method, *arguments, dask_key_name=f"objmap_{method.__name__}-{uuid4().hex}"
-    )
+
+    def call(*arguments: object) -> Any:
+        key = f"objmap_{method.__name__}-{tokenize(method, arguments)}"
+        return delayed(_sweep, nout=outputs)(method, *arguments, dask_key_name=key)
+
+    return call
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,13 @@ class LazyRun:
 
     def read(self, function: Callable[..., Any], length: int, *arguments: object) -> Array:
         """What a function makes of the last state, as a lazy vector."""
-        return da.from_delayed(delayed(function)(self.last, *map(_held, arguments)), (length,), float)
+        return da.from_delayed(
+            delayed(function, pure=True)(self.last, *map(_held, arguments)), (length,), float
+        )
 
 
 def _held(value: object) -> Any:
-    return delayed(value, name=f"objmap_input-{uuid4().hex}", traverse=False)
+    return delayed(value, name=f"objmap_input-{tokenize(value)}", traverse=False)
 
 
 def _joined(run: Run, error: bool, parts: Sequence[Any], spans: Sequence[range]) -> Array:
@@ -61,7 +65,9 @@ def _joined(run: Run, error: bool, parts: Sequence[Any], spans: Sequence[range])
 
 def build_filter(kalman: KalmanFilter, reports: int, informed: LazyRun | None = None) -> LazyRun:
     """Each task makes so many `reports`. The terms of the mean may be taken from an `informed` run."""
-    shared, spans, parts = _held(kalman), kalman.run.spans(reports), []
+    shared = _held(kalman)
+    spans = kalman.run.spans(reports)
+    parts = []
     state = (
         _task(KalmanFilter.start_knowing)(shared, informed.last)
         if informed
@@ -75,7 +81,9 @@ def build_filter(kalman: KalmanFilter, reports: int, informed: LazyRun | None = 
 
 def build_smoother(kalman: KalmanFilter, reports: int) -> LazyRun:
     """The filter keeps only the first state of each stretch, and the sweep back makes the rest again."""
-    shared, spans, parts = _held(kalman), kalman.run.spans(reports), []
+    shared = _held(kalman)
+    spans = kalman.run.spans(reports)
+    parts = []
     states = [_task(KalmanFilter.start)(shared)]
     for span in spans[:-1]:
         states.append(_task(KalmanFilter.skip)(shared, states[-1], span))

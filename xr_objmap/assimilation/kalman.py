@@ -1,4 +1,8 @@
-"""What every way of carrying a covariance has in common: the estimator, and the evidence that it gathers."""
+"""The Kalman filter, and its smoother in the adjoint form of Bryson, Frazier and Bierman.
+
+Between data ``x <- M x`` and ``P <- M P M' + Q``. At them ``K = P H' (H P H' + R)^-1``, ``x <- x + K (d - H
+x)`` and ``P <- P - K H P``. A `CovarianceForm` says how ``P`` is held.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -30,7 +34,8 @@ class Whitener:
     def __init__(self, covariance: Floats) -> None:
         self.scale = np.sqrt(np.diagonal(covariance))[:, None]
         correlation = covariance / self.scale / self.scale.T
-        self.factor, self.inverse = Cholesky(), _small_inverse(correlation)
+        self.factor = Cholesky()
+        self.inverse = _small_inverse(correlation)
         if self.inverse is None:
             self.factor.extend(correlation)
 
@@ -170,7 +175,8 @@ class FullCovariance:
     """``P <- M P M' + Q`` between data, and ``P <- P - K H P`` at them."""
 
     def __init__(self, evolution: Evolution) -> None:
-        self.evolution, self.size = evolution, evolution.size
+        self.evolution = evolution
+        self.size = evolution.size
         self._errors: tuple[Step, Floats | None, Floats | None] | None = None
 
     @property
@@ -181,7 +187,8 @@ class FullCovariance:
         return self.summed(self.evolution.initial_errors())
 
     def forecast(self, spread: ErrorCovariance, step: Step) -> ErrorCovariance:
-        if (errors := self._errors) is None or errors[0] is not step:
+        errors = self._errors
+        if errors is None or errors[0] is not step:
             self._errors = None
             errors = self._errors = step, self.summed(step.before), self.summed(step.after)
         _, before, after = errors
@@ -235,7 +242,8 @@ class FullCovariance:
 
 def _add(total: Floats, loading: MatrixLike, matrix: Floats) -> None:
     """Add ``loading matrix loading'``. Most loadings only scale the cells, or reach few rows."""
-    size, diagonal = len(matrix), loading.diagonal()
+    size = len(matrix)
+    diagonal = loading.diagonal()
     rows = np.flatnonzero(np.diff(loading.indptr))
     if np.count_nonzero(diagonal) == np.count_nonzero(loading.data):
         total[:size, :size] += matrix * diagonal * diagonal[:, None]
@@ -285,7 +293,9 @@ class KalmanFilter:
             analyses = []
             for batch in self.run.nodes[index].batches:
                 found = self.form.analyse(state.spread, batch, batch.innovations(state.mean))
-                kept = state.innovations + ((batch.rows, found.whitened),) * self.keeps_innovations
+                kept = state.innovations
+                if self.keeps_innovations:
+                    kept = (*kept, (batch.rows, found.whitened))
                 sums = state.sums.plus(found.whitened, found.whitener)
                 state = State(state.mean + found.increment, found.spread, sums, kept)
                 analyses.append(replace(found, spread=None, increment=np.empty(0)))
@@ -315,11 +325,13 @@ class KalmanFilter:
 
         `later` is the adjoint at its end with the filter's last state, or None if it ends the run.
         """
-        form, nodes = self.form, self.run.nodes
+        form = self.form
+        nodes = self.run.nodes
         assert isinstance(form, FullCovariance)
         visited = [(i, now if nodes[i].reported else None, made) for i, now, made in self._visit(state, span)]
         if later is None:
-            last, size = visited[-1][1], form.size
+            last = visited[-1][1]
+            size = form.size
             assert last is not None
             later = (
                 Adjoint(np.zeros((size, last.mean.shape[1])), np.zeros((size, size)) if self.error else None),
@@ -341,7 +353,8 @@ class KalmanFilter:
 
 def whitened_innovations(state: State, count: int) -> Floats:
     """Each observation's whitened innovation, about the mean as it is last known."""
-    result, weights = np.full(count, np.nan), state.sums.terms()[0]
+    result = np.full(count, np.nan)
+    weights = state.sums.terms()[0]
     for rows, whitened in state.innovations:
         result[rows] = whitened @ weights
     return result

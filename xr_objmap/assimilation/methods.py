@@ -1,4 +1,4 @@
-"""The keywords of `assimilate`, checked."""
+"""Choosing how a run is computed, and refusing one that would not fit in memory."""
 
 from dataclasses import dataclass, replace
 from math import isqrt
@@ -19,7 +19,7 @@ from .errors import factor_bytes
 from .graph import LazyRun, build_filter, build_representers, build_smoother, threads_for, with_errors_of
 from .kalman import FILTER_MATRICES, CovarianceForm, FullCovariance, KalmanFilter
 from .representers import DRAWS, Representers
-from .restart import SavedState
+from .restart import SavedState, economy_name
 from .schedule import ObservationBatch, Run
 
 METHODS = ("filter", "smoother", "representer")
@@ -100,18 +100,15 @@ def _check_full(size: int, needed: float, request: Request) -> None:
 
 def plan_run(run: Run, domain: Domain, request: Request, saved: SavedState | None) -> RunPlan:
     _check_adjoint(request)
-    economy, seed = request.economy, 0
+    economy = request.economy
+    seed = 0
     if isinstance(economy, Ensemble):
         fresh = int(np.random.default_rng().integers(2**31))
         seed = economy.seed if economy.seed is not None else saved.header.seed if saved else fresh
     if isinstance(economy, Steady):
         run = replace(run, nodes=tuple(replace(node, batches=_joined(node.batches)) for node in run.nodes))
     form = _carrier(run, domain, request, seed)
-    name = (
-        f"Ensemble(n={economy.n})"
-        if isinstance(economy, Ensemble)
-        else repr(None if economy == Steady() else economy)
-    )
+    name = economy_name(economy)
     first = None if saved is None else saved.state(form, run.evolution.size, name)
     kalman = KalmanFilter(run, form, first, request.how.needs_variance, "innovation" in request.how.outputs)
     has_likelihood = True
@@ -131,7 +128,8 @@ def _stretch(run: Run) -> int:
 
 def _free_run(kalman: KalmanFilter, course: LazyRun, domain: Domain) -> LazyRun:
     """The same run with no observations. Representers may have left no room for a covariance."""
-    run, form = kalman.run.without_data(), kalman.form
+    run = kalman.run.without_data()
+    form = kalman.form
     if isinstance(form, SteadyCovariance):
         form = FullCovariance(run.evolution)
     elif type(form) is FullCovariance and kalman.first is None and _matrices(form.size) > memory_limit():
@@ -161,7 +159,8 @@ def _check_adjoint(request: Request) -> None:
 
 
 def _carrier(run: Run, domain: Domain, request: Request, seed: int) -> CovarianceForm:
-    evolution, economy = run.evolution, request.economy
+    evolution = run.evolution
+    economy = request.economy
     factors = 0 if evolution.errors.initial.exact else 2 * factor_bytes(evolution.cells)
     if isinstance(economy, Ensemble):
         needed = factors + 48.0 * evolution.size * economy.n
@@ -197,7 +196,8 @@ def _carrier(run: Run, domain: Domain, request: Request, seed: int) -> Covarianc
 
 def _taper(run: Run, domain: Domain, economy: Ensemble) -> Floats:
     """Where the taper ends, along each Cartesian direction. A given length is horizontal, if any axis is."""
-    errors, space = run.evolution.errors, domain.frame.space
+    errors = run.evolution.errors
+    space = domain.frame.space
     reaches = [
         reach for field in (errors.initial, errors.model) if field and (reach := field.reach) is not None
     ]
@@ -214,13 +214,20 @@ def _taper(run: Run, domain: Domain, economy: Ensemble) -> Floats:
 def _joined(batches: tuple[ObservationBatch, ...]) -> tuple[ObservationBatch, ...]:
     if len(batches) < 2:
         return batches
-    operators, *rest = zip(*(vars(batch).values() for batch in batches), strict=True)
-    return (ObservationBatch(sparse.vstack(operators, "csr"), *map(np.concatenate, rest)),)
+    joined = ObservationBatch(
+        operator=sparse.vstack([batch.operator for batch in batches], "csr"),
+        values=np.concatenate([batch.values for batch in batches]),
+        noise=np.concatenate([batch.noise for batch in batches]),
+        points=np.concatenate([batch.points for batch in batches]),
+        rows=np.concatenate([batch.rows for batch in batches]),
+    )
+    return (joined,)
 
 
 def _equilibrium(run: Run, request: Request) -> SteadyCovariance:
     """Its cycle is the usual interval between analyses, and its network the largest."""
-    evolution, nodes = run.evolution, run.nodes
+    evolution = run.evolution
+    nodes = run.nodes
     stops = [index for index, node in enumerate(nodes) if node.batches]
     stops = [0, *stops] if len(stops) == 1 and stops[0] else stops
     if (
@@ -252,12 +259,14 @@ def _equilibrium(run: Run, request: Request) -> SteadyCovariance:
 
 def _smoother_memory(kalman: KalmanFilter) -> tuple[int, float]:
     """The reports in each stretch of the smoother, and the memory that it then needs."""
-    run, form = kalman.run, kalman.form
+    run = kalman.run
+    form = kalman.form
     assert isinstance(form, FullCovariance)
     state = _matrices(form.size, 1) + 48.0 * run.evolution.size
     gains = sum(8.0 * len(batch.rows) * (form.size + len(batch.rows)) for batch in run.batches)
     fixed = _matrices(form.size, FILTER_MATRICES + 2)
-    if (needed := fixed + run.reports * state + gains) <= memory_limit() / 2:
+    needed = fixed + run.reports * state + gains
+    if needed <= memory_limit() / 2:
         return run.reports, needed
     reports = isqrt(run.reports - 1) + 1
     return reports, fixed + 2 * reports * state + gains * reports / run.reports
@@ -272,8 +281,10 @@ def _smoother(kalman: KalmanFilter, request: Request) -> LazyRun:
 
 def _representers(kalman: KalmanFilter, request: Request) -> tuple[LazyRun, bool]:
     """The run, and whether it finds the likelihood. The error is exact if a covariance fits in memory."""
-    run, limit = kalman.run, memory_limit()
-    column, direct = 8.0 * run.evolution.size * (len(run.nodes) + 8), run.count <= DIRECT_REPRESENTERS
+    run = kalman.run
+    limit = memory_limit()
+    column = 8.0 * run.evolution.size * (len(run.nodes) + 8)
+    direct = run.count <= DIRECT_REPRESENTERS
     what = f"The history of {run.evolution.size:,} cells over {len(run.nodes):,} steps"
     check_memory(column + 48.0 * run.reports * run.evolution.shown, what, "Use the filter, or a shorter run")
     holds_steps = run.evolution.physics.motion.steady or 100 * column < limit / 4

@@ -1,4 +1,8 @@
-"""What moves a field: nothing, or a matrix. A current is in `advection`."""
+"""What moves a field: nothing, a matrix, or a current.
+
+A current advects by the semi-Lagrangian method with quintic interpolation, and diffuses exactly. Both are
+stable at any step.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -184,7 +188,8 @@ class Current(Motion):
 
         In a current that the grid barely resolves, high order alone lets ripples grow slowly without end.
         """
-        velocity, dimensions = self.velocity.at(time), range(self.lattice.wet.ndim)
+        velocity = self.velocity.at(time)
+        dimensions = range(self.lattice.wet.ndim)
         field = velocity[:, self._nearest]
         slopes = np.array([np.gradient(field, axis=1 + d)[:, self.lattice.wet] for d in dimensions])
         strain = np.square((slopes + slopes.swapaxes(0, 1)) / 2).sum(axis=(0, 1))
@@ -228,7 +233,8 @@ class Current(Motion):
     @cached_property
     def _laplacian(self) -> Sparse:
         """By finite volumes, with no flux through a coast or an edge."""
-        nodes, result = self.lattice.nodes, sparse.csr_array((self.size, self.size))
+        nodes = self.lattice.nodes
+        result = sparse.csr_array((self.size, self.size))
         # No cell is taken to be very narrow: at a pole, one has no width at all.
         spacing = np.maximum(self.spacing, 0.02 * np.median(self.spacing, axis=1, keepdims=True))
         area = spacing.prod(axis=0)
@@ -262,7 +268,8 @@ class MatrixExponential:
         return MatrixExponential(self.doubled.T, self.coefficients)
 
     def __matmul__(self, x: Any) -> Any:
-        older, old = x, 0.5 * (self.doubled @ x)
+        older = x
+        old = 0.5 * (self.doubled @ x)
         result = self.coefficients[0] * older + self.coefficients[1] * old
         for coefficient in self.coefficients[2:]:
             older, old = old, self.doubled @ old - older

@@ -17,7 +17,8 @@ from .restart import SavedState
 from .schedule import ObservationBatch, Run, Stop, analysis_times, snapped
 
 #: The most observations in one solve, and the most that are taken exactly at the first time.
-BATCH, SITES = 1024, 2000
+BATCH = 1024
+SITES = 2000
 #: The least noise, over the variance of the errors.
 _FLOOR = 1e-10
 
@@ -49,10 +50,15 @@ def read_run_observations(
     given: InitialState, errors: ErrorModel, start: float, saved: SavedState | None, continued: bool
 ) -> RunObservations:
     """If the run will be `continued`, observations after its end are no loss."""
-    domain, table = given.domain, given.domain.observed.table
-    rows, first, axes = table.groups[0], np.zeros(1, dtype=np.intp), len(domain.frame.space.axes)
-    points, times = table.points[rows, :axes], snapped(table.points[rows, axes], _marks(domain, start))
-    early, late = times <= start if saved else times < start, times > domain.times[-1]
+    domain = given.domain
+    table = given.domain.observed.table
+    rows = table.groups[0]
+    first = np.zeros(1, dtype=np.intp)
+    axes = len(domain.frame.space.axes)
+    points = table.points[rows, :axes]
+    times = snapped(table.points[rows, axes], _marks(domain, start))
+    early = times <= start if saved else times < start
+    late = times > domain.times[-1]
     kept = np.flatnonzero(~early & ~late)
     kept = kept[np.lexsort((*points[kept].T, times[kept]))]
     operator, unresolved = _operator(domain, points[kept], errors)
@@ -61,10 +67,9 @@ def read_run_observations(
     total = (saved.header.seen[0] if saved else int(early.sum())) + len(kept)
     seen = total, len(kept), int(np.count_nonzero(times == domain.times[-1]))
     repeated = saved is not None and int(early.sum()) in saved.header.seen
+    too_early = "they are no later than the restart" if saved else "they are before the target's first time"
     losses = {
-        "they are no later than the restart" if saved else "they are before the target's first time": 0
-        if repeated
-        else int(early.sum()),
+        too_early: 0 if repeated else int(early.sum()),
         "they are after the target's last time": 0 if continued else int(late.sum()),
         "they are outside the target or on its mask": int((~inside).sum()),
     }
@@ -75,12 +80,12 @@ def read_run_observations(
         raise ObjmapError("No observation is within the run, so its mean cannot be estimated. Give mean=.")
 
     kept = kept[inside]
-    values = table.read(table.values, rows, first)[kept, 0] + domain.observed.offset
+    values = table.cells(table.values, rows, first)[kept, 0] + domain.observed.offset
     noise = np.full(len(kept), noise_variance(given.model, domain.frame))
     if table.shares is not None:
-        noise *= table.read(table.shares, rows, first)[kept, 0]
+        noise *= table.cells(table.shares, rows, first)[kept, 0]
     if table.errors is not None:
-        noise += table.read(table.errors, rows, first)[kept, 0]
+        noise += table.cells(table.errors, rows, first)[kept, 0]
     fields = (errors.initial, errors.model, *(spatial for spatial, _ in errors.boundary))
     scale = next((size for field in fields if field and (size := field.variance.mean())), 1.0)
     noise = np.maximum(noise, _FLOOR * scale)
@@ -99,7 +104,8 @@ def read_run_observations(
 
 def _operator(domain: Domain, points: Floats, errors: ErrorModel) -> tuple[Sparse, Floats]:
     """Linear interpolation in a grid, or regression on scattered cells with the variance that it misses."""
-    cells, unresolved = domain.cells, np.zeros(len(points))
+    cells = domain.cells
+    unresolved = np.zeros(len(points))
     held = cells.holds(points)
     operator = sparse.csr_array((len(points), len(cells.points)))
     if held.any():
@@ -116,16 +122,19 @@ def with_sites(
     data: RunObservations, given: InitialState, reference: Floats, start: float
 ) -> tuple[RunObservations, Floats]:
     """At the first time the covariance is known between the cells, so nothing need be interpolated."""
-    domain, observed = given.domain, given.domain.observed
+    domain = given.domain
+    observed = given.domain.observed
     gap = np.abs(data.operator @ domain.cells.points - data.points).max(axis=1, initial=0.0)
     sites = np.flatnonzero((data.times == start) & ((np.diff(data.operator.indptr) > 1) | (gap > 0)))
     if not 0 < len(sites) <= SITES:
         return data, reference
     known = np.full(len(sites), reference[0, -1])
-    if (field := given.mean.background(observed.axes, domain.frame.units, None)) is not None:
+    field = given.mean.background(observed.axes, domain.frame.units, None)
+    if field is not None:
         known = observed.layout.fold(field, lazy=False)[data.rows[sites], 0]
-        sites, known = sites[np.isfinite(known)], known[np.isfinite(known)]
-    added = np.column_stack([observed.basis(observed.table.points[data.rows[sites]]), known])
+        sites = sites[np.isfinite(known)]
+        known = known[np.isfinite(known)]
+    added = np.column_stack([observed.basis(observed.table.at[data.rows[sites]]), known])
     unresolved = data.unresolved.copy()
     unresolved[sites] = 0.0
     return replace(data, sites=sites, unresolved=unresolved), np.vstack([reference, added])
@@ -141,7 +150,8 @@ def schedule_run(evolution: Evolution, data: RunObservations, domain: Domain, st
     for time, (low, high) in zip(
         times, pairwise([0, *np.searchsorted(analysed, times, "right")]), strict=True
     ):
-        rows, reported = np.arange(low, high), bool(time in domain.times)
+        rows = np.arange(low, high)
+        reported = bool(time in domain.times)
         if evolution.sites and time == start:
             own = onto_rows(np.isin(rows, data.sites))
             shared = sparse.diags_array(1.0 - own.sum(axis=1)) @ operator[low:high]
@@ -172,9 +182,12 @@ def _at_times(
     data: RunObservations, analysed: Floats, evolution: Evolution, domain: Domain
 ) -> RunObservations:
     """The observations as they stand at the times of their analyses: moved with the current, and noisier."""
-    lag, motion, errors = np.abs(analysed - data.times), evolution.physics.motion, evolution.errors
+    lag = np.abs(analysed - data.times)
+    motion = evolution.physics.motion
+    errors = evolution.errors
     if motion.discrete:
-        if count := np.count_nonzero(lag > 1e-4 * motion.longest(0.0, 0.0)):
+        count = np.count_nonzero(lag > 1e-4 * motion.longest(0.0, 0.0))
+        if count:
             warn(
                 f"{count} observations lie between the steps of LinearDynamics. Each is used at the next "
                 "step."
@@ -185,8 +198,11 @@ def _at_times(
     moved = (lag > 0) & domain.cells.holds(data.points)
     if not (motion.continuous and moved.any()):
         return data
-    lattice, position = domain.cells.lattice, domain.cells.locate(data.points[moved])
-    position, began, ended = lattice.held(position), data.times[moved], analysed[moved]
+    lattice = domain.cells.lattice
+    position = domain.cells.locate(data.points[moved])
+    position = lattice.held(position)
+    began = data.times[moved]
+    ended = analysed[moved]
     for rows in np.split(np.arange(len(ended)), np.flatnonzero(np.diff(ended)) + 1):
         position[:, rows] = motion.carried(position[:, rows], began[rows], float(ended[rows[0]]))
     staying = sparse.diags_array(1.0 * ~moved) @ data.operator

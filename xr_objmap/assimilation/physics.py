@@ -44,7 +44,8 @@ def read_physics(
 
 
 def _matrix(dynamics: LinearDynamics, domain: Domain, start: float) -> MatrixMotion:
-    matrix, step = dynamics.matrix_or_operator, duration_of(dynamics.step, domain, "step")
+    matrix = dynamics.matrix_or_operator
+    step = duration_of(dynamics.step, domain, "step")
     if matrix.shape[0] != domain.wet.size:
         raise ObjmapError(
             f"The matrix of LinearDynamics has {matrix.shape[0]} rows, but the target has {domain.wet.size} "
@@ -71,7 +72,8 @@ def _per_time(
                 f"A bare {name} is ambiguous along dates or on the sphere. Give units, as in {example}."
             )
         return amount.value
-    top, bottom = units.parse(above or "1"), units.parse(below or "")
+    top = units.parse(above or "1")
+    bottom = units.parse(below or "")
     if top is None or bottom is None or (above is None and name != "forcing"):
         raise ObjmapError(
             f"The {name} is in {amount.units!r}, but the coordinates or the variable have no known units. "
@@ -93,7 +95,8 @@ def _filled(record: TimeSeries, what: str) -> TimeSeries:
     missing = ~np.isfinite(record.values)
     if missing.all():
         raise ObjmapError(f"The {what} is missing on the whole target. Check its coordinates.")
-    if count := int(missing.any(axis=0).sum()):
+    count = int(missing.any(axis=0).sum())
+    if count:
         warn(
             f"The {what} is missing in {count} cells, and is taken as zero there. If they are land, give "
             "mask=."
@@ -102,7 +105,8 @@ def _filled(record: TimeSeries, what: str) -> TimeSeries:
 
 
 def _current(dynamics: Advection, domain: Domain, start: float) -> Current:
-    cells, frame = domain.cells, domain.frame
+    cells = domain.cells
+    frame = domain.frame
     axes = [frame.space.axes[axis] for axis in cells.varying]
     if not cells.structured or not (len(axes) == 1 or axes == ["x", "y"]):
         raise ObjmapError(
@@ -114,13 +118,15 @@ def _current(dynamics: Advection, domain: Domain, start: float) -> Current:
         raise ObjmapError(
             "In two dimensions the velocity has two components. Give (u, v) or {'x': u, 'y': v}."
         )
-    if across := [
+    across = [
         a for a, part in given.items() if a not in axes and not (isinstance(part, Amount) and not part.value)
-    ]:
+    ]
+    if across:
         raise ObjmapError(
             f"The velocity has a component {listed(across)}, but the target lies along {listed(axes)}."
         )
-    length, sphere = frame.length_units(axes[0]), frame.space.sphere
+    length = frame.length_units(axes[0])
+    sphere = frame.space.sphere
     parts = []
     for axis in axes:
         record, amount = _record(given.get(axis, Amount(0.0)), domain, start, "velocity")
@@ -153,7 +159,8 @@ def _forcing(given: Any, domain: Domain, start: float) -> TimeSeries:
 
 def _boundary(given: Any, domain: Domain, start: float) -> TimeSeries:
     record, amount = _record(given, domain, start, "boundary")
-    values, frame = amount.value * record.values[:, domain.cells.lattice.edge], domain.frame
+    values = amount.value * record.values[:, domain.cells.lattice.edge]
+    frame = domain.frame
     if not np.isfinite(values).all():
         raise ObjmapError(
             "boundary= is missing on part of the target's edge. Fill it in, or mask those cells."
@@ -173,6 +180,7 @@ def _limit(current: Current, errors: ErrorModel) -> float:
         limits.append(
             0.005 * max(8 * cell if reach is None else reach.min(), 4 * cell) ** 2 / current.diffusivity
         )
-    if speed := np.abs(current.velocity.values[..., current.edge]).max(initial=0.0):
+    speed = np.abs(current.velocity.values[..., current.edge]).max(initial=0.0)
+    if speed:
         limits += [max(process.timescale / 8, 0.25 / speed) for _, process in errors.boundary]
     return float(min(limits))

@@ -1,4 +1,4 @@
-"""The observations, the target, the initial state and the covariance of an evolving field."""
+"""The observations, the target, the initial state and the errors of an evolving field, on its cells."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -15,21 +15,26 @@ from ..data.selection import plain_name
 from ..exceptions import ObjmapError
 from ..formats.fit import UNRECORDED, Fit
 from ..kernels.base import Kernel
-from ..kernels.correlations import Term
+from ..kernels.functionals import Functionals
 from ..model import units
 from ..model.amount import Amount
 from ..model.covariance import (
     Component,
     Covariance,
+    axes_with_length,
+    changed,
     components,
     has_unknowns,
     map_components,
+    parameters_of,
     sum_of,
     value_of,
 )
 from ..model.families import Exponential
 from ..model.frame import Frame
-from ..model.noise import Noise, nugget_of
+from ..model.noise import Noise, error_names, is_shared, nugget_of
+from ..model.numeric import kernel_of
+from ..model.parameters import LENGTH, VARIANCE, Key
 from ..numerics.arrays import Floats, Ints
 from ..numerics.geometry import Space
 from .domain import Domain
@@ -39,8 +44,6 @@ from .evolution import ErrorModel
 from .restart import SavedState
 
 ADVICE = ", and give it a covariance of its own"
-#: No signal, with a length along every axis. Beside it any model binds.
-_NOTHING = Exponential(0.0)
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,12 @@ def read_initial_state(
     is_field = isinstance(known.given, xr.DataArray)
     if "time" in known.axes:
         raise ObjmapError("In assimilate, mean= is the state at the first time, so it cannot depend on time.")
-    # With a length along time, that axis is mapped even if the data have only one.
-    timed = sum_of([*(model.terms if model else ()), Exponential(0.0, {"time": 1.0})])
-    problem = read_problem(
-        ds, name, replace(options, covariance=timed, mean=0.0 if is_field else known.given), grid
+    # The covariance is spatial, so the reader needs only the errors that it names.
+    noise = [term for term in model.terms if term.is_noise] if model else []
+    asked = replace(
+        options, covariance=sum_of(noise) if noise else None, mean=0.0 if is_field else known.given
     )
+    problem = read_problem(ds, name, asked, grid, fresh=True, always_mapped=("time", *_held_axes(model)))
     assert problem.target is not None
     domain = Domain.read(problem.target, problem.observed, mask, options.coords)
     background = None
@@ -93,7 +97,8 @@ def _model_and_mean(
     if isinstance(options.covariance, Covariance):
         check_spatial(options.covariance, "covariance")
         return options.covariance, options.mean
-    if (fit := stored_fit(ds, name, options.covariance)) is None:
+    fit = stored_fit(ds, name, options.covariance)
+    if fit is None:
         return None, options.mean
     plain_name(fit.subject, "assimilate", ADVICE)
     return fit.covariance, options.mean if restarted else mean_with(fit, options.mean)
@@ -114,7 +119,7 @@ def _fitted(ds: xr.Dataset, name: Hashable, grid: Any, options: Options) -> Cova
 def initial_reference(given: InitialState, average: float) -> Floats:
     """The initial mean on the cells. One to be estimated starts from the first data's `average`."""
     domain = given.domain
-    terms = domain.observed.basis(domain.columns[domain.wet])
+    terms = domain.observed.basis(Functionals.at(domain.columns[domain.wet]))
     known = (
         given.background
         if given.background is not None
@@ -127,9 +132,9 @@ def initial_reference(given: InitialState, average: float) -> Floats:
 
 def check_spatial(model: Covariance, what: str) -> None:
     if any(
-        key == "length.time" or key.startswith("velocity")
+        key.axis == "time" or key.name == "velocity"
         for part in components(model)
-        for key in part._amounts
+        for key in parameters_of(part).numbers
     ):
         raise ObjmapError(
             f"In assimilate, {what} is spatial only, but {model!r} depends on time. Leave that to the "
@@ -137,22 +142,15 @@ def check_spatial(model: Covariance, what: str) -> None:
         )
 
 
-def _loosely_bound(model: Covariance, frame: Frame) -> Covariance:
-    return sum_of(list(frame.bind(model + _NOTHING).terms[:-1]))
-
-
 def bind_error(model: Covariance, frame: Frame, what: str, loosely: bool = False) -> Covariance:
     """If `loosely`, the model may be constant along a mapped axis."""
-    if special := [
-        part
-        for part in components(model)
-        if part._options.keys() - {"error", "lag", "covariance", "units"} or (part.is_noise and part.length)
-    ]:
+    special = list(filter(_is_special, components(model)))
+    if special:
         raise ObjmapError(
             f"assimilate cannot use {special[0]!r} in {what}. It takes parts that are the same everywhere, "
             "of one variable, and normal, independent noise (whose error= may differ)."
         )
-    result = _loosely_bound(model, frame) if loosely or lacks_signal(model) else frame.bind(model)
+    result = frame.bind(model, whole=not (loosely or lacks_signal(model)))
     if has_unknowns(result):
         raise ObjmapError(f"{what} is not fitted, so it needs its variance and lengths, but is {model!r}.")
     return result
@@ -160,8 +158,8 @@ def bind_error(model: Covariance, frame: Frame, what: str, loosely: bool = False
 
 def _kernel(model: Covariance, frame: Frame) -> Kernel | None:
     signal = (term for term in model.terms if not term.is_noise)
-    present = any(all(value_of(part, "variance") for part in term.factors) for term in signal)
-    return frame.kernel(model) if present else None
+    present = any(all(value_of(part, VARIANCE) for part in term.factors) for term in signal)
+    return kernel_of(frame, model) if present else None
 
 
 def noise_variance(model: Covariance, frame: Frame) -> float:
@@ -181,9 +179,7 @@ def duration_of(amount: Amount, domain: Domain, name: str) -> float:
 
 
 def _scaled(field: SpatialCovariance, factor: float) -> SpatialCovariance:
-    kernel = field.kernel and replace(
-        field.kernel, terms=tuple(Term(t.variance * factor, t.correlations) for t in field.kernel.terms)
-    )
+    kernel = field.kernel and field.kernel.times(factor)
     return replace(field, kernel=kernel, nugget=field.nugget * factor)
 
 
@@ -192,12 +188,10 @@ def with_model_error(errors: ErrorModel, given: ModelError | None, domain: Domai
         return errors
     check_spatial(given.covariance, "the covariance of ModelError")
     model = bind_error(given.covariance, domain.frame, "The covariance of ModelError")
-    if any("error" in part._options for part in components(model)):
+    if error_names(model):
         raise ObjmapError("Noise(error=...) is for observations. In ModelError give its variance or std.")
-    field, per = (
-        spatial_covariance(domain, model, errors.initial.exact, with_noise=True),
-        duration_of(given.per, domain, "per"),
-    )
+    field = spatial_covariance(domain, model, errors.initial.exact, with_noise=True)
+    per = duration_of(given.per, domain, "per")
     if given.timescale is None:
         return replace(errors, model=_scaled(field, 1 / per)) if field.variance.any() else errors
     return replace(
@@ -209,7 +203,8 @@ def boundary_errors(
     given: Covariance | Amount, domain: Domain, edge: Ints, initial: SpatialCovariance, speed: float
 ) -> tuple[tuple[SpatialCovariance, Process], ...]:
     """Each term as a covariance along the edge times a process in time."""
-    points, frame = domain.cells.points[edge], domain.frame
+    points = domain.cells.points[edge]
+    frame = domain.frame
     if isinstance(given, Amount):
         variance = given.to(frame.units, "boundary_error", repr(frame.variable)) ** 2
         return (_like_initial(variance, initial, points, speed),) if variance else ()
@@ -222,32 +217,48 @@ def boundary_errors(
     clock = replace(domain.observed.frame, space=Space(("time",)))
     found = []
     for term in model.terms:
-        if kernel := _kernel(bind_error(term, frame, "boundary_error", loosely=True), frame):
+        kernel = _kernel(bind_error(term, frame, "boundary_error", loosely=True), frame)
+        if kernel:
             lagged = map_components(term, _along_time)
-            in_time = clock.kernel(bind_error(lagged, clock, "boundary_error", loosely=True)).normalised()
+            in_time = kernel_of(clock, bind_error(lagged, clock, "boundary_error", loosely=True)).normalised()
             found.append((SpatialCovariance(kernel, 0.0, points), _process(in_time, term)))
     return tuple(found)
 
 
 def _with_time_named(part: Component, domain: Domain) -> Component:
     """A lone length is along time if it is a duration, or if it is bare and the boundary is a point."""
-    amounts = dict(part._amounts)
-    if (length := amounts.get("length")) is not None:
-        in_time = units.measures(length.units, "s") if length.units else domain.cells.wet.ndim == 1
-        if in_time:
-            amounts["length.time"] = amounts.pop("length")
-    return part._with(amounts)
+    numbers = dict(parameters_of(part).numbers)
+    length = numbers.get(LENGTH)
+    if length is not None and (
+        units.measures(length.units, "s") if length.units else domain.cells.wet.ndim == 1
+    ):
+        numbers[Key("length", "time")] = numbers.pop(LENGTH)
+    return changed(part, numbers=numbers)
 
 
 def _along_time(part: Component) -> Component:
-    return part._with({key: amount for key, amount in part._amounts.items() if key != "length"})
+    return changed(
+        part, numbers={key: amount for key, amount in parameters_of(part).numbers.items() if key != LENGTH}
+    )
+
+
+def _is_special(part: Component) -> bool:
+    """Whether a component is anything but a stationary family of one variable, or a normal nugget."""
+    own = parameters_of(part)
+    return bool(own.fields or own.coupled or own.noise.on or own.noise.distribution or is_shared(part))
+
+
+def _held_axes(model: Covariance | None) -> list[str]:
+    """The axes along which a model gives a length."""
+    return [axis for axis, given in axes_with_length(model).items() if given] if model else []
 
 
 def _process(kernel: Kernel, term: Covariance) -> Process:
     def correlation(lag: float) -> float:
         return float(kernel(kernel.embed(np.zeros((1, 1))), kernel.embed(np.array([[lag]])))[0, 0])
 
-    if (process := Process.matching(correlation)) is None:
+    process = Process.matching(correlation)
+    if process is None:
         raise ObjmapError(
             f"A filter cannot carry the correlation in time of boundary_error={term!r}. Use Exponential, "
             "Markov, Gaussian, or Matern with nu of 2.5 or 3.5."

@@ -25,6 +25,8 @@ History = Iterable[Floats]
 
 @dataclass(frozen=True, eq=False)
 class Representers:
+    """The method of representers (Bennett 1992): the smoother's answer, in the space of the data."""
+
     run: Run
     first: State | None  #: of an earlier run, with the whole covariance
     direct: bool  #: whether to form ``H S H'``, rather than use conjugate gradients
@@ -75,28 +77,35 @@ class Representers:
         return self._held.get(index) or self.run.step(index)
 
     def _free_run(self) -> Iterator[Floats]:
-        yield (mean := self.run.evolution.initial_mean() if self.first is None else self.first.mean)
+        mean = self.run.evolution.initial_mean() if self.first is None else self.first.mean
+        yield mean
         for index in range(1, len(self.run.nodes)):
-            yield (mean := self.run.advance(mean, self._step(index), index))
+            mean = self.run.advance(mean, self._step(index), index)
+            yield mean
 
     def _represent(self, weights: Floats) -> Iterator[Floats]:
         """The history ``S H' weights``."""
-        evolution, nodes, end = self.run.evolution, self.run.nodes, len(weights)
-        adjoint, forced = np.zeros((evolution.size, weights.shape[1])), []
+        evolution = self.run.evolution
+        nodes = self.run.nodes
+        end = len(weights)
+        adjoint = np.zeros((evolution.size, weights.shape[1]))
+        forced = []
         for index in reversed(range(len(nodes))):
             for batch in reversed(nodes[index].batches):
                 adjoint = adjoint + batch.operator.T @ weights[end - len(batch.rows) : end]
                 end -= len(batch.rows)
             if index:
                 step = self._step(index)
-                after, adjoint = _times(step.after, adjoint), step.adjoint(adjoint)
+                after = _times(step.after, adjoint)
+                adjoint = step.adjoint(adjoint)
                 forced.append(after + step.apply(_times(step.before, adjoint)) if step.before else after)
         state = (
             _times(evolution.initial_errors(), adjoint) if self.first is None else self.first.spread @ adjoint
         )
         yield state
         for index in range(1, len(nodes)):
-            yield (state := self._step(index).apply(state) + forced.pop())
+            state = self._step(index).apply(state) + forced.pop()
+            yield state
 
     def _observed(self, history: History) -> Floats:
         parts = []
@@ -169,7 +178,8 @@ class Representers:
         errors = np.sum([source.draw(generator, count) for source in self.run.evolution.initial_errors()], 0)
         yield errors
         for index in range(1, len(self.run.nodes)):
-            yield (errors := self._step(index).perturb(errors, generator))
+            errors = self._step(index).perturb(errors, generator)
+            yield errors
 
     def _squares(self, history: History) -> Floats:
         return np.array([np.einsum("ij,ij->i", state, state) for state in self._reported(history)])
@@ -183,17 +193,20 @@ def conjugate_gradients(
     product: Callable[[Floats], Floats], rough: Callable[[Floats], Floats], right: Floats, tolerance: float
 ) -> Floats:
     """Solve for all columns side by side, so that they share each `product`. `rough` nearly inverts it."""
-    solution, residual = np.zeros_like(right), right.copy()
+    solution = np.zeros_like(right)
+    residual = right.copy()
     direction = rough(residual)
     size = first = np.einsum("ij,ij->j", residual, direction)
     for _ in range(_ITERATIONS):
-        if not (active := size > tolerance**2 * first).any():
+        active = size > tolerance**2 * first
+        if not active.any():
             return solution
         image = product(direction)
         length = active * size / np.where(active, np.einsum("ij,ij->j", direction, image), 1.0)
         solution += length * direction
         residual -= length * image
-        guess, last = rough(residual), size
+        guess = rough(residual)
+        last = size
         size = np.einsum("ij,ij->j", residual, guess)
         direction = guess + active * size / np.where(active, last, 1.0) * direction
     left = float(np.sqrt((size / np.maximum(first, 1e-300)).max()))

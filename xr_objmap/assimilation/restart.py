@@ -13,9 +13,11 @@ import xarray as xr
 from ..cf.coordinates import Coordinate
 from ..cf.variables import dequantified
 from ..exceptions import ObjmapError
+from ..formats.versions import read_versioned
 from ..numerics.arrays import Floats
 from ..solvers.source import Array
 from .domain import Domain
+from .dynamics import Coarse, Economy, Ensemble, Modes
 from .kalman import CovarianceForm, InnovationSums, State
 
 RESTART_VERSION = 1
@@ -74,7 +76,7 @@ def state_variables(
         "long_name": f"state of the filter of {name}, for restart=",
         "units": "1",
         "format_version": np.int32(RESTART_VERSION),
-        "header": json.dumps(vars(header)),
+        "header": json.dumps(_header_to_data(header)),
     }
     wet = xr.Variable(
         f"{name}_state_node",
@@ -109,31 +111,34 @@ class SavedState:
 
     @classmethod
     def read(cls, source: xr.Dataset, name: Hashable) -> "SavedState":
-        if (key := f"{name}_state") not in source.variables:
+        key = f"{name}_state"
+        if key not in source.variables:
             raise ObjmapError(
                 f"restart= holds no state of {name!r}. Make the earlier run with keep_state=True."
             )
         attrs = source.variables[key].attrs
-        try:
-            if (version := int(attrs["format_version"])) <= RESTART_VERSION:
-                numbers, wet = (dequantified(source.variables[k])[0].values for k in (key, f"{key}_mask"))
-                saved = cls(_header(json.loads(attrs["header"])), numbers, wet == 1)
-                if saved.numbers[-1] != _checksum(saved.numbers) or saved.wet.sum() != saved.header.cells:
-                    raise ValueError("its numbers have changed")
-                return saved
-        except (LookupError, TypeError, ValueError) as error:
-            raise ObjmapError(
-                f"The state in {key!r} is damaged ({type(error).__name__}: {error}). Save it whole and in "
-                "float64, or make the earlier run again."
-            ) from None
-        raise ObjmapError(
-            f"The state in {key!r} has format version {version}, newer than the {RESTART_VERSION} that this "
-            "release reads. Upgrade xr_objmap, or make the earlier run again."
+
+        def read() -> SavedState:
+            numbers = dequantified(source.variables[key])[0].values
+            wet = dequantified(source.variables[f"{key}_mask"])[0].values == 1
+            header = _header_from_data(json.loads(attrs["header"]))
+            if numbers[-1] != _checksum(numbers) or wet.sum() != header.cells:
+                raise ValueError("its numbers have changed")
+            return cls(header, numbers, wet)
+
+        return read_versioned(
+            attrs,
+            RESTART_VERSION,
+            read,
+            what=f"The state in {key!r}",
+            remake="make the earlier run again",
+            repair="Save it whole and in float64, or make the earlier run again",
         )
 
     def domain(self, domain: Domain) -> Domain:
         """The domain of the earlier run, which this one must share."""
-        place, header = fingerprint(domain), self.header
+        place = fingerprint(domain)
+        header = self.header
         alike = len(place) == len(header.place) and np.allclose(place, header.place, rtol=0.0, atol=1e-4)
         if not alike or (self.wet & ~domain.wet.ravel()).any():
             raise ObjmapError("restart= was made on another grid or mask. Give the same, with later times.")
@@ -169,7 +174,7 @@ class SavedState:
         return State(mean.reshape(size, -1), form.load(spread), sums)
 
 
-def _header(data: Any) -> Header:
+def _header_from_data(data: Any) -> Header:
     units, calendar, origin = data["clock"]
     whole = {key: int(data[key]) for key in ("cells", "size", "columns", "seed")}
     return Header(
@@ -181,3 +186,29 @@ def _header(data: Any) -> Header:
         seen=tuple(map(int, data["seen"])),
         **whole,
     )
+
+
+def _header_to_data(header: Header) -> Any:
+    return {
+        "time": header.time,
+        "clock": header.clock,
+        "units": header.units,
+        "cells": header.cells,
+        "place": header.place,
+        "size": header.size,
+        "columns": header.columns,
+        "economy": header.economy,
+        "seed": header.seed,
+        "seen": header.seen,
+    }
+
+
+def economy_name(economy: Economy | None) -> str:
+    """The stored name of the form of a state's covariance. A steady one is a whole matrix, as with none."""
+    if isinstance(economy, Coarse):
+        return f"Coarse(factor={economy.factor})"
+    if isinstance(economy, Modes):
+        return f"Modes(n={economy.n})"
+    if isinstance(economy, Ensemble):
+        return f"Ensemble(n={economy.n})"
+    return "None"

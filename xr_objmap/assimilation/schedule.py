@@ -81,7 +81,8 @@ def analysis_times(evolution: Evolution, marks: Floats, times: Floats) -> tuple[
     `times` are ascending, `snapped` and within the marks. Each interval between marks is laid out on its
     own, and keeps its observations, so a run that is cut at a mark takes the same steps as a whole one.
     """
-    nodes, analysed = [marks[:1]], times.copy()
+    nodes = [marks[:1]]
+    analysed = times.copy()
     for start, end in pairwise(marks):
         inside = slice(np.searchsorted(times, start, "right"), np.searchsorted(times, end, "left"))
         longest = evolution.physics.longest(start, end)
@@ -106,7 +107,8 @@ def _divided(start: float, end: float, count: int) -> Floats:
 
 def _gathered(evolution: Evolution, times: Floats, start: float, end: float, longest: float) -> Floats:
     """The times as they are if a stop at each is affordable, or else the middles of short windows."""
-    errors, span = evolution.errors, end - start
+    errors = evolution.errors
+    span = end - start
     rates = [8 * evolution.physics.decay]
     if errors.model is not None and (initial := errors.initial.variance[: evolution.cells].mean()):
         growth = errors.model.variance.mean() / initial

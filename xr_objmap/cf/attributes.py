@@ -1,4 +1,4 @@
-"""Results labelled as CF-1.11 asks."""
+"""The attributes that CF-1.11 asks of results and their coordinates."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -51,9 +51,11 @@ def title_of(name: Hashable, source: Mapping[Hashable, Any]) -> str:
 def value_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attributes:
     """Those of an estimate: what says what it is, and nothing of how its observations were stored."""
     attrs: Attributes = {"long_name": title_of(name, source)}
-    if standard := _standard_name(source):
+    standard = _standard_name(source)
+    if standard:
         attrs["standard_name"] = standard
-    unit, said = units.for_output(source.get("units")), str(source.get("units_metadata"))
+    unit = units.for_output(source.get("units"))
+    said = str(source.get("units_metadata"))
     if holds_differences(source):
         return _with_units(attrs, unit, "difference")
     # In a product, such as K m-1 or degC m s-1, a temperature may be either.
@@ -68,7 +70,8 @@ def difference_attributes(long_name: str, unit: str | None, power: int = 1) -> A
 
 def error_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attributes:
     attrs = difference_attributes(f"standard error of {title_of(name, source)}", source.get("units"))
-    if (standard := _standard_name(source)) and " " not in standard:
+    standard = _standard_name(source)
+    if standard and " " not in standard:
         attrs["standard_name"] = f"{standard} standard_error"
     return attrs
 
@@ -106,7 +109,8 @@ def _calendar(variable: xr.Variable) -> str:
 
 
 def _vertical_attributes(name: Hashable, variable: xr.Variable) -> Attributes:
-    said, values = set(words(name)), variable.values
+    said = set(words(name))
+    values = variable.values
     if said & set(PRESSURES):
         in_air = units.parse(units_in(name, variable) or "dbar") != units.parse("dbar")
         return {"positive": "down"} | (

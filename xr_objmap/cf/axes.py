@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +31,10 @@ def axis_of(kind: str) -> str:
 
 
 class Axes:
-    """Axes are found at once, but read, and refused if they are ambiguous, only when they are used."""
+    """The axes of observations, of a target or of a gridded field. Its methods give changed copies.
+
+    Axes are found at once, but read, and refused if they are ambiguous, only when they are used.
+    """
 
     def __init__(
         self,
@@ -39,7 +43,8 @@ class Axes:
         variable: Hashable | None = None,
     ) -> None:
         """`variable` names what was observed; without it, the source is a target."""
-        self.source, self.observed = source, variable is not None
+        self.source = source
+        self.observed = variable is not None
         self.variables: Variables = variables_of(source)
         self._offered = offered = self.variables if variable is None else self._beside(variable)
         self.scores = axis_candidates(offered, set(source.coords))
@@ -78,7 +83,8 @@ class Axes:
             angular = any(found in self.scores[kind] for kind in _SPHERE.values())
             for kind in KINDS:
                 self.scores[kind].pop(found, None)
-            self.scores[axis], self.scores[kind_of(axis, True)] = {}, {}
+            self.scores[axis] = {}
+            self.scores[kind_of(axis, True)] = {}
             if found is not None:
                 self.scores[kind_of(axis, angular)] = {found: 1.0}
                 self.named.add(axis)
@@ -95,19 +101,6 @@ class Axes:
 
     def kind_named(self, name: Hashable) -> str | None:
         return next((kind for kind in KINDS if name in self.scores[kind]), None)
-
-    def follow(self, target: "Axes", spare: Collection[Hashable]) -> None:
-        """With no depth of its own, take the variable named as the target's levels, unless `spare`."""
-        for name in target.scores["z"] if not self.has("z") else ():
-            ours = lookup(self._offered, name)
-            if ours is not None and ours not in spare and target.variables[name].dims in ((), (name,)):
-                self.scores["z"] = {ours: 1.0}
-
-    def take_as_degrees(self) -> None:
-        """Read the horizontal axes that `coords=` named, if they have no units, as longitude and latitude."""
-        for axis in self.named & _SPHERE.keys():
-            if self.has(axis) and not units.measures(self[axis].units, "m"):
-                self.scores[_SPHERE[axis]], self.scores[axis] = self.scores[axis], {}
 
     def __getitem__(self, kind: str) -> Coordinate:
         if kind not in self._read:
@@ -168,10 +161,12 @@ class Axes:
             next((word for word in words(name) if word in ("date", "time")), ""): name
             for name in sorted(scores, key=lambda name: -scores[name])[::-1]
         }
-        clock, rest = None, set(scores)
+        clock = None
+        rest = set(scores)
         if "date" in named and "time" in named:
             column = self.variables[named["time"]]
-            if (fraction := time_of_day(column)) is None:
+            fraction = time_of_day(column)
+            if fraction is None:
                 rest.remove(named["date"])
             else:
                 clock = xr.Variable(column.dims, fraction)
@@ -203,13 +198,52 @@ class Axes:
         depths = [name for name in read if name not in pressures]
         if not pressures or not depths:
             return self._best(kind)
-        depth, pressure = self._best(kind, depths), self._best(kind, pressures)
+        depth = self._best(kind, depths)
+        pressure = self._best(kind, pressures)
         misfit = (abs(depth.values - pressure.values) - 0.05 * abs(pressure.values)).values
         known = misfit[np.isfinite(misfit)]
         fuller = int(pressure.values.count()) > int(depth.values.count())
         if (known.size and np.median(known) > 5) or fuller:
             return pressure
         return depth if self.scores[kind][depth.name] + 1 > self.scores[kind][pressure.name] else pressure
+
+    def with_variables(self, variables: Variables) -> "Axes":
+        """The same axes, beside other values of some variables."""
+        other = self._copy()
+        other.variables |= variables
+        return other
+
+    def following(self, target: "Axes", spare: Collection[Hashable]) -> "Axes":
+        """With no depth of its own, take the variable named as the target's levels, unless `spare`."""
+        other = self._copy()
+        for name in target.scores["z"] if not self.has("z") else ():
+            ours = lookup(self._offered, name)
+            if ours is not None and ours not in spare and target.variables[name].dims in ((), (name,)):
+                other.scores["z"] = {ours: 1.0}
+        return other
+
+    def in_degrees(self) -> "Axes":
+        """The horizontal axes that `coords=` named, if they have no units, as longitude and latitude."""
+        other = self._copy()
+        for axis in self.named & _SPHERE.keys():
+            if self.has(axis) and not units.measures(self[axis].units, "m"):
+                other.scores[_SPHERE[axis]] = self.scores[axis]
+                other.scores[axis] = {}
+        return other
+
+    def without_depth(self, name: Hashable) -> "Axes":
+        """The same axes, but that a variable is not taken for the vertical one."""
+        other = self._copy()
+        other.scores["z"] = {key: score for key, score in self.scores["z"].items() if key != name}
+        other._read.pop("z", None)
+        return other
+
+    def _copy(self) -> "Axes":
+        other = copy(self)
+        other.variables = dict(self.variables)
+        other.scores = dict(self.scores)
+        other._read = dict(self._read)
+        return other
 
 
 def _unbroadcast(coordinate: Coordinate) -> Coordinate:

@@ -72,7 +72,8 @@ class Coordinate:
             values = values + _calendar_shift(self, other)
         elif self.kind == "z" and not self.signed:
             # Nothing says which way this one points, so it points the way that meets the other.
-            raw, (low, high) = -values if self.flipped else values, other.ends
+            raw = -values if self.flipped else values
+            low, high = other.ends
             scale = units.factor(self.units or "", other.units or "") or 1.0
             options = (-raw, raw) if other.flipped else (raw, -raw)
             values = min(options, key=lambda v: float(abs((m := v.mean() * scale) - m.clip(low, high))))
@@ -108,13 +109,15 @@ def _read(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> C
     if kind == "time":
         if counts_from_date(unit):
             variable = xr.Variable(variable.dims, variable.data, {**variable.attrs, "units": unit})
-        if (dates := read_dates(name, variable, digits=unit is None)) is not None:
+        dates = read_dates(name, variable, digits=unit is None)
+        if dates is not None:
             return Coordinate(
                 kind, name, xr.Variable(variable.dims, dates.days), "days", dates.calendar, dates.origin
             )
         if variable.dtype.kind == "m":
             return Coordinate(kind, name, xr.Variable(variable.dims, variable.values / DAY), "days")
-    values, removed = as_floats(name, variable).values, ""
+    values = as_floats(name, variable).values
+    removed = ""
     if screened:
         valid = ANY if kind == "lon" else valid_range(variable)
         real = {"lon": (-360, 720), "lat": (-90, 720)}.get(kind, (-900, 9000))
@@ -194,12 +197,15 @@ def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
 
 
 def _converted(one: Coordinate, other: Coordinate, latitude: xr.Variable | float) -> xr.Variable:
-    source, target = one.units or "", other.units or ""
-    if (linear := units.linear(source, target)) is not None:
+    source = one.units or ""
+    target = other.units or ""
+    linear = units.linear(source, target)
+    if linear is not None:
         return one.values * linear[0] + linear[1]
     if one.kind == "z":
         # Saunders (1981): depth = (1 - c1) p - c2 p**2, within a metre or so in the open ocean.
-        slope, bend = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2, 2.21e-6
+        slope = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2
+        bend = 2.21e-6
         if units.parse(source) == units.parse("dbar") and (scale := units.factor("m", target)):
             return (one.values * slope - bend * one.values**2) * scale  # type: ignore[no-any-return]
         if units.parse(target) == units.parse("dbar") and (scale := units.factor(source, "m")):

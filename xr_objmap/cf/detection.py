@@ -108,7 +108,8 @@ def _scores(
 
 
 def _by_name(kind: str, name: Hashable, is_coordinate: bool) -> float:
-    signs, parts = _SIGNS[kind], words(name)
+    signs = _SIGNS[kind]
+    parts = words(name)
     for names, score in ((signs.names, 3.0), (signs.weak + signs.coordinates * is_coordinate, 1.5)):
         if "".join(parts) in names:
             return score

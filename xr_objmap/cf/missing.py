@@ -1,4 +1,4 @@
-"""Columns of any type as float64, and the values in them that are no measurement."""
+"""Missing data: columns of any type as float64, with their packing, fills and valid ranges."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -42,7 +42,8 @@ def text_of(values: Any) -> Any:
 
 def as_floats(name: Hashable, variable: xr.Variable) -> xr.Variable:
     """The variable in float64, still lazy if it was, with any packing and declared fills applied."""
-    attrs, stored = variable.attrs, variable.dtype
+    attrs = variable.attrs
+    stored = variable.dtype
     if isinstance(stored, np.dtype) and stored.kind in "fiub":
         data = variable.data.astype(np.float64, copy=False)
     else:
@@ -104,10 +105,12 @@ def _parse(name: Hashable, values: Any) -> Floats:
 
 def valid_range(variable: xr.Variable) -> tuple[float, float]:
     """The range of a variable's valid values, unpacked."""
-    attrs, storage = variable.attrs, {**variable.encoding, **variable.attrs}
+    attrs = variable.attrs
+    storage = {**variable.encoding, **variable.attrs}
     stored = np.dtype(variable.encoding["dtype"]) if "dtype" in variable.encoding else variable.dtype
     low, high = ANY
-    if len(ends := _numbers(attrs, "valid_range")) != 2:
+    ends = _numbers(attrs, "valid_range")
+    if len(ends) != 2:
         ends = [(*_numbers(attrs, key), end)[0] for key, end in _ENDS.items()]
     kinds = {np.asarray(attrs[key]).dtype.kind for key in ("valid_range", *_ENDS) if key in attrs}
     if kinds:
@@ -137,25 +140,33 @@ class FillStatistics:
     @classmethod
     def of(cls, values: Floats, valid: tuple[float, float]) -> "FillStatistics":
         rest = values[~np.isnan(values)]
-        count, fills = rest.size, np.zeros(len(FILLS), dtype=int)
+        count = rest.size
+        fills = np.zeros(len(FILLS), dtype=int)
         huge: Floats = np.empty(0)
-        low, high = rest.min(initial=np.inf), rest.max(initial=-np.inf)
+        low = rest.min(initial=np.inf)
+        high = rest.max(initial=-np.inf)
         if max(-low, high) >= _HUGE:
-            huge, rest = np.unique(rest[np.abs(rest) >= _HUGE])[:8], rest[np.abs(rest) < _HUGE]
+            huge = np.unique(rest[np.abs(rest) >= _HUGE])[:8]
+            rest = rest[np.abs(rest) < _HUGE]
         for i in np.flatnonzero((low - 0.01 <= FILLS) & (high + 0.01 >= FILLS)):
-            if (found := _equal(rest, FILLS[i])).any():
-                fills[i], rest = found.sum(), rest[~found]
+            found = _equal(rest, FILLS[i])
+            if found.any():
+                fills[i] = found.sum()
+                rest = rest[~found]
         outside = int(np.count_nonzero((rest < valid[0]) | (rest > valid[1])))
         return cls(count, fills, huge, rest.min(initial=np.inf), rest.max(initial=-np.inf), outside)
 
     def __add__(self, other: "FillStatistics") -> "FillStatistics":
-        low, high = min(self.low, other.low), max(self.high, other.high)
-        huge, outside = np.union1d(self.huge, other.huge), self.outside + other.outside
+        low = min(self.low, other.low)
+        high = max(self.high, other.high)
+        huge = np.union1d(self.huge, other.huge)
+        outside = self.outside + other.outside
         return FillStatistics(self.count + other.count, self.fills + other.fills, huge, low, high, outside)
 
     def screen(self, valid: tuple[float, float]) -> "FillFilter":
         """A candidate is a fill if it stands apart from the other values, or recurs far too often."""
-        span, gap = self.high - self.low, np.maximum(self.low - FILLS, FILLS - self.high)
+        span = self.high - self.low
+        gap = np.maximum(self.low - FILLS, FILLS - self.high)
         sure = np.arange(len(FILLS)) < len(_SURE)
         recurs = (self.fills >= max(3, 0.02 * self.count)) & (span > 1000)
         apart = np.where(sure, (gap > 0.05 * span) | recurs, gap > 3 * span) if span >= 0 else sure

@@ -29,8 +29,10 @@ def flattened(variables: Variables, name: Hashable) -> Variables:
                     _align(result, (sample, sizes), (other, _whole(key, variables[key], 0).values))
     for key in links:
         if set(result[key].dims) <= set(variables[name].dims):
-            instance, index = variables[key].attrs["instance_dimension"], _whole(key, result[key], -1)
-            if (length := _length(variables, instance)) and index.size and index.max() >= length:
+            instance = variables[key].attrs["instance_dimension"]
+            index = _whole(key, result[key], -1)
+            length = _length(variables, instance)
+            if length and index.size and index.max() >= length:
                 raise ObjmapError(
                     f"The index {key!r} reaches {int(index.max())}, but {instance!r} has {length} entries, "
                     "counted from zero. Subtract one if it counts from one; and to select some entries, "
@@ -57,7 +59,8 @@ def _padded(index: Ints, sample: Hashable, variables: Variables) -> xr.Variable:
 
 def _sizes(variables: Variables, key: Hashable, sample: Hashable) -> Ints:
     sizes: Ints = _whole(key, variables[key], 0).values
-    total, length = int(sizes.sum()), _length(variables, sample)
+    total = int(sizes.sum())
+    length = _length(variables, sample)
     if total > length or sizes.min() < 0 or (total < length and not _unused(variables, sample, total)):
         raise ObjmapError(
             f"The row sizes in {key!r} add up to {total}, but {sample!r} has {length} samples. A "
@@ -85,12 +88,14 @@ def _repeat(variables: Variables, dimension: Hashable, index: xr.Variable) -> No
             plain = variable.to_base_variable() if variable.chunks else variable.to_base_variable().compute()
             taken = plain.isel({dimension: index.clip(0)})
             variables[key] = taken if index.min() >= 0 else taken.where(index >= 0)
-            variables[key].attrs, variables[key].encoding = variable.attrs, variable.encoding
+            variables[key].attrs = variable.attrs
+            variables[key].encoding = variable.encoding
 
 
 def _align(variables: Variables, own: tuple[Hashable, Ints], other: tuple[Hashable, Ints]) -> None:
     """Bring over the variables of another sample dimension, if every cast has the same samples or none."""
-    (sample, sizes), (dimension, theirs) = own, other
+    sample, sizes = own
+    dimension, theirs = other
     if ((sizes == theirs) | (sizes == 0) | (theirs == 0)).all():
         shift = np.cumsum(theirs) - theirs - np.cumsum(sizes) + sizes
         index = np.where(np.repeat(theirs, sizes) > 0, np.arange(sizes.sum()) + np.repeat(shift, sizes), -1)

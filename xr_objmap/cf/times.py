@@ -86,7 +86,8 @@ def _from_offsets(name: Hashable, variable: xr.Variable) -> Dates:
     # CF lets a time zone go without its sign, and xarray would pass over such a one.
     attrs["units"] = re.sub(r"(:[\d.]+) +(?=\d[\d:]*$)", r"\1 +", SINCE.sub(" since ", str(attrs["units"])))
     numbers = without_fills(as_floats(name, variable).values, ANY, (-900, 9000))[0]
-    known, days = np.isfinite(numbers), np.full(numbers.shape, np.nan)
+    known = np.isfinite(numbers)
+    days = np.full(numbers.shape, np.nan)
     if not known.any():
         return Dates(days, 0)
     try:
@@ -116,12 +117,14 @@ def _parts_among(variables: Variables) -> dict[str, Hashable]:
 def clock_from_parts(variables: Variables) -> xr.Variable | None:
     """The fraction of a day in a column of hours, which may be decimal, 1430 or "14:30", and any after it."""
     named = _parts_among(variables)
-    if (name := named.get("hour")) is None:
+    name = named.get("hour")
+    if name is None:
         return None
     hour = variables[name]
     if holds_dates(hour):
         return None
-    if (whole := time_of_day(xr.Variable(hour.dims, hour.values))) is not None:
+    whole = time_of_day(xr.Variable(hour.dims, hour.values))
+    if whole is not None:
         if (np.round(whole * 86400) % 3600 > 0).any():
             named = {}  # it has its own minutes
         hour = xr.Variable(hour.dims, 24 * whole)
@@ -147,7 +150,8 @@ def date_from_parts(variables: Variables) -> xr.Variable | None:
     }
     if len(parts) < 3 or not (parts["year"] > 999).any():
         return None
-    if (clock := clock_from_parts(alike)) is not None:
+    clock = clock_from_parts(alike)
+    if clock is not None:
         parts["second"] = np.round(86400 * clock.values.ravel(), 6)
     dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
     return xr.Variable(dims, dates.to_numpy().reshape(named["year"][1].shape))
@@ -228,9 +232,11 @@ def parse_dates(name: Hashable, text: Any) -> Any:
     # dateutil reads "UTC+2" as POSIX does: two hours behind.
     text = text.str.replace(_ZONE, lambda zone: f"{zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", regex=True)
     parts = text.str.extract(_SLASHED)
-    if (slashed := parts[0].notna()).any():
+    slashed = parts[0].notna()
+    if slashed.any():
         first, second, year = (parts.loc[slashed, i].astype(int) for i in range(3))
-        day_first, month_first = (first > 12).any(), (second > 12).any()
+        day_first = (first > 12).any()
+        month_first = (second > 12).any()
         if day_first == month_first and (first != second).any():
             raise ObjmapError(
                 f"The dates in {name!r}, such as {text[slashed][first != second].iloc[0]!r}, are ambiguous: "
@@ -250,7 +256,8 @@ def parse_dates(name: Hashable, text: Any) -> Any:
         # A time of day alone would be read as today.
         dated = text.mask(text.map(lambda t: bool(re.match(r"\d{1,2}:\d\d", str(t)))))
         parsed = pd.to_datetime(dated, format="mixed", utc=True, errors="coerce")
-    if len(bad := text[parsed.isna() & text.notna()]):
+    bad = text[parsed.isna() & text.notna()]
+    if len(bad):
         raise ObjmapError(
             f"{name!r} must hold dates, but has {bad.iloc[0]!r} at position {bad.index[0]}. Convert it with "
             "pandas.to_datetime, or leave time out with coords={'time': None}."

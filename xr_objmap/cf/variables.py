@@ -112,7 +112,8 @@ def _bare(name: Hashable) -> str:
 
 def require(available: Iterable[Hashable], name: Hashable, purpose: str) -> Hashable:
     names = list(available)
-    if (found := lookup(names, name)) is None:
+    found = lookup(names, name)
+    if found is None:
         raise ObjmapError(f"There is no variable {name!r} {purpose}. There are: {listed(names, 40)}.")
     return found
 
@@ -139,7 +140,8 @@ def _holds_decimal_text(variable: xr.Variable) -> bool:
 
 def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds floating-point values that are no identifiers, flags or errors."""
-    parts, plain = words(name), dequantified(variable)[0]
+    parts = words(name)
+    plain = dequantified(variable)[0]
     if not plain.ndim or not plain.size or is_ancillary(name, plain) or _METADATA.search(" ".join(parts)):
         return False
     labelling = any(_IDENTIFIER.fullmatch(part) or _THING.fullmatch(part) for part in parts)

@@ -1,4 +1,4 @@
-"""A gridded field, such as a background, at the positions of observations or of a target."""
+"""A gridded field, such as a background or a covariance's parameter, at other positions."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
@@ -38,10 +38,12 @@ def interpolate_field(
     for kind in KINDS:
         dims = own[kind].dims if own.has(kind) and axes.has(kind) else ()
         if len(dims) == 1 and dims[0] not in (*lines, *mesh):
-            lines[dims[0]], spatial[kind] = _axis(own[kind].like(axes[kind]), axes[kind]), dims[0]
+            lines[dims[0]] = _axis(own[kind].like(axes[kind]), axes[kind])
+            spatial[kind] = dims[0]
     for dimension in variable.dims:
         if dimension not in (*lines, *mesh):
-            if (line := _label(field, dimension, axes, what)) is None:
+            line = _label(field, dimension, axes, what)
+            if line is None:
                 variable = variable.isel({dimension: 0})
             else:
                 lines[dimension] = line
@@ -99,7 +101,8 @@ def _label(
     field: xr.DataArray, dimension: Hashable, axes: Axes, what: str
 ) -> tuple[Line, xr.Variable] | None:
     """A dimension that is no axis of both: a time of year, or a label. None if it has one value."""
-    nodes, name = field[dimension].values, lookup(axes.variables, dimension)
+    nodes = field[dimension].values
+    name = lookup(axes.variables, dimension)
     cycle = str(dimension).lower()
     if cycle in ("month", "dayofyear") and (axes.has("time") or name is not None):
         if dimension not in field.coords:
@@ -145,14 +148,16 @@ def _season(time: Coordinate, cycle: str) -> Floats:
 
 def read_surface(columns: Sequence[Coordinate], space: Space, varying: Varying, power: int) -> Surface:
     """The parameter to a power, over its mean. `columns` are those of the observations' points."""
-    axes, field = Axes(varying.field), varying.field.variable**power
+    axes = Axes(varying.field)
+    field = varying.field.variable**power
     field = field / float(np.nanmean(field.values))
     mapped = list(enumerate(columns[: len(space.axes)]))
     own = {
         i: axes[c.kind].like(c).values for i, c in mapped if axes.has(c.kind) and axes[c.kind].values.size > 1
     }
     covered = {d for values in own.values() for d in values.dims}
-    if others := [d for d in field.dims if d not in covered and field.sizes[d] > 1]:
+    others = [d for d in field.dims if d not in covered and field.sizes[d] > 1]
+    if others:
         raise ObjmapError(
             f"The covariance's parameter {varying!r} varies along {listed(others)}, which has no coordinate "
             f"that matches the mapped {listed(c.name for _, c in mapped)}. Label it, or select one value."

@@ -1,4 +1,4 @@
-"""Dimensions and labels whose values are mapped one at a time."""
+"""Which axes of the data are mapped, which are batched and which are pooled."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -47,13 +47,16 @@ class BatchDimension:
         named = [found for key in self.coords if (found := lookup(target.variables, key)) is not None]
         if self.axis is not None and target.has(self.axis.kind):
             theirs = target[self.axis.kind]
-            name, wanted = theirs.name, theirs.like(self.axis).values
+            name = theirs.name
+            wanted = theirs.like(self.axis).values
             index = _nearest(self.axis, wanted.values)
         elif named or (self.field and target.has("time")):
             if named:
-                name, wanted = named[0], dequantified(target.variables[named[0]])[0]
+                name = named[0]
+                wanted = dequantified(target.variables[named[0]])[0]
             else:
-                name, wanted = f"time.{self.field}", _field(target["time"], self.field or "")
+                name = f"time.{self.field}"
+                wanted = _field(target["time"], self.field or "")
             ours = self.coords[require(self.coords, name, "in the batch")].values if named else self.labels
             if not _comparable(ours).is_unique:
                 raise ObjmapError(
@@ -66,7 +69,8 @@ class BatchDimension:
         return xr.Variable(wanted.dims, index)
 
     def _report(self, name: Hashable, index: Ints) -> None:
-        if (missing := int((index < 0).sum())) and self.required and self.axis is not None:
+        missing = int((index < 0).sum())
+        if missing and self.required and self.axis is not None:
             raise ObjmapError(
                 f"The observations are all at {self.axis.name} = {self.labels[0]}, and the target's "
                 f"{name!r} is not. Put the target there, leave {name!r} out of it, or give the covariance a "
@@ -101,7 +105,8 @@ def by_label(data: Axes, variable: Hashable, key: Hashable, only: str | None = N
     if name is None and key == "time" and data.has("time"):
         name = data["time"].name
     name = require(data.variables, key if name is None else name, "to batch by")
-    raw, kind = dequantified(data.variables[name])[0], only or data.kind_named(name)
+    raw = dequantified(data.variables[name])[0]
+    kind = only or data.kind_named(name)
     if not set(raw.dims) <= set(dims):
         raise ObjmapError(f"Cannot batch {variable!r}, on {listed(dims)}, by {key!r}, on {listed(raw.dims)}.")
     if kind is None:
@@ -196,11 +201,9 @@ def assign_roles(
     """Apply the rules of docs/input.md to a variable.
 
     `with_length` is from `axes_with_length`, and `trend` the axes and variables that the model reads beside
-    each value.
+    each value. The axes must be `matched`.
     """
     sphere = _on_sphere(data, target)
-    if target is not None:
-        data.follow(target, spare=trend)
     held = [axis for axis in AXES if data.has(kind_of(axis, sphere))]
     labels = [by_label(data, name, key) for key in batch]
     free = [axis for axis in held if not any(label.takes(kind_of(axis, sphere)) for label in labels)]
@@ -246,31 +249,49 @@ def assign_roles(
     return Roles(sphere, tuple(mapped), tuple(batches), tuple(pooled))
 
 
-def _on_sphere(data: Axes, target: Axes | None) -> bool:
-    def angular(axes: Axes) -> bool:
-        return axes.has("lon") or axes.has("lat")
-
-    def flat(axes: Axes) -> bool:
-        return axes.has("x") or axes.has("y")
-
-    sides = [data] if target is None else [data, target]
-    if any(axes.named & {"x", "y"} and flat(axes) for axes in sides):
-        if all(map(flat, sides)):
-            return False
-        for axes in sides:
-            axes.take_as_degrees()
+def matched(data: Axes, target: Axes | None, spare: Collection[Hashable]) -> tuple[Axes, Axes | None]:
+    """The axes of observations and a target, each read in the light of the other."""
     if target is None:
-        return (data.has("lon") and data.has("lat")) or (angular(data) and not flat(data))
+        return data, None
+    if _named_flat([data, target]) and not (_is_flat(data) and _is_flat(target)):
+        data = data.in_degrees()
+        target = target.in_degrees()
+    return data.following(target, spare), target
+
+
+def _is_angular(axes: Axes) -> bool:
+    return axes.has("lon") or axes.has("lat")
+
+
+def _is_flat(axes: Axes) -> bool:
+    return axes.has("x") or axes.has("y")
+
+
+def _named_flat(sides: list[Axes]) -> bool:
+    """Whether `coords=` named a horizontal axis that is not known as a longitude or a latitude."""
+    return any(axes.named & {"x", "y"} and _is_flat(axes) for axes in sides)
+
+
+def _on_sphere(data: Axes, target: Axes | None) -> bool:
+    sides = [data] if target is None else [data, target]
+    if _named_flat(sides) and all(map(_is_flat, sides)):
+        return False
+    if target is None:
+        return (data.has("lon") and data.has("lat")) or (_is_angular(data) and not _is_flat(data))
     shared = [kind for kind in ("lon", "lat", "x", "y") if data.has(kind) and target.has(kind)]
-    if not shared and all(angular(axes) or flat(axes) for axes in sides) and angular(data) != angular(target):
-        ours, theirs = ("on the sphere" if angular(axes) else "on a plane" for axes in sides)
+    if (
+        not shared
+        and all(_is_angular(axes) or _is_flat(axes) for axes in sides)
+        and _is_angular(data) != _is_angular(target)
+    ):
+        ours, theirs = ("on the sphere" if _is_angular(axes) else "on a plane" for axes in sides)
         raise ObjmapError(
             f"The observations are {ours} but the target is {theirs}. Give one of them both longitude and "
             "latitude and projected x and y, or name the axes with coords=."
         )
     if shared == ["lon", "x", "y"] or shared == ["lat", "x", "y"]:
         return False
-    return bool({"lon", "lat"} & set(shared)) or (not shared and angular(data))
+    return bool({"lon", "lat"} & set(shared)) or (not shared and _is_angular(data))
 
 
 def _natural(data: Axes, free: list[str], sphere: bool, with_length: Collection[str]) -> list[str]:

@@ -70,7 +70,8 @@ def track(*waypoints: tuple[float, float], spacing: Parameter, **axes: Any) -> x
             "Successive waypoints must be neither the same nor opposite each other on the globe."
         )
     ends = np.append(0.0, np.cumsum(arcs))
-    total, km = ends[-1] * EARTH_RADIUS_KM, step.to("km", "spacing", "a track")
+    total = ends[-1] * EARTH_RADIUS_KM
+    km = step.to("km", "spacing", "a track")
     distance = np.append(np.arange(0.0, total - 1e-6 * km, km), total)
     leg = (np.searchsorted(ends, distance / EARTH_RADIUS_KM, side="right") - 1).clip(max=len(arcs) - 1)
     along = distance / EARTH_RADIUS_KM - ends[leg]
@@ -92,7 +93,8 @@ def _kind(name: str) -> str | None:
 def _axis(name: str, kind: str | None, given: Any) -> xr.Variable:
     attrs: Attributes = {}
     if isinstance(given, xr.DataArray):
-        attrs, given = {k: v for k, v in given.attrs.items() if k != "bounds"}, given.data
+        attrs = {k: v for k, v in given.attrs.items() if k != "bounds"}
+        given = given.data
     values, unit = _span(name, kind, given) if isinstance(given, tuple) else _values(name, kind, given)
     if values.ndim > 1 or not values.size or pd.isna(values).any():
         raise ObjmapError(f"{name}= must be one value or a flat list of them, with none missing.")

@@ -1,4 +1,4 @@
-"""What reading and labelling need of dask."""
+"""What reading and labelling need of dask: computing at the call, and sums that are never formed whole."""
 
 from collections.abc import Hashable, Iterable
 from functools import partial

@@ -1,7 +1,7 @@
 """The `mean=` argument: a known value, a background field, or terms to estimate."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,16 @@ from ..cf.missing import screened_field
 from ..cf.times import MODEL_YEARS
 from ..cf.variables import dequantified, units_in
 from ..exceptions import ObjmapError, listed
-from ..kernels.basis import Basis, Constant, Covariate, DepthSpline, Harmonic, Polynomial, TrendTerm
+from ..kernels.basis import (
+    Constant,
+    Covariate,
+    DepthSpline,
+    FieldTrend,
+    Harmonic,
+    Polynomial,
+    TrendTerm,
+    dependent_terms,
+)
 from ..kernels.functionals import LinearFunctional
 from ..model import units
 from ..model.amount import Amount, is_quantity
@@ -73,18 +82,18 @@ class MeanModel:
         field = background_in_units(self.given, unit, report=axes.observed)
         return interpolate_field(field, axes, "background", self.coords, chunks)
 
-    def basis(self, points: Floats, columns: Sequence[Coordinate], frame: Frame) -> Basis:
+    def trend(self, points: Floats, columns: Sequence[Coordinate], frame: Frame) -> FieldTrend:
         """The terms to estimate, scaled to the observations' points."""
         if isinstance(self.given, Amount | xr.DataArray):
-            return Basis()
+            return FieldTrend()
         where = {axis_of(c.kind): i for i, c in enumerate(columns) if c.kind != "covariate"}
         parts: list[TrendTerm] = [Constant()]
         if isinstance(self.given, Trend):
             parts += _trend(self.given, points, columns, where, frame)
         elif self.given is not None or "z" in frame.space.axes:
             parts.append(DepthSpline.of(points, where["z"]))
-        terms = Basis(tuple(parts))
-        if terms.size > 1 and (lost := terms.undetermined(points)):
+        terms = FieldTrend(tuple(parts))
+        if terms.size > 1 and (lost := dependent_terms(terms(points), terms.names)):
             raise ObjmapError(
                 f"The {len(points)} positions of {frame.variable!r} cannot determine these terms of the "
                 f"mean: {listed(lost)}. Use a trend with fewer terms, or mean='constant'."
@@ -177,9 +186,6 @@ class OperatorMean(MeanModel):
             known[0] = super().offset(self.fields[0], name, 0.0)
         return self.shift + sum(self.functional.gain(i) * value for i, value in known.items())
 
-    def basis(self, *_: Any) -> Basis:
-        return Basis()
-
     def background(self, axes: Axes, unit: str | None, chunks: Chunks) -> xr.Variable | None:
         if not isinstance(self.given, xr.DataArray):
             return None
@@ -202,7 +208,8 @@ class OperatorMean(MeanModel):
         return result
 
     def _differentiated(self, given: xr.DataArray, partial: tuple[int, ...]) -> xr.DataArray:
-        own, values = Axes(given, self.coords), given.values
+        own = Axes(given, self.coords)
+        values = given.values
         for column in partial:
             like = self.axes_like[column]
             nodes = own[like.kind].like(like).values if own.has(like.kind) else None
@@ -220,6 +227,3 @@ class OperatorMean(MeanModel):
                 values, line, axis=given.get_axis_num(nodes.dims[0]), edge_order=2 if len(line) > 2 else 1
             )
         return given.copy(data=values)
-
-    def of_output(self, functional: LinearFunctional, offsets: Mapping[int, float]) -> "OperatorMean":
-        return replace(self, functional=functional, offsets=offsets, direction=None, shift=0.0)

@@ -1,4 +1,4 @@
-"""One variable of a Dataset as a table of plain numbers, with what is needed to label results."""
+"""One variable of a Dataset as a table of plain numbers, with what is needed to label its results."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,8 +12,9 @@ from ..cf.axes import Axes, kind_of
 from ..cf.coordinates import Coordinate
 from ..cf.missing import ANY, FillStatistics, as_floats, valid_range
 from ..cf.variables import dequantified, require, units_in
-from ..exceptions import ObjmapError, warn
+from ..exceptions import FillWarning, ObjmapError, ObjmapWarning, warn
 from ..kernels.basis import Basis
+from ..kernels.functionals import Functionals
 from ..model.amount import Amount
 from ..model.frame import Frame
 from ..numerics.arrays import Floats, Ints
@@ -25,7 +26,8 @@ from .means import MeanModel
 from .summary import SummaryRules, SummaryStatistics, summarise_values
 
 #: Days of pooled time that earn a warning, and metres of pooled depth that are an error.
-POOLED_DAYS, POOLED_METRES = 31.0, 50.0
+POOLED_DAYS = 31.0
+POOLED_METRES = 50.0
 #: The attribute that marks ``<var>_count`` as the number of observations in each value of ``<var>``.
 SUPEROBS_MARK = "objmap_superobs"
 
@@ -57,6 +59,8 @@ class TableLayout:
 
 @dataclass(frozen=True)
 class ObservedVariable:
+    """What was read of a variable, or of several that are stacked, and what labels its results."""
+
     name: Hashable
     attrs: Mapping[Hashable, Any]
     pint_unit: Any  #: if the variable was quantified
@@ -90,7 +94,7 @@ def read_observations(
     target: Axes | None = None,
     may_pool: bool = False,
 ) -> ObservedVariable:
-    """Read and check a variable. `errors` names variables of standard errors."""
+    """Read and check one variable, less its known mean. `errors` names variables of standard errors."""
     variable, pint_unit = dequantified(axes.variables[name])
     unit = units_in(name, variable)
     if not variable.size:
@@ -116,8 +120,10 @@ def read_observations(
     rules = SummaryRules(groups, valid_range(variable))
     arrays = values, background, None if variances is None else np.broadcast_to(variances, values.shape)
     found = summarise_values(*arrays, group, rules)
-    if screen := found.census.screen(rules.valid):
-        found, values = summarise_values(*arrays, group, replace(rules, screen=screen)), screen(values)
+    screen = found.census.screen(rules.valid)
+    if screen:
+        found = summarise_values(*arrays, group, replace(rules, screen=screen))
+        values = screen(values)
     _report(name, found, screen, columns, errors)
 
     used = np.flatnonzero(found.used)
@@ -131,8 +137,9 @@ def read_observations(
     lazy = None
     if layout.chunks is not None:
         lazy = np.concatenate([layout.fold(c.values if c.lazy is None else c.lazy) for c in columns], axis=1)
-    table = Table(points, values, variances, members, found.counts, found.gaps, lazy)
-    basis = mean.basis(points[used], columns, frame)
+    shares = _nugget_shares(axes, name, layout)
+    table = Table(Functionals.at(points), values, variances, members, found.counts, found.gaps, lazy, shares)
+    basis = Basis(frame.space)
     spreads = found.squares / np.maximum(found.counts - 1, 1)
     attrs = {**variable.attrs, "units": unit}
     return ObservedVariable(
@@ -158,14 +165,13 @@ def point_columns(axes: Axes, roles: Roles, mean: MeanModel, target: Axes | None
 
 
 def _groups(roles: Roles, layout: TableLayout) -> tuple[Ints, int]:
-    group, count = np.zeros(prod(layout.rows.values()), dtype=np.intp), 1
+    group = np.zeros(prod(layout.rows.values()), dtype=np.intp)
+    count = 1
     for batch in roles.batches:
         if batch.dimension is None:
             codes = layout.fold(batch.codes, lazy=False)[:, 0]
-            group, count = (
-                np.where((codes < 0) | (group < 0), -1, group * batch.size + codes),
-                count * batch.size,
-            )
+            group = np.where((codes < 0) | (group < 0), -1, group * batch.size + codes)
+            count = count * batch.size
     return group, max(count, 1)
 
 
@@ -201,18 +207,22 @@ def _report(
     gappy = [c for c in columns if not np.isfinite(c.values.values).all()]
     where = " or ".join(repr(c.name) + (f" (it has {c.removed})" if c.removed else "") for c in gappy)
     reasons = [
-        (screened, f"it holds {screen.found}"),
-        (unplaced, f"the position is missing in {where}" if gappy else "the batch's label is missing"),
-        (uncovered, "the background does not cover them"),
+        (screened, f"it holds {screen.found}", FillWarning),
+        (
+            unplaced,
+            f"the position is missing in {where}" if gappy else "the batch's label is missing",
+            ObjmapWarning,
+        ),
+        (uncovered, "the background does not cover them", ObjmapWarning),
     ]
     if not found.counts.any():
-        why = "; ".join(f"{count} were left out because {reason}" for count, reason in reasons if count)
+        why = "; ".join(f"{count} were left out because {reason}" for count, reason, _ in reasons if count)
         raise ObjmapError(
             f"{name!r} has no valid observation: {why or 'every value is NaN'}. Check the selection."
         )
-    for count, reason in reasons:
+    for count, reason, category in reasons:
         if count:
-            warn(f"Left out {count} of {found.census.count} observations of {name!r}: {reason}.")
+            warn(f"Left out {count} of {found.census.count} observations of {name!r}: {reason}.", category)
     if screen.stale:
         low, high = screen.valid
         warn(
@@ -258,14 +268,13 @@ def frame_of(axes: Axes, roles: Roles, columns: Sequence[Coordinate], name: str,
     latitude = float(np.mean(axes["lat"].ends)) if curved == ["x"] and axes.has("lat") else 0.0
     axis_units = {axis: "km" if axis in curved else c.units for axis, c in mapped.items()}
     strict = frozenset(axis for axis, c in mapped.items() if axis in curved or c.calendar)
-    return Frame(Space(roles.mapped, bool(curved), latitude), axis_units, strict, name, unit)
+    return Frame(Space(roles.mapped, bool(curved), latitude), axis_units, strict, {name: unit}, {name: unit})
 
 
-def with_counts(observed: ObservedVariable) -> ObservedVariable:
-    """The observations with each one's share of the uniform noise, if they have counts."""
-    name = f"{observed.name}_count"
-    counts = observed.axes.variables.get(name)
+def _nugget_shares(axes: Axes, name: Hashable, layout: TableLayout) -> Array | None:
+    """Each value's share of the nugget, if it is the mean of several observations."""
+    key = f"{name}_count"
+    counts = axes.variables.get(key)
     if counts is None or not counts.attrs.get(SUPEROBS_MARK):
-        return observed
-    shares = 1.0 / np.fmax(observed.layout.fold(as_floats(name, counts)), 1.0)
-    return replace(observed, table=replace(observed.table, shares=shares))
+        return None
+    return 1.0 / np.fmax(layout.fold(as_floats(key, counts)), 1.0)

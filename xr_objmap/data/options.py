@@ -61,7 +61,8 @@ class MapOptions:
                 f"chunks= takes one size, 'auto' or a mapping such as {{'time': 1}}, not {self.chunks!r}."
             )
         object.__setattr__(self, "outputs", as_names(self.outputs, "outputs="))
-        if unknown := [name for name in self.outputs if name not in self.offered]:
+        unknown = [name for name in self.outputs if name not in self.offered]
+        if unknown:
             raise ObjmapError(f"outputs= takes some of {listed(self.offered)}, not {listed(unknown)}.")
 
     @property

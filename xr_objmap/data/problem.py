@@ -1,8 +1,7 @@
-"""What every verb does first: read what is to be mapped, settle its axes and find its model."""
+"""What every verb does first: read what is to be mapped, assign its axes and find its model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import Any
 
 import xarray as xr
@@ -12,18 +11,18 @@ from ..cf.variables import require
 from ..exceptions import ObjmapError, listed
 from ..formats.fit import UNRECORDED, Fit, fitted_names, load_fit
 from ..model.amount import Amount, as_names
-from ..model.covariance import Covariance, axes_with_length, components
-from ..model.noise import error_names, is_shared
+from ..model.covariance import Covariance, axes_with_length
+from ..model.noise import error_names, label_names
 from ..model.operators import Operator
-from ..model.subjects import Currents, Description, Field
+from ..model.subjects import Coupled, Currents, Description, Field
 from ..model.trend import axis_names
-from .background import read_surface
-from .dimensions import assign_roles
+from .dimensions import assign_roles, matched
 from .means import MeanModel
-from .observations import ObservedVariable, read_observations, with_counts
+from .observations import ObservedVariable, read_observations
 from .options import Options, check_coords
 from .quantities import Output, observed_names
-from .stacking import VariableRequest, label_names, read_joint
+from .stacking import VariableRequest, read_variables
+from .targets import LabelledTarget, read_targets
 from .transforms import Transform
 
 
@@ -41,11 +40,32 @@ class Problem:
     members: tuple[ObservedVariable, ...]  #: one for each observed variable
     outputs: tuple[Output, ...]
     transform: Transform | None = None
+    raw: ObservedVariable | None = None  #: the variable before that transform
     cast_errors: bool = True  #: whether a fit that chooses its model may add an error common to each cast
 
     @property
     def name(self) -> Hashable:
         return self.description.name
+
+    @property
+    def wanted_channels(self) -> list[int]:
+        """Those of the members that were asked about. Coupled variables that were not only help."""
+        asked = self.description.wanted if isinstance(self.description, Coupled) else None
+        return [
+            channel for channel, member in enumerate(self.members) if asked is None or member.name in asked
+        ]
+
+    def as_given(self, channel: int) -> ObservedVariable:
+        """A member with the variables, attributes and units that it had before any transform."""
+        member = self.members[channel]
+        if self.raw is None:
+            return member
+        return replace(member, axes=self.raw.axes, attrs=self.raw.attrs, pint_unit=self.raw.pint_unit)
+
+    def targets(self, mask: Any = None) -> LabelledTarget:
+        """The target that the problem was read for."""
+        assert self.target is not None
+        return read_targets(self.target, self.observed, mask)
 
 
 def read_problem(
@@ -55,11 +75,18 @@ def read_problem(
     grid: Any = None,
     fresh: bool = False,
     derive: Mapping[str, Operator] | None = None,
+    always_mapped: Sequence[str] = (),
 ) -> Problem:
-    """Read a name or a description, for a map onto any `grid`. If `fresh`, its stored fit is ignored."""
+    """Read a name or a description, for a map onto any `grid`.
+
+    If `fresh`, its stored fit is ignored. An axis in `always_mapped` is mapped even if the data have one
+    value.
+    """
     described = isinstance(name, Description)
     fit = stored_fit(ds, name.name if described else name, options.covariance, fresh)
-    description = name if described else fit.subject.about(name) if fit and fit.subject else Field(name)
+    description = name
+    if not described:
+        description = fit.subject.about(name) if fit and fit.subject else Field(name)
     model = fit.covariance if fit else options.covariance
     assert not isinstance(model, xr.Dataset)
     may_pool = options.axes is not None or bool(fit and fit.may_pool)
@@ -67,79 +94,55 @@ def read_problem(
         options = _completed(options, fit, ds, grid is not None)
     target = None if grid is None else Axes(grid, options.coords)
     mean = MeanModel.of(options.mean, options.coords)
-    names = [require(ds.variables, key, "to map") for key in observed_names(description, ds.variables)]
-    sources = [_source(ds, key, description, target, options, model, fit) for key in names]
-
-    transform, raw, first = None, None, sources[0]
+    lengths = (axes_with_length(model) if model else {}) | dict.fromkeys(always_mapped, True)
+    sources = []
+    for key in [require(ds.variables, key, "to map") for key in observed_names(description, ds.variables)]:
+        data = Axes(ds, options.coords, key)
+        check_coords(options.coords, data, target, fit.coords.values() if fit else ())
+        beside = _read_beside(key, description, mean, model)
+        data, target = matched(data, target, beside)
+        asked = None if options.axes is None else axis_names(options.axes)
+        if asked is not None and target is None and fit is not None and not data.has_all(asked):
+            asked = None
+        roles = assign_roles(data, key, target, asked, as_names(options.batch, "batch="), lengths, beside)
+        sources.append(
+            VariableRequest(key, data, roles, tuple(error_names(model, str(key))) if model else ())
+        )
+    transform = None
+    raw = None
     if isinstance(description, Field) and description.transform:
         if derive:
             raise ObjmapError(
                 "derive= cannot act on a transformed field, as the map is not linear in the data."
             )
+        first = sources[0]
         raw = read_observations(
             first.axes, first.name, first.roles, MeanModel.of(0.0), first.errors, target, True
         )
         transform = Transform.of(description.transform, raw)
-        transform.apply(raw, first.errors)
+        sources = [replace(first, axes=transform.apply(raw, first.errors))]
         mean = transform.mean(mean, raw)
-    if derive or not isinstance(description, Field) or description.observe or _is_joint(model):
-        observed, members, outputs = read_joint(
-            description, sources, mean, model, derive or {}, target, may_pool
-        )
-    else:
-        observed, members, outputs = _read_alone(first, mean, target, may_pool)
+    observed, members, outputs = read_variables(
+        description, sources, mean, model, derive or {}, target, may_pool
+    )
     if raw is not None:
         observed = replace(observed, pint_unit=raw.pint_unit)
         outputs = (replace(outputs[0], attrs=raw.attrs),)
     if not described:
         outputs = tuple(replace(output, shown=output.name in (name, *(derive or ()))) for output in outputs)
-    surfaces = cache(partial(read_surface, observed.columns, observed.frame.space))
-    observed = replace(observed, frame=replace(observed.frame, surfaces=surfaces))
-    return Problem(observed, target, model, fit, options, may_pool, description, members, outputs, transform)
-
-
-def _read_alone(
-    source: VariableRequest, mean: MeanModel, target: Axes | None, may_pool: bool
-) -> tuple[ObservedVariable, tuple[ObservedVariable, ...], tuple[Output, ...]]:
-    """As `read_joint`, for a variable that is its own field and has independent noise."""
-    name = source.name
-    observed = with_counts(
-        read_observations(source.axes, name, source.roles, mean, source.errors, target, may_pool)
-    )
-    return (
-        observed,
-        (observed,),
-        (Output(name, observed.attrs, like=name, mean=mean, offset=observed.offset),),
+    return Problem(
+        observed, target, model, fit, options, may_pool, description, members, outputs, transform, raw
     )
 
 
-def _is_joint(model: Covariance | None) -> bool:
-    return model is not None and any(
-        is_shared(p) or p.coupled or "on" in p._options for p in components(model)
-    )
-
-
-def _source(
-    ds: xr.Dataset,
-    name: Hashable,
-    description: Description,
-    target: Axes | None,
-    options: Options,
-    model: Covariance | None,
-    fit: Fit | None,
-) -> VariableRequest:
-    data = Axes(ds, options.coords, name)
-    check_coords(options.coords, data, target, fit.coords.values() if fit else ())
-    mean = MeanModel.of(options.mean)
-    axes = None if options.axes is None else axis_names(options.axes)
-    if axes is not None and target is None and fit is not None and not data.has_all(axes):
-        axes = None
+def _read_beside(
+    name: Hashable, description: Description, mean: MeanModel, model: Covariance | None
+) -> list[str]:
+    """The axes and variables that are read beside each value, whether or not they are mapped."""
     beside = [*mean.axes, *mean.covariates, *(key for keys in label_names(model) for key in keys)]
     if isinstance(description, Currents) and name == description.radial:
         beside.append(str(description.direction))
-    lengths = axes_with_length(model) if model else {}
-    roles = assign_roles(data, name, target, axes, as_names(options.batch, "batch="), lengths, beside)
-    return VariableRequest(name, data, roles, tuple(error_names(model, str(name))) if model else ())
+    return beside
 
 
 def stored_fit(ds: xr.Dataset, name: Hashable, given: Any, fresh: bool = False) -> Fit | None:

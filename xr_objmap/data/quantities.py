@@ -143,7 +143,8 @@ def _derived(name: str, operator: Operator, subject: Operand, source: Output) ->
 def _currents(
     currents: Currents, attrs: dict[Hashable, Any], subject: Operand, axes: Axes
 ) -> tuple[Quantities, Operand]:
-    frame, name = subject.frame, currents.name
+    frame = subject.frame
+    name = currents.name
     if frame.space.horizontal != HORIZONTAL:
         raise ObjmapError("Currents need both horizontal axes, in the observations and in the target.")
     bare = [str(key) for key, own in attrs.items() if not own["units"]] + [
@@ -165,23 +166,24 @@ def _currents(
     def slope(functional: LinearFunctional, axis: str) -> LinearFunctional:
         return subject.derivative(Measure(functional, None), axis).functional
 
-    u, v = slope(psi.functional, "y").times(-1.0), slope(psi.functional, "x")
+    u = slope(psi.functional, "y").times(-1.0)
+    v = slope(psi.functional, "x")
     if currents.height:
-        if (metres := units.factor(own["units"], "m")) is None:
+        metres = units.factor(own["units"], "m")
+        if metres is None:
             raise ObjmapError(
                 f"The height {name!r} is in {own['units']!r}, which cannot be converted to 'm'."
             )
         factor = metres * GRAVITY / (2 * OMEGA)
         if not frame.space.sphere:
             factor /= np.sin(np.radians(_latitude(currents, axes)))
-        u, v = (functional.times(factor, sine=-frame.space.sphere) for functional in (u, v))
+        u = u.times(factor, sine=-frame.space.sphere)
+        v = v.times(factor, sine=-frame.space.sphere)
     fields = {name: own["units"]}
     if currents.divergent:
-        u, v, fields[POTENTIAL] = (
-            u + slope(LinearFunctional.value(1), "x"),
-            v + slope(LinearFunctional.value(1), "y"),
-            "m2 s-1",
-        )
+        u = u + slope(LinearFunctional.value(1), "x")
+        v = v + slope(LinearFunctional.value(1), "y")
+        fields[POTENTIAL] = "m2 s-1"
     functionals = {currents.u: u, currents.v: v, currents.radial: u.times(heading=1) + v.times(heading=2)}
     measures = {key: psi if key == name else Measure(functionals[str(key)], "m s-1") for key in attrs}
     outputs = [Output(name, own, like=name)]

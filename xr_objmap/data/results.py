@@ -1,13 +1,20 @@
-"""A sample of where the observations are, which a result remembers for its figure."""
+"""The one labeller: estimates as variables with CF attributes and units, and those as a Dataset."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..cf.attributes import Attributes, error_attributes, quantified, title_of, value_attributes
+from ..cf.attributes import (
+    Attributes,
+    difference_attributes,
+    error_attributes,
+    quantified,
+    title_of,
+    value_attributes,
+)
 from ..cf.axes import Axes
 from ..cf.coordinates import Coordinate
 from ..cf.variables import Variables, dequantified, is_stacked, variables_of
@@ -16,13 +23,11 @@ from ..formats.fit import Fit, coordinate_name, fit_coordinates
 from ..model.amount import is_quantity
 from ..numerics.arrays import shuffled
 from .observations import ObservedVariable
+from .transforms import Transform
 
 #: The key in the encoding of a result's fit. Encodings follow a Dataset about, but are not written.
 _KEY = "objmap_positions"
 _MOST = 5000
-#: An estimate and what goes with it, by the suffix of their names, such as "" and "_error".
-Fields = dict[str, xr.Variable]
-Described = dict[str, tuple[xr.Variable, Attributes]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,34 +60,74 @@ class Positions:
         return None if fit is None else fit.encoding.get(_KEY)
 
 
-def described(name: Hashable, source: Mapping[Hashable, Any], fields: Fields) -> Described:
-    """Each field with its attributes. `source` holds those of what was observed."""
-    value, title = value_attributes(name, source), title_of(name, source)
-    attrs: dict[str, Attributes] = {
-        "": value,
-        "_error": error_attributes(name, source),
-        "_skill": {"long_name": f"fraction of the variance of {title} that the map explains", "units": "1"},
-        "_background": {**value, "long_name": f"background of {title}"},
-    }
-    return {suffix: (field, attrs[suffix]) for suffix, field in fields.items()}
+@dataclass(frozen=True)
+class Estimate:
+    """A field, and whichever of its companions were asked for."""
+
+    value: xr.Variable
+    error: xr.Variable | None = None
+    skill: xr.Variable | None = None
+    background: xr.Variable | None = None
+
+    def each(self, change: Callable[[xr.Variable], xr.Variable]) -> "Estimate":
+        companions = (self.error, self.skill, self.background)
+        return Estimate(change(self.value), *(None if one is None else change(one) for one in companions))
 
 
-def named(name: Hashable, fields: Described, pint_unit: Any = None) -> Variables:
-    """The variables of a result. They are quantities if the observations had a `pint_unit`."""
-    ancillary = " ".join(f"{name}{suffix}" for suffix in fields if suffix not in ("", "_background"))
-    result: Variables = {}
-    for suffix, (field, attrs) in fields.items():
-        if ancillary and not suffix:
-            attrs = attrs | {"ancillary_variables": ancillary}
-        variable = xr.Variable(field.dims, field.data, attrs)
-        result[f"{name}{suffix}" if suffix else name] = quantified(variable, pint_unit)
-    return result
+@dataclass(frozen=True)
+class Labeller:
+    """Names the fields of an `Estimate`, and gives them the attributes that follow from the observed ones."""
+
+    name: Hashable
+    attrs: Mapping[Hashable, Any]
+    pint_unit: Any = None  #: makes the results quantities
+    transform: Transform | None = None  #: that the estimate is of, and is to be brought back from
+    long_names: Mapping[str, str] = field(default_factory=dict)  #: by suffix, in place of the usual ones
+
+    def variables(self, estimate: Estimate) -> Variables:
+        fields = self._described(estimate)
+        ancillary = " ".join(f"{self.name}{suffix}" for suffix in fields if suffix not in ("", "_background"))
+        result: Variables = {}
+        for suffix, (values, attrs) in fields.items():
+            if suffix in self.long_names:
+                attrs = attrs | {"long_name": self.long_names[suffix]}
+            if ancillary and not suffix:
+                attrs = attrs | {"ancillary_variables": ancillary}
+            variable = xr.Variable(values.dims, values.data, attrs)
+            result[f"{self.name}{suffix}" if suffix else self.name] = quantified(variable, self.pint_unit)
+        return result
+
+    def _described(self, estimate: Estimate) -> dict[str, tuple[xr.Variable, Attributes]]:
+        """Each field with its attributes, by suffix. Under a transform, the median and the central 68%."""
+        title = title_of(self.name, self.attrs)
+        own = value_attributes(self.name, self.attrs)
+        back = self.transform.back if self.transform else lambda values: values
+        fields = {"": (back(estimate.value), own)}
+        if estimate.error is not None:
+            fields["_error"] = (estimate.error, error_attributes(self.name, self.attrs))
+        if estimate.skill is not None:
+            long_name = f"fraction of the variance of {title} that the map explains"
+            fields["_skill"] = (estimate.skill, {"long_name": long_name, "units": "1"})
+        if estimate.background is not None:
+            fields["_background"] = (
+                back(estimate.background),
+                {**own, "long_name": f"background of {title}"},
+            )
+        if self.transform and estimate.error is not None:
+            lower = back(estimate.value - estimate.error)
+            upper = back(estimate.value + estimate.error)
+            half = difference_attributes(
+                f"half the width of the central 68% of {title}", self.attrs.get("units")
+            )
+            fields["_error"] = ((upper - lower) / 2, half)
+            fields["_lower"] = (lower, {**own, "long_name": f"16th percentile of {title}"})
+            fields["_upper"] = (upper, {**own, "long_name": f"84th percentile of {title}"})
+        return fields
 
 
 def record_coordinates(fit: Fit, observed: ObservedVariable) -> Variables:
     """The coordinates that say which model made a result, and remember where its observations were."""
-    table = replace(observed.table, points=observed.table.points[:, : len(observed.columns)])
-    positions = Positions.sample(replace(observed, table=table))
+    positions = Positions.sample(observed)
     return {name: positions.attach(record) for name, record in fit_coordinates(fit).items()}
 
 
@@ -139,7 +184,8 @@ def assemble(
         for name, variable in own.items():
             if not coords.setdefault(name, variable).equals(variable):
                 raise ObjmapError(f"The variables' results differ in {name!r}. Map them one at a time.")
-        if taken := [name for name in variables if name in data or name in coords]:
+        taken = [name for name in variables if name in data or name in coords]
+        if taken:
             raise ObjmapError(
                 f"The name {listed(taken)} is already taken in the result. Rename one of the two."
             )

@@ -1,7 +1,7 @@
-"""A variable's observations in memory, a few slices at a time, and the way back to its own dimensions."""
+"""A variable row by row: the labels of its observations, and the way back to its own dimensions."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,65 +14,20 @@ from ..cf.missing import as_floats
 from ..cf.variables import Variables, dequantified, require
 from ..exceptions import ObjmapError, listed
 from ..formats.fit import FIT_PREFIX
-from ..model.frame import POSITION, JointFrame
-from ..numerics.arrays import Bools, Floats, Ints, group_columns
-from ..solvers.source import NoiseLevels, Observations, Table
+from ..model.noise import POSITION
+from ..numerics.arrays import Bools, Floats, Ints
+from ..solvers.source import Table
 from .dimensions import by_label
 from .observations import ObservedVariable
 from .stacking import cast_positions
 from .summary import SummaryRules, summarise_values
 
 
-@dataclass(frozen=True)
-class SlicePart:
-    """Some cells of a table: slices of one group with the same gaps and relative noise."""
-
-    group: int
-    rows: Ints
-    columns: Ints
-    observed: Observations
-    signal: Floats  #: the variance of each slice
-
-    @property
-    def cells(self) -> tuple[Ints, ...]:
-        return np.ix_(self.rows, self.columns)
-
-
-def each_part(table: Table, noise: NoiseLevels) -> Iterator[SlicePart]:
-    numbered = replace(table, points=np.arange(len(table.points), dtype=float)[:, None])
-    for series in numbered.series():
-        rows, (groups, columns) = (
-            series.points[:, 0].astype(np.intp),
-            np.divmod(series.slices, table.counts.shape[1]),
-        )
-        signal = noise.signal[groups, columns]
-        levels = noise.nugget[groups, columns] + series.errors[:, None] / signal
-        for alike in group_columns(levels):
-            observed = Observations(table.points[rows], levels[:, alike[0]], series.values[:, alike])
-            yield SlicePart(int(groups[0]), rows, columns[alike], observed, signal[alike])
-
-
-def each_slice(table: Table, noise: NoiseLevels) -> Iterator[SlicePart]:
-    """The slices one by one, with their values in units of the signal's standard deviation."""
-    for part in each_part(table, noise):
-        for i in range(len(part.columns)):
-            one = replace(part.observed, values=part.observed.values[:, [i]] / np.sqrt(part.signal[i]))
-            yield replace(part, columns=part.columns[[i]], observed=one, signal=part.signal[[i]])
-
-
-def group_of_rows(table: Table) -> Ints:
-    """The group of each row, or -1 if it holds no observation."""
-    group = np.full(len(table.points), -1)
-    for number, rows in enumerate(table.groups):
-        group[rows] = number
-    return group
-
-
 def typical_error(table: Table) -> float:
     """The median of the standard errors that are given for each observation, or zero if none are."""
     if table.errors is None:
         return 0.0
-    return float(np.median(np.concatenate([np.sqrt(series.errors) for series in table.series()])))
+    return float(np.median(np.concatenate([np.sqrt(series.noise) for series in table.series()])))
 
 
 def member_rows(members: Sequence[ObservedVariable]) -> list[slice]:
@@ -81,16 +36,13 @@ def member_rows(members: Sequence[ObservedVariable]) -> list[slice]:
     return [slice(*pair) for pair in pairwise(ends)]
 
 
-def channel_of_rows(observed: ObservedVariable) -> Ints:
-    """Which of the stacked variables each row belongs to."""
-    frame, points = observed.frame, observed.table.points
-    return frame.channels.index(points) if isinstance(frame, JointFrame) else np.zeros(len(points), np.intp)
-
-
 def without_values(observed: ObservedVariable, left_out: Bools) -> ObservedVariable:
     """The same observations but for some cells of the table."""
-    table, frame, group = observed.table, observed.frame, group_of_rows(observed.table)
-    values, channel = np.where(left_out, np.nan, np.asarray(table.values)), channel_of_rows(observed)
+    table = observed.table
+    frame = observed.frame
+    group = observed.table.group_of_rows
+    values = np.where(left_out, np.nan, np.asarray(table.values))
+    channel = observed.table.at.channel
     rules = SummaryRules(len(table.groups), (-np.inf, np.inf))
     found = summarise_values(values, None, None, group, rules)
     each = [found]
@@ -100,11 +52,8 @@ def without_values(observed: ObservedVariable, left_out: Bools) -> ObservedVaria
             for c in np.unique(channel)
         ]
     spreads = [own.squares / np.maximum(own.counts - 1, 1) for own in each]
-    if isinstance(frame, JointFrame):
-        pooled = (
-            np.sum(s * own.counts) / max(own.counts.sum(), 1) for s, own in zip(spreads, each, strict=True)
-        )
-        frame = replace(frame, spreads=tuple(float(s) or 1.0 for s in pooled))
+    pooled = (np.sum(s * own.counts) / max(own.counts.sum(), 1) for s, own in zip(spreads, each, strict=True))
+    frame = replace(frame, spreads=tuple(float(s) or 1.0 for s in pooled))
     groups = [rows[found.used[rows]] for rows in table.groups]
     table = replace(table, values=values, groups=groups, counts=found.counts, gaps=found.gaps)
     return replace(observed, frame=frame, table=table, spreads=spreads[0])
@@ -128,7 +77,8 @@ def labels_of(members: Sequence[ObservedVariable], keys: Sequence[Hashable]) -> 
 
 def _label(observed: ObservedVariable, key: Hashable) -> "pd.Series[Any] | None":
     """Each row's label, or None if it is one of other variables."""
-    layout, variables = observed.layout, observed.axes.variables
+    layout = observed.layout
+    variables = observed.axes.variables
     dims = variables[observed.name].dims
     if (key,) == POSITION and key not in variables and key not in dims:
         return pd.Series(list(map(tuple, cast_positions(observed).tolist())))
@@ -138,7 +88,8 @@ def _label(observed: ObservedVariable, key: Hashable) -> "pd.Series[Any] | None"
         if not set(variables[require(variables, key, "for by=")].dims) <= set(dims):
             return None
     batch = by_label(observed.axes, observed.name, key)
-    if batched := [d for d in batch.codes.dims if d in layout.columns]:
+    batched = [d for d in batch.codes.dims if d in layout.columns]
+    if batched:
         raise ObjmapError(
             f"by={key!r} varies along {listed(batched)}, whose values are mapped one at a time, so "
             "nothing would be left to map a group from. Leave out something else, or map that axis "

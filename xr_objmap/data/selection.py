@@ -1,4 +1,4 @@
-"""The variables that `var` stands for, and working on each in turn."""
+"""Variable selection: what `var` stands for, and working on each in turn."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -43,7 +43,8 @@ def select_variables(ds: xr.Dataset, var: Any, options: Options, fresh: bool = F
         fit = None if isinstance(name, Description) else load_fit(source, name)
         if fit and isinstance(fit.subject, Coupled) and not any(name in group for group in groups):
             groups.append(fit.subject.names)
-            if lacking := [other for other in fit.subject.names if lookup(ds.variables, other) is None]:
+            lacking = [other for other in fit.subject.names if lookup(ds.variables, other) is None]
+            if lacking:
                 raise ObjmapError(
                     f"The fit of {name!r} couples it with {listed(lacking)}, which the Dataset lacks. Keep "
                     f"them together, or call fit_covariance({name!r}) again."
@@ -52,7 +53,8 @@ def select_variables(ds: xr.Dataset, var: Any, options: Options, fresh: bool = F
     joined = []
     for group in groups:
         wanted = tuple(name for name in chosen if name in group)
-        joined += [Coupled(group, wanted)] * bool(wanted)
+        if wanted:
+            joined.append(Coupled(group, wanted))
         chosen = [name for name in chosen if name not in wanted]
     return joined + chosen
 
@@ -100,7 +102,8 @@ def is_guess(ds: xr.Dataset, var: Any) -> bool:
 
 def for_each_variable(names: list[Any], work: Callable[[Any], _Result], lenient: bool) -> list[_Result]:
     """Work on each variable. If `lenient`, as none was named, any that fail are reported and skipped."""
-    results, failures = [], []
+    results = []
+    failures = []
     for name in names:
         try:
             results.append(work(name))

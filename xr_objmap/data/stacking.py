@@ -1,7 +1,8 @@
-"""Several variables, or operators on one, as a single table of observations."""
+"""The one reader: any number of variables, each a functional of the fields, as a single table."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,25 @@ import pandas as pd
 import xarray as xr
 
 from ..cf.axes import Axes
+from ..cf.coordinates import Coordinate
 from ..cf.variables import dequantified, require, units_in
 from ..exceptions import ObjmapError, listed, warn
-from ..kernels.basis import Basis, JointBasis
-from ..kernels.functionals import EQUATOR, Channels, LinearFunctional
+from ..kernels.basis import Basis, FieldTrend
+from ..kernels.functionals import EQUATOR, VALUE, Channels, Functionals, LinearFunctional
 from ..model import units
-from ..model.covariance import Covariance, components
-from ..model.frame import POSITION, ROW, Frame, JointFrame, label_key
-from ..model.noise import is_shared
+from ..model.covariance import Covariance
+from ..model.frame import Frame
+from ..model.noise import POSITION, ROW, label_names
 from ..model.operators import Measure, Operator
 from ..model.parameters import POTENTIAL
 from ..model.subjects import Currents, Description
 from ..model.trend import Trend
 from ..numerics.arrays import Floats, Ints, spaced
 from ..solvers.source import Table
+from .background import read_surface
 from .dimensions import Roles
 from .means import MeanModel, OperatorMean
-from .observations import ObservedVariable, frame_of, point_columns, read_observations, with_counts
+from .observations import ObservedVariable, frame_of, point_columns, read_observations
 from .quantities import Output, quantities_of
 
 
@@ -39,7 +42,7 @@ class VariableRequest:
     errors: tuple[str, ...]
 
 
-def read_joint(
+def read_variables(
     description: Description,
     sources: Sequence[VariableRequest],
     mean: MeanModel,
@@ -49,73 +52,111 @@ def read_joint(
     may_pool: bool,
 ) -> tuple[ObservedVariable, tuple[ObservedVariable, ...], tuple[Output, ...]]:
     """The stacked observations, those of each source, and what a map of them gives."""
-    first, direction = sources[0], getattr(description, "direction", None)
+    first = sources[0]
     columns = point_columns(first.axes, first.roles, mean, target)
     frame = frame_of(first.axes, first.roles, columns, str(description.name), None)
-    scheme = quantities_of(
-        description, {source.name: source.axes for source in sources}, frame, target, derive
+    quantities = quantities_of(description, {one.name: one.axes for one in sources}, frame, target, derive)
+    measured = [_in_own_units(quantities.measures[source.name], source) for source in sources]
+    channels = Channels(
+        tuple(functional for functional, _ in measured),
+        tuple(output.functional for output in quantities.outputs),
     )
-    if mean.given is None and isinstance(description, Currents) and description.name not in scheme.measures:
-        estimated = MeanModel(Trend(1))  # a uniform flow
-    else:
-        estimated = mean
-    functionals = [m.functional for m in scheme.measures.values()] + [
-        output.functional for output in scheme.outputs
-    ]
-    if mean.covariates and any(functional.order or functional.offsets != ((),) for functional in functionals):
+    if mean.covariates and any(one.order or one.offsets != ((),) for one in channels.every):
         raise ObjmapError("An operator cannot act on a trend's covariates, which are known only at points.")
-    offsets: dict[int, float] = {}
-    members, observed = [], []
-    for source in sources:
-        functional, shift = _in_own_units(scheme.measures[source.name], source)
-        own = OperatorMean(
-            mean.given,
-            mean.coords,
-            functional=functional,
-            fields=tuple(scheme.fields.values()),
-            offsets=dict(offsets),
-            space=frame.space,
-            axes_like=columns,
-            direction=direction if any(deriv.heading for deriv, _ in functional.derivatives) else None,
-            shift=shift,
-        )
-        drop_equator(source, functional)
-        read = read_observations(source.axes, source.name, source.roles, own, source.errors, target, may_pool)
-        members.append(with_counts(read))
+    known = OperatorMean(
+        mean.given,
+        mean.coords,
+        functional=VALUE,
+        fields=tuple(quantities.fields.values()),
+        space=frame.space,
+        axes_like=columns,
+    )
+    members = []
+    for source, (functional, shift) in zip(sources, measured, strict=True):
+        is_radial = any(deriv.heading for deriv, _ in functional.derivatives)
+        direction = getattr(description, "direction", None) if is_radial else None
+        own = replace(known, functional=functional, direction=direction, shift=shift)
+        axes = off_the_equator(source.axes, source.name, functional)
+        member = read_observations(axes, source.name, source.roles, own, source.errors, target, may_pool)
+        members.append(member)
         if own.direct is not None:
-            offsets.setdefault(own.direct, members[-1].offset)
-        observed.append(functional)
-
-    base, labels = len(columns), label_names(model)
-    channels = Channels(tuple(observed), tuple(output.functional for output in scheme.outputs), base)
+            known = replace(known, offsets={own.direct: member.offset, **known.offsets})
     _check_alike(members)
-    points = joint_points(members, range(len(members)), base, labels)
-    table = _stacked(members, np.concatenate(points))
-    used = [own[member.rows] for own, member in zip(points, members, strict=True)]
-    joint = JointFrame(
-        **{
-            **{f.name: getattr(frame, f.name) for f in fields(Frame)},
-            "variable": str(description.name),
-            "units": next(iter(scheme.fields.values())),
-        },
-        fields=scheme.fields,
+    labels = tuple(label_names(model))
+    functionals = functionals_of(members, range(len(members)), len(columns), labels)
+    used = [own[member.rows] for own, member in zip(functionals, members, strict=True)]
+    frame = replace(
+        frame,
+        fields=quantities.fields,
         observed={str(member.name): member.frame.units for member in members},
         channels=channels,
-        labels={key: base + 2 + i for i, key in enumerate(labels)},
+        labels=labels,
         spreads=tuple(float(np.average(m.spreads, weights=m.table.counts)) or 1.0 for m in members),
-        examples=tuple(own[np.lexsort(own.T)][spaced(np.arange(len(own)), 32)] for own in used),
+        examples=tuple(own[:1] if channels.direct else _examples(own) for own in used),
         potential=getattr(description, "divergent", False),
+        surfaces=cache(partial(read_surface, columns, frame.space)),
     )
-    basis = _basis(estimated, np.concatenate(used), members[0], joint)
+    estimated = mean
+    if (
+        mean.given is None
+        and isinstance(description, Currents)
+        and description.name not in quantities.measures
+    ):
+        estimated = MeanModel(Trend(1))  # a uniform flow
     stacked = replace(
-        members[0], name=description.name, columns=columns, frame=joint, mean=mean, basis=basis, table=table
+        members[0],
+        name=description.name,
+        columns=columns,
+        frame=frame,
+        mean=mean,
+        basis=_basis(estimated, Functionals.join(used), columns, frame),
+        table=_stacked(members, Functionals.join(functionals)),
     )
-    means = [own.of_output(output.functional, offsets) for output in scheme.outputs]
-    outputs = (
-        replace(o, mean=m, offset=m.offset(None, str(o.name), 0.0))
-        for o, m in zip(scheme.outputs, means, strict=True)
-    )
-    return stacked, tuple(members), tuple(outputs)
+    return stacked, tuple(members), tuple(_with_mean(output, known) for output in quantities.outputs)
+
+
+def functionals_of(
+    members: Sequence[ObservedVariable],
+    channels: Sequence[int],
+    width: int,
+    labels: Sequence[tuple[str, ...]],
+) -> list[Functionals]:
+    """Each member's rows, with `width` columns of position on the first member's scales.
+
+    Members from another Dataset share a label only if a variable holds it.
+    """
+    ends = np.cumsum([len(member.table.at) for member in members])
+    codes = np.empty((ends[-1], len(labels)), dtype=np.intp)
+    for column, key in enumerate(labels):
+        codes[:, column] = _codes(members, key)
+    result = []
+    for channel, member, own_codes in zip(channels, members, np.split(codes, ends[:-1]), strict=True):
+        points = member.table.points
+        at = replace(member.table.at, position=points[:, :width], labels=own_codes)
+        if channel:
+            at = replace(at, channel=np.full(len(at), channel))
+        if member is not members[0]:
+            pairs = zip(member.columns[:width], members[0].columns, points.T, strict=False)
+            converted = [
+                replace(theirs, values=xr.Variable("row", values), signed=True).like(ours).values.values
+                for theirs, ours, values in pairs
+            ]
+            at = replace(at, position=np.column_stack(converted))
+        if points.shape[1] > width:
+            degrees = units.factor(member.columns[width].units or "degree", "degree") or 1.0
+            at = replace(at, direction=points[:, width] * degrees)
+        result.append(at)
+    return result
+
+
+def _examples(at: Functionals) -> Functionals:
+    """A few observations from all over, whatever order they came in."""
+    return at[spaced(np.lexsort([*at.position.T, at.direction]), 32)]
+
+
+def _with_mean(output: Output, known: OperatorMean) -> Output:
+    mean = replace(known, functional=output.functional)
+    return replace(output, mean=mean, offset=mean.offset(None, str(output.name), 0.0))
 
 
 def _in_own_units(measure: Measure, source: VariableRequest) -> tuple[LinearFunctional, float]:
@@ -123,26 +164,30 @@ def _in_own_units(measure: Measure, source: VariableRequest) -> tuple[LinearFunc
     unit = units_in(source.name, dequantified(source.axes.variables[source.name])[0])
     if not unit or not measure.units or unit == measure.units:
         return measure.functional, 0.0
-    if (linear := units.linear(measure.units, unit)) is None:
+    linear = units.linear(measure.units, unit)
+    if linear is None:
         raise ObjmapError(
             f"{source.name!r} is in {unit!r}, but what it is said to measure is in {measure.units!r}."
         )
     return measure.functional.times(linear[0]), 0.0 if measure.difference else linear[1]
 
 
-def drop_equator(source: VariableRequest, functional: LinearFunctional) -> None:
-    """Velocities near the equator say nothing of the height."""
-    if any(deriv.sine < 0 for deriv, _ in functional.derivatives):
-        variable = dequantified(source.axes.variables[source.name])[0]
-        near = abs(source.axes["lat"].values) < EQUATOR
-        if count := int((variable.notnull() & near).sum()):
-            warn(
-                f"Left out {count} observations of {source.name!r} within {EQUATOR:g} degrees of the "
-                "equator, where geostrophy fails."
-            )
-            source.axes.variables[source.name] = variable.copy(
-                data=variable.where(~near).transpose(*variable.dims).data
-            )
+def off_the_equator(axes: Axes, name: Hashable, functional: LinearFunctional) -> Axes:
+    """A variable without the velocities that are so near the equator that they say nothing of the height."""
+    if not any(deriv.sine < 0 for deriv, _ in functional.derivatives):
+        return axes
+    variable = dequantified(axes.variables[name])[0]
+    near = abs(axes["lat"].values) < EQUATOR
+    count = int((variable.notnull() & near).sum())
+    if not count:
+        return axes
+    warn(
+        f"Left out {count} observations of {name!r} within {EQUATOR:g} degrees of the equator, where "
+        "geostrophy fails."
+    )
+    return axes.with_variables(
+        {name: variable.copy(data=variable.where(~near).transpose(*variable.dims).data)}
+    )
 
 
 def _check_alike(members: Sequence[ObservedVariable]) -> None:
@@ -159,10 +204,13 @@ def _slices(member: ObservedVariable) -> list[tuple[Hashable, int, list[Any] | N
     return [(b.name, b.size, None if b.labels is None else b.labels.tolist()) for b in member.roles.batches]
 
 
-def _stacked(members: Sequence[ObservedVariable], points: Floats) -> Table:
+def _stacked(members: Sequence[ObservedVariable], at: Functionals) -> Table:
     tables = [member.table for member in members]
     if len(tables) == 1:
-        return replace(tables[0], points=points, lazy_points=None)
+        lazy = tables[0].lazy_points
+        return replace(
+            tables[0], at=at, lazy_points=None if lazy is None else lazy[:, : at.position.shape[1]]
+        )
     starts = np.cumsum([0] + [len(table.points) for table in tables])
 
     def joined(field: str, default: float) -> Any:
@@ -175,7 +223,7 @@ def _stacked(members: Sequence[ObservedVariable], points: Floats) -> Table:
         return np.concatenate(full) if width else None
 
     return Table(
-        points,
+        at,
         joined("values", np.nan),
         joined("errors", 0.0),
         [
@@ -188,27 +236,23 @@ def _stacked(members: Sequence[ObservedVariable], points: Floats) -> Table:
     )
 
 
-def _basis(mean: MeanModel, points: Floats, first: ObservedVariable, frame: JointFrame) -> JointBasis:
-    count, columns = len(frame.space.axes), first.columns[: frame.channels.column]
-    spans = np.ptp(points[:, :count], axis=0)
+def _basis(mean: MeanModel, at: Functionals, columns: Sequence[Coordinate], frame: Frame) -> Basis:
+    count = len(frame.space.axes)
+    spans = np.ptp(at.position[:, :count], axis=0)
     spans = np.where(spans > 0, spans, 1.0)
-    touched = points
+    touched = at.position
     if any(functional.order for functional in frame.channels.observed):
         # A slope tells of the field beside its position, so the terms are laid out for a little more room.
-        around = np.repeat(points[:1], 4 * count + 8, axis=0)
+        around = np.repeat(touched[:1], 4 * count + 8, axis=0)
         around[:, :count] += spans * np.random.default_rng(0).uniform(-0.1, 0.1, (len(around), count))
-        touched = np.concatenate([points, around])
-    terms = mean.basis(touched, columns, frame)
-    periods = [getattr(part, "period", np.inf) for part in terms.parts]
-    steps = np.minimum(
-        1e-4 * spans,
-        np.where(np.array(frame.space.axes) == "time", 1e-4 * min(periods, default=np.inf), np.inf),
-    )
-    bases = tuple(Basis() if name == POTENTIAL else terms for name in frame.fields)
-    basis = JointBasis(
-        space=frame.space, bases=bases, fields=tuple(frame.fields), channels=frame.channels, steps=steps
-    )
-    if terms.size > 1 and (lost := basis.undetermined(points)):
+        touched = np.concatenate([touched, around])
+    trend = mean.trend(touched, columns, frame)
+    shortest_period = min((getattr(part, "period", np.inf) for part in trend.parts), default=np.inf)
+    steps = 1e-4 * np.minimum(spans, np.where(np.array(frame.space.axes) == "time", shortest_period, np.inf))
+    trends = {name: FieldTrend() if name == POTENTIAL else trend for name in frame.fields}
+    basis = Basis(frame.space, trends, frame.channels, steps)
+    lost = basis.undetermined(at) if trend.size > 1 and frame.channels.observed != (VALUE,) else []
+    if lost:
         raise ObjmapError(
             f"The observations cannot determine these terms of the mean: {listed(lost)}. Use a trend with "
             "fewer terms, or mean=0."
@@ -216,41 +260,12 @@ def _basis(mean: MeanModel, points: Floats, first: ObservedVariable, frame: Join
     return basis
 
 
-def label_names(model: Covariance | None) -> list[tuple[str, ...]]:
-    """The labels by which a model shares errors."""
-    return list(
-        dict.fromkeys(label_key(part) for part in (components(model) if model else ()) if is_shared(part))
-    )
-
-
-def joint_points(
-    members: Sequence[ObservedVariable], channels: Sequence[int], base: int, labels: Sequence[tuple[str, ...]]
-) -> list[Floats]:
-    """Each member's points on the first one's scales, with its channel, direction and labels.
-
-    Members from another Dataset share a label only if a variable holds it.
-    """
-    first, result = members[0], []
-    for channel, member in zip(channels, members, strict=True):
-        own = member.table.points
-        pairs = zip(member.columns[:base], first.columns, own.T, strict=False)
-        aligned = [
-            replace(c, values=xr.Variable("row", values), signed=True).like(ours).values.values
-            for c, ours, values in pairs
-        ]
-        direction: Floats = np.zeros(len(own))
-        if own.shape[1] > base:
-            direction = own[:, base] * (units.factor(member.columns[base].units or "degree", "degree") or 1.0)
-        result.append(np.column_stack([*aligned, np.full(len(own), channel), direction]))
-    codes = [np.split(_codes(members, key), np.cumsum([len(own) for own in result])[:-1]) for key in labels]
-    return [np.column_stack([own, *(each[i] for each in codes)]) for i, own in enumerate(result)]
-
-
 def _codes(members: Sequence[ObservedVariable], key: tuple[str, ...]) -> Floats:
     """A number for each combination of labels, and -1 where one is missing."""
     tables = []
     for member in members:
-        rows, variables = len(member.table.points), member.axes.variables
+        rows = len(member.table.points)
+        variables = member.axes.variables
         foreign = member.axes.source is not members[0].axes.source
         if key == ROW:
             tables.append(pd.DataFrame({0: np.arange(rows), 1: str((foreign, *member.layout.rows))}))
@@ -303,8 +318,9 @@ def cast_labels(observed: ObservedVariable, rows: Ints) -> Ints | None:
 
 def with_casts(observed: ObservedVariable) -> ObservedVariable | None:
     """A plain variable with a label for each position, if it has many positions and they mostly repeat."""
-    frame, table = observed.frame, observed.table
-    if isinstance(frame, JointFrame):
+    frame = observed.frame
+    table = observed.table
+    if not frame.pointwise:
         return observed if POSITION in frame.labels else None
     places = cast_positions(observed)
     # One column is enough to rule out most data, and far cheaper.
@@ -314,22 +330,5 @@ def with_casts(observed: ObservedVariable) -> ObservedVariable | None:
     distinct = np.median([len(np.unique(labels[rows])) for rows in table.groups])
     if not _mostly_repeat(float(distinct), float(np.median(table.counts))):
         return None
-    points = np.column_stack([table.points, np.zeros((len(labels), 2)), labels])
-    channels = Channels((LinearFunctional.value(),), (LinearFunctional.value(),), len(observed.columns))
-    joint = JointFrame(
-        **{field.name: getattr(frame, field.name) for field in fields(Frame)},
-        fields={frame.variable: frame.units},
-        observed={frame.variable: frame.units},
-        channels=channels,
-        labels={POSITION: channels.column + 2},
-        spreads=(float(np.average(observed.spreads, weights=table.counts)) or 1.0,),
-        examples=(points[observed.rows[:1]],),
-    )
-    basis = JointBasis(
-        space=frame.space,
-        bases=(observed.basis,),
-        fields=(frame.variable,),
-        channels=channels,
-        steps=np.ones(0),
-    )
-    return replace(observed, frame=joint, basis=basis, table=replace(table, points=points, lazy_points=None))
+    table = replace(table, at=replace(table.at, labels=labels[:, None]))
+    return replace(observed, frame=replace(frame, labels=(POSITION,)), table=table)

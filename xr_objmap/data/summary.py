@@ -1,4 +1,4 @@
-"""One pass over the values, a chunk at a time, for all that must be known before a map is planned."""
+"""Summary statistics: one pass over the values, a chunk at a time, for all that planning a map needs."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -27,9 +27,12 @@ class SummaryStatistics:
     losses: Ints
 
     def add(self, part: "SummaryStatistics", rows: slice, columns: slice) -> None:
-        before, more = self.counts[:, columns].copy(), part.counts
-        share, step = more / np.maximum(before + more, 1), part.means - self.means[:, columns]
-        self.census, self.losses = self.census + part.census, self.losses + part.losses
+        before = self.counts[:, columns].copy()
+        more = part.counts
+        share = more / np.maximum(before + more, 1)
+        step = part.means - self.means[:, columns]
+        self.census = self.census + part.census
+        self.losses = self.losses + part.losses
         self.used[rows] |= part.used
         self.counts[:, columns] += more
         self.gaps[:, columns] += part.gaps

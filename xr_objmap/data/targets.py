@@ -1,4 +1,4 @@
-"""A target as plain arrays, and the way back from a map's layers to its dimensions."""
+"""A target as plain arrays, the weights of its cells, and the way back from a map to its dimensions."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -33,7 +33,8 @@ class LabelledTarget:
 
     def arrange(self, layer: Array, missing: Bools) -> xr.Variable:
         """A layer of (slice, *plain) on the result's dimensions, NaN in the `missing` slices."""
-        slices, shape = self.slices, tuple(self.sizes[d] for d in self.mapped)
+        slices = self.slices
+        shape = tuple(self.sizes[d] for d in self.mapped)
         index = slices.values.clip(0)
         layer = layer if self.mapped else layer[:, 0]
         if set(slices.dims) & set(self.mapped):
@@ -46,7 +47,8 @@ class LabelledTarget:
             if index.ndim != 1:
                 layer = layer.reshape(index.shape + shape) if index.ndim else layer[0]
             result = xr.Variable((*slices.dims, *self.mapped), layer)
-        if (gone := (slices.values < 0) | missing[index]).any():
+        gone = (slices.values < 0) | missing[index]
+        if gone.any():
             result = result.where(slices.copy(data=~gone))
         return (result if self.mask is None else result.where(self.mask)).set_dims(self.sizes)  # type: ignore[no-any-return]
 
@@ -58,14 +60,16 @@ def read_targets(axes: Axes, observed: ObservedVariable, mask: Any = None) -> La
     mapped = tuple(d for d in sizes if any(d in c.dims for c in columns))
 
     coords = {k: v for k, v in axes.variables.items() if _is_kept(axes, k) and set(v.dims) <= sizes.keys()}
-    slices, gained = xr.Variable((), 0), {}
+    slices = xr.Variable((), 0)
+    gained = {}
     for batch, chosen in zip(observed.roles.batches, selections, strict=True):
         if chosen is None:
             if batch.name in mapped or sizes.get(batch.name, batch.size) != batch.size:
                 raise ObjmapError(
                     f"The data are batched along {batch.name!r}, which the target uses too. Rename one."
                 )
-            chosen, gained[batch.name] = xr.Variable((batch.name,), np.arange(batch.size)), batch.size
+            chosen = xr.Variable((batch.name,), np.arange(batch.size))
+            gained[batch.name] = batch.size
             coords |= {name: v for name, v in batch.coords.items() if name not in coords}
         slices = (slices * batch.size + chosen).where((slices >= 0) & (chosen >= 0), -1)
     for kind in ("z", "time"):
@@ -128,20 +132,23 @@ def _sizes(axes: Axes, used: list[xr.Variable], observed: ObservedVariable) -> d
         dims = [d for d in dims if d in needed | labelled]
         dims = next((list(v.dims) for v in axes.variables.values() if set(v.dims) == set(dims)), dims)
     allowed = needed | {batch.name for batch in observed.roles.batches}
-    if idle := [d for d in dims if d not in allowed and source.sizes[d] != 1]:
+    idle = [d for d in dims if d not in allowed and source.sizes[d] != 1]
+    if idle:
         raise ObjmapError(
             f"The target's dimension {listed(idle)} is neither a mapped axis (those are "
             f"{listed(observed.roles.mapped)}) nor a batch of the observations. Select one value of it, or "
             "drop it."
         )
-    if empty := [d for d in dims if not source.sizes[d]]:
+    empty = [d for d in dims if not source.sizes[d]]
+    if empty:
         raise ObjmapError(f"The target is empty along {listed(empty)}. Check the selection that made it.")
     return {d: source.sizes[d] for d in dims}
 
 
 def _renamed(mask: xr.DataArray, axes: Axes, sizes: Mapping[Hashable, int]) -> xr.DataArray:
     """A mask with the target's names for the dimensions that are its axes."""
-    own, names = Axes(mask), {}
+    own = Axes(mask)
+    names = {}
     for dimension in set(mask.dims) - sizes.keys():
         kind = own.kind_named(dimension)
         if kind and axes.has(kind) and (name := axes[kind].name) in sizes and name not in mask.coords:
@@ -179,7 +186,8 @@ def on_target(given: Any, argument: str, axes: Axes, sizes: Mapping[Hashable, in
     given = _renamed(given, axes, sizes)
     given = given.squeeze([d for d in given.dims if d not in sizes and given.sizes[d] == 1])
     for d in given.xindexes.keys() & axes.source.xindexes.keys() & set(given.dims):
-        ours, theirs = (_labels(one, d) for one in (given, axes.source))
+        ours = _labels(given, d)
+        theirs = _labels(axes.source, d)
         if not ours.equals(theirs):
             if ours.is_unique and theirs.isin(ours).all():
                 given = given.isel({d: ours.get_indexer(theirs)})
@@ -201,7 +209,8 @@ def _check_positions(own: Axes, target: Axes, argument: str) -> None:
         if not (own.has(kind) and target.has(kind)) or own.likeliest(kind) in own.source.dims:
             continue
         if own.dims(kind) and set(own.dims(kind)) == set(target.dims(kind)):
-            ours, theirs = own[kind].like(target[kind]).values, target[kind].values
+            ours = own[kind].like(target[kind]).values
+            theirs = target[kind].values
             gap = abs((ours - theirs + 180) % 360 - 180 if kind == "lon" else ours - theirs)
             if (gap > 1e-4 + 1e-6 * abs(theirs)).any():
                 raise ObjmapError(
@@ -219,7 +228,8 @@ def given_weights(weights: Any, targets: LabelledTarget) -> xr.Variable:
 
 def cell_sizes(targets: LabelledTarget, space: Space) -> xr.Variable:
     """Areas, volumes or durations. Cells reach half way to their neighbours; scattered points are equal."""
-    plain, sizes = targets.plain, np.ones(targets.plain.shape)
+    plain = targets.plain
+    sizes = np.ones(targets.plain.shape)
     along = [[d for d in range(len(plain.shape)) if plain.varies(c, d)] for c in range(len(space.axes))]
     if (
         space.horizontal == HORIZONTAL

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from ..cf.axes import Axes
 from ..cf.variables import dequantified, require, units_in
 from ..exceptions import ObjmapError
 from ..model.amount import Amount
@@ -31,7 +32,8 @@ class Transform:
         """For observations that were read about a mean of zero."""
         table = raw.table
         if kind == "log":
-            if bad := int((table.values[raw.rows] <= 0).sum()):
+            bad = int((table.values[raw.rows] <= 0).sum())
+            if bad:
                 raise ObjmapError(
                     f"transform='log' needs positive values, but {bad} of {raw.name!r} are zero or "
                     "negative. Mask them, add a constant, or use transform='normal_score'."
@@ -85,20 +87,22 @@ class Transform:
             require_full_arrays("A map with transform=")
         return xr.apply_ufunc(function, values, dask="parallelized", output_dtypes=[float], keep_attrs=False)
 
-    def apply(self, raw: ObservedVariable, errors: Sequence[str]) -> None:
-        """Replace the variable, and its errors, in the side that `raw` was read from."""
-        variables, used = raw.axes.variables, np.isin(np.arange(len(raw.table.points)), raw.rows)
-        values = raw.layout.unfold(np.where(used[:, None], raw.table.values, np.nan)).transpose(
-            *variables[raw.name].dims
-        )
+    def apply(self, raw: ObservedVariable, errors: Sequence[str]) -> Axes:
+        """The axes that `raw` was read from, with the variable and its errors transformed."""
+        variables = raw.axes.variables
+        used = raw.table.group_of_rows >= 0
+        values = raw.layout.unfold(np.where(used[:, None], raw.table.values, np.nan))
+        values = values.transpose(*variables[raw.name].dims)
+        transformed = {raw.name: self.forward(values)}
         for key in errors:
-            name, std = require(variables, key, ""), standard_errors(raw.axes, key, raw.name, raw.frame.units)
-            variables[name] = self.error(values, std)
-        variables[raw.name] = self.forward(values)
+            std = standard_errors(raw.axes, key, raw.name, raw.frame.units)
+            transformed[require(variables, key, "")] = self.error(values, std)
+        return raw.axes.with_variables(transformed)
 
     def mean(self, mean: MeanModel, raw: ObservedVariable) -> MeanModel:
         """A known mean with units is one of the variable itself. A bare one is already transformed."""
-        given, unit = mean.given, raw.frame.units
+        given = mean.given
+        unit = raw.frame.units
         if isinstance(given, Amount) and given.units:
             return replace(
                 mean, given=Amount(float(self._forward(np.array(mean.offset(unit, str(raw.name), 0.0)))))

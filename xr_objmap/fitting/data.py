@@ -1,4 +1,4 @@
-"""The separations that the observations sample, which bound the lengths that they can tell."""
+"""The slices that a fit looks at, the separations that they sample, and whether they can bear a fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,14 +8,15 @@ from scipy.spatial import cKDTree
 
 from ..exceptions import ObjmapError, warn
 from ..kernels.basis import Basis
-from ..model.frame import Frame
+from ..model.frame import Frame, length_keys
+from ..model.noise import POSITION
 from ..numerics.arrays import Floats, spaced
-from ..numerics.geometry import HORIZONTAL
 from ..numerics.neighbours import canonical_order
 from ..solvers.source import Series, Table
 
 #: The most observations, and slices, from which the parameters that a batch shares are found.
-_OBSERVATIONS, _SLICES = 20_000, 200
+_OBSERVATIONS = 20_000
+_SLICES = 200
 _FEW = 20
 
 
@@ -32,9 +33,9 @@ class Extent:
 
 def sampled_extents(frame: Frame, points: Sequence[Floats]) -> dict[str, Extent]:
     """For each key of a length mapping, over some slices' points."""
-    space, found = frame.space, dict[str, Extent]()
-    keys = ["horizontal"] * bool(space.horizontal) + [axis for axis in space.axes if axis not in HORIZONTAL]
-    for key in keys:
+    space = frame.space
+    found = dict[str, Extent]()
+    for key in length_keys(space):
         columns = [i for i, axis in enumerate(space.directions) if axis == key or axis in frame.spanned(key)]
         each = [_extent(space.cartesian(part)[:, columns]) for part in points]
         wide = [extent for extent in each if extent.span > 0] or each
@@ -81,14 +82,16 @@ class FittingData:
         able = np.flatnonzero(counts > basis.size + 1)
         most = int(np.clip(_OBSERVATIONS // max(np.median(counts[able]) if len(able) else 1, 1), 8, _SLICES))
         chosen = table.marked(spaced(able, most))
-        series, squares, freedom = [], 0.0, 0
+        series = []
+        squares = 0.0
+        freedom = 0
         for one in table.series(chosen):
             residual = np.square(trend_residuals(basis, one)).sum(axis=0)
             varied = (residual > 1e-24 * np.square(one.values).sum(axis=0)) & (np.ptp(one.values, axis=0) > 0)
             if varied.any():
-                series.append(one.take(varied))
+                series.append(one.of_slices(varied))
                 squares += residual[varied].sum()
-                freedom += (len(one.points) - basis.size) * int(varied.sum())
+                freedom += (len(one) - basis.size) * int(varied.sum())
         advice = "Give the covariance in full, as in covariance=om.Markov(1.0, '50 km') + om.Noise(0.1)."
         if len(able) and not series:
             raise ObjmapError(
@@ -101,14 +104,14 @@ class FittingData:
                 f"The data can't determine a covariance: {frame.variable!r} has too few observations, "
                 f"{counts.max()}{each}, for {parameters} parameters and the mean. {advice}"
             )
-        found = sampled_extents(frame, [one.points for one in series[:8]])
+        found = sampled_extents(frame, [one.at.position for one in series[:8]])
         if freedom < _FEW:
             warn(
                 f"Too few observations of {frame.variable!r} ({counts.sum()}) to determine a covariance "
                 "well: its lengths and errors are rough guesses. Hold what you know, as in "
                 "om.Markov(length='50 km')."
             )
-        elif all(on_one_line(frame, one.points) for one in series):
+        elif all(on_one_line(frame, one.at.position) for one in series):
             warn(
                 f"The positions of {frame.variable!r} are collinear, so the data can't determine the "
                 "covariance across their line. Trust the map only along it."
@@ -116,14 +119,16 @@ class FittingData:
         return cls(frame, basis, table, series, found, float(squares / freedom))
 
     def of_casts(self, frame: Frame, basis: Basis, table: Table) -> "FittingData":
-        """The same slices, from a table whose last column labels casts.
+        """The same slices, from a table that labels casts.
 
         Vertical structure far outweighs horizontal in such data, so lengths are kept from shrinking to one
         cast.
         """
         chosen = table.marked(np.concatenate([one.slices for one in self.series]))
         series = list(table.series(chosen))
-        share = 0.1 / np.sqrt(max(len(np.unique(one.points[:, -1])) for one in series))
+        share = 0.1 / np.sqrt(
+            max(len(np.unique(one.at.labels[:, frame.labels.index(POSITION)])) for one in series)
+        )
         flat = ("horizontal", "x", "y")
         found = {k: replace(e, shortest=share * e.span) if k in flat else e for k, e in self.extents.items()}
         return FittingData(frame, basis, table, series, found, self.variance)
@@ -131,7 +136,7 @@ class FittingData:
 
 def trend_residuals(basis: Basis, series: Series) -> Floats:
     """The values about their ordinary least-squares mean."""
-    terms = basis(series.points)
+    terms = basis(series.at)
     return (
         series.values - terms @ np.linalg.lstsq(terms, series.values, rcond=1e-9)[0]
         if basis.size

@@ -33,14 +33,20 @@ Evaluate = Callable[[list[Floats]], Iterable[Score]]
 def minimise(
     evaluate: Evaluate, start: Floats, low: Floats, high: Floats, enough: float, steps: int
 ) -> Minimum:
-    """Search for so many `steps`, or until one gains under `enough`. `evaluate` scores several points."""
+    """Fisher scoring, ``x <- x - (I + damping)^-1 gradient`` with ``I`` the expected information.
+
+    The damping is Levenberg and Marquardt's. It takes so many `steps`, or stops when one gains under
+    `enough`. `evaluate` scores several points.
+    """
     x = start.clip(low, high)
     (here,) = evaluate([x])
     information: Floats = np.eye(len(x))
     for _ in range(steps if len(x) else 0):
         gradient, information = _derivatives(evaluate, x, here)
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
-        trial, there, damping = x, here, 1e-3
+        trial = x
+        there = here
+        damping = 1e-3
         while damping < 1e9:
             step = np.zeros_like(x)
             step[free] = -np.linalg.solve(
@@ -53,7 +59,8 @@ def minimise(
                 break
             (score,) = evaluate([(x + step).clip(low, high)])
             if score.deviance < here.deviance:
-                trial, there = (x + step).clip(low, high), score
+                trial = (x + step).clip(low, high)
+                there = score
                 # The information is only the expected curvature. A parabola along the step corrects it.
                 slope = gradient @ (trial - x)
                 best = (
@@ -62,11 +69,16 @@ def minimise(
                     else 1.0
                 )
                 if abs(best - 1) > 0.25:
-                    (score,) = evaluate([other := (x + best * (trial - x)).clip(low, high)])
-                    trial, there = (other, score) if score.deviance < there.deviance else (trial, there)
+                    other = (x + best * (trial - x)).clip(low, high)
+                    (score,) = evaluate([other])
+                    if score.deviance < there.deviance:
+                        trial = other
+                        there = score
                 break
             damping = max(damping, 0.3 * -gradient @ step / (step @ step))
-        gain, x, here = here.deviance - there.deviance, trial, there
+        gain = here.deviance - there.deviance
+        x = trial
+        here = there
         if gain < enough:
             break
     return Minimum(x, here.deviance, np.sqrt(2 * np.diag(np.linalg.inv(information + 1e-8 * np.eye(len(x))))))

@@ -11,15 +11,27 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import cKDTree
 
 from ..model.amount import Amount
-from ..model.covariance import Component, Covariance, map_components
+from ..model.covariance import (
+    Component,
+    Covariance,
+    length_axes,
+    map_components,
+    parameters_of,
+    value_of,
+    with_numbers,
+)
+from ..model.numeric import kernel_of
+from ..model.parameters import Key
 from ..numerics.arrays import Floats
 from ..solvers.resources import thread_pool
 from .data import FittingData
-from .reml import arrange_blocks, likelihood_innovations, relative_noise
+from .reml import likelihood_innovations, relative_noise, share_blocks
 
 #: The logarithms of the factors that are tried, and the standard deviations of their priors.
-_LENGTHS, _VARIANCES = np.linspace(-1.5, 1.5, 5), np.linspace(-5.0, 4.0, 6)
-_LENGTH_PRIOR, _VARIANCE_PRIOR = 0.5, 1.5
+_LENGTHS = np.linspace(-1.5, 1.5, 5)
+_VARIANCES = np.linspace(-5.0, 4.0, 6)
+_LENGTH_PRIOR = 0.5
+_VARIANCE_PRIOR = 1.5
 _BLOCKS = 800
 
 
@@ -34,7 +46,8 @@ def local_factors(
         tried if may else np.zeros(1) for tried, may in zip((_VARIANCES, _LENGTHS), free, strict=True)
     )
     places, log_variance, square = _innovations(data, model, variances, lengths)
-    tree, fine = cKDTree(places), [_finer(tried) for tried in (variances, lengths)]
+    tree = cKDTree(places)
+    fine = [_finer(tried) for tried in (variances, lengths)]
     v, s = np.meshgrid(fine[0][0], fine[1][0], indexing="ij")
     prior = (v / _VARIANCE_PRIOR) ** 2 + (s / _LENGTH_PRIOR) ** 2
     result = np.empty((2, len(centres)))
@@ -66,18 +79,15 @@ def _innovations(
     data: FittingData, model: Covariance, variances: Floats, lengths: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Where the observations are, and for every trial the two parts of each one's deviance."""
-    frame, series = data.frame, data.series
-    kernel, total = frame.kernel(model), sum(len(one.points) for one in series)
-    designs = [
-        arrange_blocks(data, kernel, one, max(_BLOCKS * len(one.points) // total, 3)) for one in series
-    ]
+    frame = data.frame
+    series = data.series
+    kernel = kernel_of(frame, model)
+    designs = share_blocks(data.basis, kernel, series, _BLOCKS)
     batched = data.table.counts.size > 1
 
     def trial(logs: tuple[float, float]) -> Floats:
-        factor, stretched = (
-            np.exp(logs[0]),
-            frame.kernel(map_components(model, lambda p: _stretched(p, np.exp(logs[1])))),
-        )
+        factor = np.exp(logs[0])
+        stretched = kernel_of(frame, map_components(model, lambda p: _stretched(p, np.exp(logs[1]))))
         parts = []
         for one, scale in zip(designs, scales, strict=True):
             found = likelihood_innovations(stretched.normalised(), one, noises[id(one)] / factor)
@@ -92,21 +102,19 @@ def _innovations(
         own = [likelihood_innovations(kernel.normalised(), one, noises[id(one)]).variances for one in designs]
         scales = own if batched else [np.full(1, kernel.variance)]
         trials = np.array(list(pool.map(trial, product(variances, lengths))))
-    points = np.concatenate([one.points[one.rows] for one in designs])
+    points = np.concatenate([one.series.at.position[one.rows] for one in designs])
     flat = 3 if frame.space.sphere else len(frame.space.horizontal) or 1
     log_variance, square = trials.transpose(1, 2, 0).reshape(2, len(points), len(variances), len(lengths))
     return frame.space.cartesian(points)[:, :flat], log_variance, square
 
 
-def is_stretched(part: Component, key: str) -> bool:
-    """Whether a local fit varies this entry of a bound part: a horizontal length, or the only one."""
-    lengths = [k for k in part._amounts if k.startswith("length.")]
-    return (
-        not part.is_noise and key in lengths and (key not in ("length.z", "length.time") or len(lengths) == 1)
-    )
+def is_stretched(part: Component, key: Key) -> bool:
+    """Whether a local fit varies this number of a bound component: a horizontal length, or the only one."""
+    if part.is_noise or key.name != "length":
+        return False
+    return key.axis not in ("z", "time") or len(length_axes(part)) == 1
 
 
 def _stretched(part: Component, factor: float) -> Component:
-    return part._with(
-        {k: Amount(a.value * factor) if a and is_stretched(part, k) else a for k, a in part._amounts.items()}
-    )
+    keys = (key for key in parameters_of(part).numbers if is_stretched(part, key))
+    return with_numbers(part, {key: Amount(value_of(part, key) * factor) for key in keys})

@@ -1,21 +1,35 @@
-"""The unknown parameters of a model as one vector, each of order one."""
+"""The free parameters of a model as one vector, each of order one: logarithms, but for angles and speeds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from math import prod
 
 import numpy as np
 
 from ..exceptions import ObjmapError
 from ..model.amount import Amount
-from ..model.covariance import Component, Covariance, components, map_components, value_of
+from ..model.covariance import (
+    Component,
+    Covariance,
+    components,
+    map_components,
+    parameters_of,
+    value_of,
+    with_numbers,
+)
 from ..model.frame import Frame
+from ..model.noise import noise_options
+from ..model.numeric import typical_variances
+from ..model.parameters import ANGLE, NU, VARIANCE, Key
 from ..numerics.arrays import Floats
 from .data import Extent
 
 #: The longest length, in spans of the data, and the shortest, in their spacings.
-LONGEST, SHORTEST = 20.0, 0.05
-_NOISE, _SIGNAL = (1e-7, 1e3), (1e-5, 1e5)
+LONGEST = 20.0
+SHORTEST = 0.05
+_NOISE = (1e-7, 1e3)
+_SIGNAL = (1e-5, 1e5)
 
 
 @dataclass(frozen=True)
@@ -23,7 +37,7 @@ class FreeParameter:
     """The parameter is ``unit * x`` if it is `linear`, and ``unit * exp(x)`` if not."""
 
     part: int  #: in the order of `components`
-    key: str
+    key: Key
     unit: float
     start: float
     low: float
@@ -60,45 +74,33 @@ class FreeParameters:
     ) -> "FreeParameters":
         """For a bound model, and data with these extents and this variance."""
         every = list(components(model))
-        fixed: dict[tuple[int, str], float] = {}
-        sized, held, first = [], False, 0
-        for term in model.terms:
-            own = range(first, first := first + len(term.factors))
-            open_ = sorted(
+        fixed: dict[tuple[int, Key], float] = {}
+        sized: dict[int, float] = {}  # for each component whose size is fitted, that of the rest of its term
+        any_held = False
+        for own in term_spans(model):
+            unknown = sorted(
                 (i for i in own if None in _sizes(every[i]).values()), key=lambda i: not every[i].coupled
             )
-            fixed |= {(i, "variance"): 1.0 for i in open_[1:]}  # a product has one size
-            rest = prod(value_of(every[i], next(iter(_sizes(every[i])), "")) for i in own if i not in open_)
-            sized += [(i, rest or 1.0) for i in open_[:1]]
-            held |= not open_ and (bool(rest) or "error" in every[own[0]]._options)
-        signals = [i for i, _ in sized if not every[i].is_noise]
-        profiled = profile and not held and bool(signals) and not any(part.coupled for part in every)
+            known = (_sizes(every[i]) for i in own if i not in unknown)
+            rest = prod(next((amount.value for amount in sizes.values() if amount), 0.0) for sizes in known)
+            if unknown:
+                sized[unknown[0]] = rest or 1.0
+                fixed |= {(i, VARIANCE): 1.0 for i in unknown[1:]}  # a product has one size
+            elif rest or noise_options(every[own[0]]).error:
+                any_held = True
+        signals = [i for i in sized if not every[i].is_noise]
+        profiled = profile and not any_held and bool(signals) and not any(part.coupled for part in every)
         free = []
-        for i, rest in sized:
-            start, limits = (0.1, _NOISE) if every[i].is_noise else (1.0, _SIGNAL)
-            for key in _sizes(every[i]):
-                if profiled and i == signals[0]:
-                    fixed[i, key] = 1 / rest
-                elif key == "variance" or len(set(key.split("."))) == 2:
-                    low, high = np.log(limits)
-                    free.append(
-                        FreeParameter(
-                            i, key, 1 / rest, np.log(start), low, high, usual=(np.log(1e-4), np.inf)
-                        )
-                    )
-                else:
-                    free.append(FreeParameter(i, key, 1.0, 0.0, -30.0, 30.0, linear=True))
+        for i, rest in sized.items():
+            if profiled and i == signals[0]:
+                fixed[i, VARIANCE] = 1 / rest
+            else:
+                free += [_free_size(i, key, rest, every[i].is_noise) for key in _sizes(every[i])]
         for i, part in enumerate(every):
-            keys = [
-                key for key, amount in part._amounts.items() if amount is None and key not in _sizes(part)
-            ]
-            free += [
-                _unknown(frame, extents, i, key, sum(u.key == key for u in free) * (not part.is_noise))
-                for key in keys
-            ]
-        return cls(
-            frame, _filled(model, fixed), tuple(free), profiled, frozenset(i for i, _ in sized), variance
-        )
+            keys = [key for key in parameters_of(part).unknown if key.name != "variance"]
+            earlier = [] if part.is_noise else [one.key for one in free]
+            free += [_free_shape(frame, extents, i, key, earlier.count(key)) for key in keys]
+        return cls(frame, _filled(model, fixed), tuple(free), profiled, frozenset(sized), variance)
 
     def vector(self, field: str) -> Floats:
         return np.array([getattr(parameter, field) for parameter in self.free], dtype=float)
@@ -112,88 +114,97 @@ class FreeParameters:
         return np.array([u.excess(value) for u, value in zip(self.free, x, strict=True)])
 
     def at(self, x: Floats) -> Covariance:
-        """The model for a vector, whose variances are relative to what the frame finds typical."""
-        model = _filled(self.model, {(u.part, u.key): u.value(v) for u, v in zip(self.free, x, strict=True)})
+        """The model for a vector, whose variances are relative to what is typical of the data."""
+        values = {(one.part, one.key): one.value(entry) for one, entry in zip(self.free, x, strict=True)}
+        model = _filled(self.model, values)
         owners = [(term, part) for term in model.terms for part in term.factors]
-        sizes = {
-            i: _sized(owners[i][1], self.frame.typical(owners[i][0], self.variance)) for i in self.scaled
-        }
-        return _filled(model, {(i, key): value for i, own in sizes.items() for key, value in own.items()})
+        sizes: dict[tuple[int, Key], float] = {}
+        for i in self.scaled:
+            term, part = owners[i]
+            own = _sized(part, typical_variances(self.frame, term, self.variance))
+            sizes |= {(i, key): value for key, value in own.items()}
+        return _filled(model, sizes)
 
     def finished(self, x: Floats, scale: float = 1.0) -> Covariance:
         """The model at `x` with its fitted variances scaled, to the digits that a fit can claim."""
         every = list(components(self.at(x)))
-        values = {(u.part, u.key): value_of(every[u.part], u.key) for u in self.free}
+        values = {(one.part, one.key): value_of(every[one.part], one.key) for one in self.free}
         values |= {(i, key): scale * value_of(every[i], key) for i in self.scaled for key in _sizes(every[i])}
-        for i, key in list(values):
-            if key == "angle":
-                values[i, key] = (values[i, key] + 90) % 180 - 90
-                pair = [(i, "length.x"), (i, "length.y")]
-                # Of the two ways to say the same, the one with x along the longer length is chosen.
-                if all(k in values for k in pair) and values[pair[0]] < values[pair[1]]:
-                    values[pair[0]], values[pair[1]] = values[pair[1]], values[pair[0]]
-                    values[i, key] = values[i, key] % 180 - 90
+        for i in [i for i, key in values if key == ANGLE]:
+            values[i, ANGLE] = (values[i, ANGLE] + 90) % 180 - 90
+            along = (i, Key("length", "x"))
+            across = (i, Key("length", "y"))
+            # Of the two ways to say the same, the one with x along the longer length is chosen.
+            if along in values and across in values and values[along] < values[across]:
+                values[along], values[across] = values[across], values[along]
+                values[i, ANGLE] = values[i, ANGLE] % 180 - 90
         return _filled(self.model, {key: float(f"{value:.6g}") for key, value in values.items()})
 
 
-def _sizes(part: Component) -> dict[str, Amount | None]:
-    return {key: amount for key, amount in part._amounts.items() if key.startswith(("variance", "cross."))}
+def _sizes(part: Component) -> dict[Key, Amount | None]:
+    return parameters_of(part).named("variance")
 
 
-def _sized(part: Component, typical: Floats) -> dict[str, float]:
-    """A part's variances, from relative ones. Off the diagonal they come as a triangular root's entries."""
+def term_spans(model: Covariance) -> list[range]:
+    """The components of each term, by their place in `components`."""
+    ends = accumulate((len(term.factors) for term in model.terms), initial=0)
+    return [range(start, stop) for start, stop in pairwise(ends)]
+
+
+def _sized(part: Component, typical: Floats) -> dict[Key, float]:
+    """A component's variances, from relative ones. Off the diagonal those are a triangular root's."""
     if not part.coupled:
-        return {"variance": value_of(part, "variance") * float(typical[0])}
+        return {VARIANCE: value_of(part, VARIANCE) * float(typical[0])}
     size = range(len(part.coupled))
-    root = np.array(
-        [[value_of(part, f"cross.{j}.{i}") if j < i else float(i == j) for j in size] for i in size]
-    )
-    root *= (
-        np.sqrt([value_of(part, f"cross.{i}.{i}") for i in size] * typical) / np.linalg.norm(root, axis=1)
-    )[:, None]
-    return {f"cross.{i}.{j}": float(root[i] @ root[j]) for i in size for j in size if i <= j}
+    entries = np.array([[value_of(part, Key.entry(i, j)) for j in size] for i in size])
+    root = np.tril(entries, -1) + np.eye(len(entries))
+    root *= (np.sqrt(np.diag(entries) * typical) / np.linalg.norm(root, axis=1))[:, None]
+    return {Key.entry(i, j): float(root[i] @ root[j]) for i in size for j in size if i <= j}
 
 
-def _unknown(frame: Frame, extents: Mapping[str, Extent], part: int, key: str, earlier: int) -> FreeParameter:
-    name, _, axis = key.partition(".")
-    if name == "angle":
+def _free_size(part: int, key: Key, rest: float, is_noise: bool) -> FreeParameter:
+    """A variance or a covariance. `rest` is the variance of the other factors of its term."""
+    if key.pair and key.pair[0] != key.pair[1]:
+        return FreeParameter(part, key, 1.0, 0.0, -30.0, 30.0, linear=True)
+    low, high = np.log(_NOISE if is_noise else _SIGNAL)
+    start = np.log(0.1 if is_noise else 1.0)
+    return FreeParameter(part, key, 1 / rest, start, low, high, usual=(np.log(1e-4), np.inf))
+
+
+def _free_shape(
+    frame: Frame, extents: Mapping[str, Extent], part: int, key: Key, earlier: int
+) -> FreeParameter:
+    """Any other parameter. `earlier` counts the terms before this one that have it free too."""
+    if key == ANGLE:
         return FreeParameter(part, key, 45.0, 0.0, -np.inf, np.inf, linear=True)
-    if name == "nu":
-        return FreeParameter(
-            part,
-            key,
-            frame.order + 1.0,
-            0.0,
-            *np.log(np.array([frame.order + 0.1, 10.0]) / (frame.order + 1)),
-        )
-    for along in (axis, "time") if name == "velocity" else (axis,):
+    if key == NU:
+        unit = frame.order + 1.0
+        return FreeParameter(part, key, unit, 0.0, np.log((frame.order + 0.1) / unit), np.log(10.0 / unit))
+    for along in (key.axis, "time") if key.name == "velocity" else (key.axis,):
         if not extents[along].span:
             raise ObjmapError(
-                f"The data can't determine a {name} along {along!r}: all the observations of "
+                f"The data can't determine a {key.name} along {along!r}: all the observations of "
                 f"{frame.variable!r} are at one place on it. Give that parameter, or leave the axis out "
                 "with axes=."
             )
-    extent = extents[axis]
-    if name == "velocity":
+    extent = extents[key.axis]
+    if key.name == "velocity":
         return FreeParameter(
             part, key, extent.middle / extents["time"].middle, 0.0, -100.0, 100.0, linear=True
         )
-    low, high = np.log(
-        np.array([max(SHORTEST * extent.spacing, extent.shortest), LONGEST * extent.span]) / extent.middle
-    )
-    # The terms of a sum start at different lengths, or they would never part.
-    return FreeParameter(
-        part, key, extent.middle, min(1.5 * earlier, high), low, high, usual=(-np.inf, high - np.log(LONGEST))
-    )
+    low = np.log(max(SHORTEST * extent.spacing, extent.shortest) / extent.middle)
+    high = np.log(LONGEST * extent.span / extent.middle)
+    start = min(
+        1.5 * earlier, high
+    )  # the terms of a sum start at different lengths, or they would never part
+    return FreeParameter(part, key, extent.middle, start, low, high, usual=(-np.inf, high - np.log(LONGEST)))
 
 
-def _filled(model: Covariance, values: Mapping[tuple[int, str], float]) -> Covariance:
-    counter = iter(range(10**6))
+def _filled(model: Covariance, values: Mapping[tuple[int, Key], float]) -> Covariance:
+    indices = iter(range(len(list(components(model)))))
 
     def fill(part: Component) -> Component:
-        index = next(counter)
-        return part._with(
-            {**part._amounts, **{key: Amount(v) for (i, key), v in values.items() if i == index}}
-        )
+        index = next(indices)
+        return with_numbers(part, {key: Amount(value) for (i, key), value in values.items() if i == index})
 
     return map_components(model, fill)

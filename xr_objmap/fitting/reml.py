@@ -1,26 +1,29 @@
-"""The restricted Gaussian likelihood, exact for few observations and in blocks for many.
+"""The restricted (REML) likelihood of a model: exact for few observations, and by a Vecchia factor for many.
 
-The observations are taken in a scrambled order, in levels that each hold three times all those before.
-A level is cut into compact blocks, and each block is conditioned on the nearest earlier observations
-(Vecchia 1988), so the first levels see the long lags and the last the short ones.
+Its deviance is ``log|C| + log|F' C^-1 F| + (d - F b)' C^-1 (d - F b)``, with ``b`` the generalised
+least-squares trend (Patterson and Thompson 1971).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..kernels.base import Kernel
+from ..kernels.basis import Basis
 from ..model.covariance import Covariance
 from ..model.frame import Frame
-from ..numerics.arrays import Floats, Ints, shuffled, smallest, spaced
-from ..numerics.cholesky import Cholesky
-from ..numerics.neighbours import bounding_boxes, box_distance, canonical_order, compact_groups
+from ..model.numeric import channel_nuggets, kernel_of
+from ..numerics.arrays import Floats, Ints, shuffled
+from ..numerics.cholesky import Cholesky, cholesky_of
+from ..numerics.neighbours import canonical_order
+from ..solvers.kriging import Innovations, about_mean
 from ..solvers.source import Series
+from ..solvers.vecchia import Conditional, VecchiaFactor, coarse_to_fine
 from .data import FittingData, trend_residuals
 from .fisher_scoring import Score
-from .parameters import FreeParameters
+from .parameters import FreeParameters, term_spans
 
 #: With no more observations than this the likelihood is exact.
 EXACT = 600
@@ -32,111 +35,51 @@ _FLOOR = 1e-9
 
 @dataclass(frozen=True)
 class LikelihoodBlocks:
-    """Observations arranged in blocks. Each block's rows start with those that it is conditioned on."""
+    """The observations of a series that a likelihood uses, and its blocks."""
 
-    points: Floats
+    series: Series
     columns: Floats  #: the terms of the mean, and then the values of one or more slices
     terms: int
-    noise: Floats  #: whatever the caller keeps of each observation's noise
-    blocks: tuple[tuple[Ints, int], ...]
+    blocks: tuple[Conditional, ...]
 
     @classmethod
-    def of(
-        cls, places: Floats, points: Floats, basis: Floats, values: Floats, noise: Floats, most: int
-    ) -> "LikelihoodBlocks":
-        """At most about `most` blocks, spread over the levels, with nearness judged by `places`."""
-        order = canonical_order(places, *values.T[:2])[shuffled(len(places))]
-        blocks = _blocks(places.take(order, axis=0), most)
-        used, local = np.unique(np.concatenate([rows for rows, _ in blocks]), return_inverse=True)
-        split = np.split(local, np.cumsum([len(rows) for rows, _ in blocks])[:-1])
-        rows = order[used]
-        renumbered = tuple((part, given) for part, (_, given) in zip(split, blocks, strict=True))
-        return cls(
-            points[rows], np.hstack([basis[rows], values[rows]]), basis.shape[1], noise[rows], renumbered
-        )
+    def of(cls, basis: Basis, kernel: Kernel, series: Series, most: int) -> "LikelihoodBlocks":
+        """At most about `most` blocks, which are compact under a kernel."""
+        places = kernel.search_coordinates(series.at.position)
+        order = canonical_order(places, *series.values.T[:2])[shuffled(len(places))]
+        first = EXACT if len(places) <= min(EXACT, most * BLOCK) else _FIRST
+        blocks = coarse_to_fine(places.take(order, axis=0), first, BLOCK, BLOCK, most)
+        used = np.unique(np.concatenate([block.joint for block in blocks]))
+        own = series.take(order[used])
+        renumbered = tuple(Conditional(*map(used.searchsorted, block)) for block in blocks)
+        return cls(own, np.hstack([basis(own.at), own.values]), basis.size, renumbered)
 
     @property
     def rows(self) -> Ints:
         """The observation to which each innovation belongs."""
-        return np.concatenate([rows[given:] for rows, given in self.blocks])
-
-
-def _blocks(places: Floats, most: int) -> list[tuple[Ints, int]]:
-    count = len(places)
-    if count <= min(EXACT, most * BLOCK):
-        return [(np.arange(count), 0)]
-    ends, columns = [count], places.T.copy()
-    while ends[0] > _FIRST:
-        ends.insert(0, max(ends[0] // 4, _FIRST // 2))
-    blocks: list[tuple[Ints, int]] = [(np.arange(ends[0]), 0)]
-    for level in range(1, len(ends)):
-        start, stop = ends[level - 1], ends[level]
-        groups = [group + start for group in compact_groups(places[start:stop], BLOCK)]
-        # The last level counts twice in sharing out the blocks: a map depends most on the short lags.
-        left = len(ends) - level
-        share = max((most - len(blocks)) // (left + (left > 1)), 1)
-        corners = bounding_boxes(places, groups)
-        for i in spaced(np.arange(len(groups)), share):
-            low, high = corners[i]
-            gaps = np.maximum(np.maximum(low - corners[:i, 1], corners[:i, 0] - high), 0.0)
-            beside = (groups[j] for j in smallest(np.linalg.norm(gaps, axis=1), 12))
-            pool = np.concatenate([np.arange(start), *beside])
-            distance = box_distance(columns.take(pool, axis=1), low, high)
-            near = pool[smallest(distance + 1e-12 * pool / stop, BLOCK)]
-            blocks.append((np.concatenate([near, groups[i]]), len(near)))
-    return blocks
-
-
-@dataclass(frozen=True)
-class Innovations:
-    """Each observation's misfit given those before it and the mean, for a signal variance of one."""
-
-    z: Floats  #: (observation, slice), in standard deviations
-    log_std: Floats
-    determinant: float  #: the logarithms of those of the covariance and of the mean's normal equations
-    freedom: int
-
-    @property
-    def variances(self) -> Floats:
-        """The most likely signal variance of each slice."""
-        return np.square(self.z).sum(axis=0) / max(self.freedom, 1) + 1e-300  # type: ignore[no-any-return]
-
-    def deviance(self, variances: Floats) -> float:
-        """Minus twice the log-likelihood, but for a constant."""
-        return float(
-            np.sum(self.determinant + self.freedom * (np.log(variances) + self.variances / variances))
-        )
+        return np.concatenate([block.rows for block in self.blocks])
 
 
 def likelihood_innovations(kernel: Kernel, design: LikelihoodBlocks, noise: Floats) -> Innovations:
     """For a kernel with a variance of one, and the noise of each observation over that of the signal."""
-    features, whitened, log_std = kernel.embed(design.points), [], []
-    for rows, given in design.blocks:
+    features = kernel.embed(design.series.at)
+
+    def factorise(rows: Ints) -> Cholesky:
         own = features[rows]
         matrix = kernel(own, own)
         diagonal = np.einsum("ii->i", matrix)
         diagonal += noise[rows] + _FLOOR * diagonal
-        factor = Cholesky()
-        factor.extend(matrix.T)
-        whitened.append(factor.forward(design.columns[rows])[given:])
-        log_std.append(factor.log_diagonal()[given:])
-    return about_mean(np.concatenate(whitened), np.concatenate(log_std), design.terms)
+        return cholesky_of(matrix)
+
+    return about_mean(*VecchiaFactor(factorise, design.blocks).whiten(design.columns), design.terms)
 
 
-def about_mean(whitened: Floats, log_std: Floats, terms: int) -> Innovations:
-    """The innovations from whitened terms of the mean and, beside them, values."""
-    norms = np.linalg.norm(whitened[:, :terms], axis=0)
-    directions, sizes, _ = np.linalg.svd(
-        whitened[:, :terms][:, norms > 0] / norms[norms > 0], full_matrices=False
-    )
-    seen = sizes > 1e-9 * sizes.max(initial=0.0)
-    z = whitened[:, terms:] - directions[:, seen] @ (directions[:, seen].T @ whitened[:, terms:])
-    return Innovations(
-        z,
-        log_std,
-        2 * float(log_std.sum() + np.log(sizes[seen]).sum() + np.log(norms[norms > 0]).sum()),
-        len(z) - int(seen.sum()),
-    )
+def share_blocks(
+    basis: Basis, kernel: Kernel, series: Sequence[Series], blocks: int
+) -> list[LikelihoodBlocks]:
+    """Some series, with about so many blocks among them."""
+    total = sum(map(len, series))
+    return [LikelihoodBlocks.of(basis, kernel, one, max(blocks * len(one) // total, 3)) for one in series]
 
 
 @dataclass(frozen=True)
@@ -151,27 +94,28 @@ class Objective:
         cls, data: FittingData, parameters: FreeParameters, x: Floats, blocks: int, pool: Executor
     ) -> "Objective":
         """Arrange the evidence in about this many blocks, which are compact under the model at `x`."""
-        model, series = parameters.at(x), data.series
+        model = parameters.at(x)
+        series = data.series
         scales = [1.0] * len(series)
         if not parameters.profiled and signal_is_free(parameters) and data.table.counts.size > 1:
-            singles = [one.take([i]) for one in series for i in range(len(one.slices))]
+            singles = [one.of_slices([i]) for one in series for i in range(len(one.slices))]
             series = singles[:: len(singles) // 32 + 1]
             scales = [
                 float(np.square(trend_residuals(data.basis, one)).mean()) / data.variance for one in series
             ]
-        kernel, total = data.frame.kernel(model), sum(len(one.points) for one in series)
-        designs = [
-            arrange_blocks(data, kernel, one, max(blocks * len(one.points) // total, 3)) for one in series
-        ]
+        designs = share_blocks(data.basis, kernel_of(data.frame, model), series, blocks)
         return cls(data, designs, scales, pool)
 
     def __call__(self, parameters: FreeParameters, points: list[Floats]) -> Iterator[Score]:
         return self.pool.map(lambda x: self.score(parameters, x), points)
 
     def score(self, parameters: FreeParameters, x: Floats) -> Score:
-        model, excess = parameters.at(x), parameters.excess(x)
-        kernel = self.data.frame.kernel(model)
-        deviance, z, log_std = float(excess @ excess), [excess], [0 * excess]
+        model = parameters.at(x)
+        excess = parameters.excess(x)
+        kernel = kernel_of(self.data.frame, model)
+        deviance = float(excess @ excess)
+        z = [excess]
+        log_std = [0 * excess]
         for one, scale in zip(self.designs, self.scales, strict=True):
             signal = kernel.variance * scale
             noise = relative_noise(self.data.frame, model, parameters.scaled, one, kernel.variance, scale)
@@ -182,7 +126,7 @@ class Objective:
             log_std.append((found.log_std[:, None] + np.log(variances) / 2).ravel())
         return Score(deviance, np.concatenate(z), np.concatenate(log_std))
 
-    def white_deviance(self) -> float:
+    def noise_deviance(self) -> float:
         """That of noise alone."""
         total = 0.0
         for one in self.designs:
@@ -191,25 +135,18 @@ class Objective:
         return total
 
 
-def arrange_blocks(data: FittingData, kernel: Kernel, series: Series, blocks: int) -> LikelihoodBlocks:
-    points = series.points
-    noise = np.column_stack(np.broadcast_arrays(series.errors, series.shares))
-    return LikelihoodBlocks.of(
-        kernel.search_coordinates(points), points, data.basis(points), series.values, noise, blocks
-    )
-
-
 def signal_is_free(parameters: FreeParameters) -> bool:
     """Whether the variance of every term of the signal is fitted."""
-    first = np.cumsum([0] + [len(term.factors) for term in parameters.model.terms])
-    spans = zip(parameters.model.terms, first, first[1:], strict=False)
-    return all(term.is_noise or parameters.scaled & set(range(a, b)) for term, a, b in spans)
+    model = parameters.model
+    spans = zip(model.terms, term_spans(model), strict=True)
+    return all(term.is_noise or parameters.scaled.intersection(own) for term, own in spans)
 
 
 def relative_noise(
     frame: Frame, model: Covariance, grows: frozenset[int], one: LikelihoodBlocks, signal: float, scale: float
 ) -> Floats:
-    """Each observation's white noise over the signal, in a slice with `scale` times the model's variance."""
-    growing, held = frame.noise(model, one.points, grows)
-    errors, shares = one.noise.T
-    return (shares * (growing + held / scale) + errors / scale) / signal  # type: ignore[no-any-return]
+    """Each observation's noise over the signal, in a slice with `scale` times the model's variance."""
+    series = one.series
+    growing, held = channel_nuggets(frame, model, grows)
+    nugget = (growing + held / scale)[series.at.channel]
+    return (series.shares * nugget + series.noise / scale) / signal

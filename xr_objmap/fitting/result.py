@@ -7,12 +7,13 @@ import numpy as np
 from ..exceptions import listed, warn
 from ..model.covariance import Covariance, components, value_of
 from ..model.noise import is_nugget
+from ..model.numeric import channel_nuggets, kernel_of
 from ..numerics.arrays import Bools, Floats
 from ..solvers.resources import one_blas_thread
 from .data import FittingData
 from .fisher_scoring import Minimum
 from .parameters import LONGEST, FreeParameters
-from .reml import arrange_blocks, likelihood_innovations, relative_noise
+from .reml import LikelihoodBlocks, likelihood_innovations, relative_noise
 
 #: A slice with fewer degrees of freedom than this takes the variance of the others.
 _FEWEST = 4
@@ -37,16 +38,17 @@ def slice_variances(
     data: FittingData, model: Covariance, scaled: frozenset[int], wanted: Bools | None = None
 ) -> Floats:
     """The most likely variance of each slice over a bound model's, or NaN where its data cannot tell."""
-    kernel, counts = data.frame.kernel(model), data.table.counts
+    kernel = kernel_of(data.frame, model)
+    counts = data.table.counts
     result = np.full(counts.size, np.nan)
     blocks = max(160 // counts.size, 6)
     with one_blas_thread():
         for series in data.table.series(wanted):
             # Noise of a given size is another share of each slice's variance, so those go one by one.
-            apart = data.frame.noise(model, series.points, scaled)[1].any() or series.errors.any()
+            apart = channel_nuggets(data.frame, model, scaled)[1].any() or series.noise.any()
             for chosen in np.arange(len(series.slices)).reshape((-1, 1) if apart else (1, -1)):
-                one = series.take(chosen)
-                arranged = arrange_blocks(data, kernel, one, blocks)
+                one = series.of_slices(chosen)
+                arranged = LikelihoodBlocks.of(data.basis, kernel, one, blocks)
                 scale: Floats = np.ones(len(chosen))
                 for _ in range(6 if apart else 1):
                     noise = relative_noise(data.frame, model, scaled, arranged, kernel.variance, scale[0])
@@ -60,7 +62,8 @@ def slice_variances(
 
 def _report(data: FittingData, parameters: FreeParameters, minimum: Minimum, silent: bool) -> None:
     """Warn of a fit that found no signal, or of parameters that the data left open."""
-    frame, name = data.frame, repr(data.frame.variable)
+    frame = data.frame
+    name = repr(data.frame.variable)
     if silent:
         warn(
             f"The fit found no spatial signal in {name}: neighbouring observations agree no better than "
@@ -71,14 +74,16 @@ def _report(data: FittingData, parameters: FreeParameters, minimum: Minimum, sil
         return
     every = list(components(parameters.at(minimum.x)))
     longest = [
-        u.key.startswith("length") and x > u.high - np.log(LONGEST / 4)
+        u.key.name == "length" and x > u.high - np.log(LONGEST / 4)
         for u, x in zip(parameters.free, minimum.x, strict=True)
     ]
     for parameter, x, too_long, std in zip(parameters.free, minimum.x, longest, minimum.std, strict=True):
-        kind, _, axis = parameter.key.partition(".")
-        low, high = x <= parameter.low + 1e-6, x >= parameter.high - 1e-6
+        kind, axis, _ = parameter.key
+        low = x <= parameter.low + 1e-6
+        high = x >= parameter.high - 1e-6
         if kind == "length":
-            value = f"{value_of(every[parameter.part], parameter.key):.3g} {frame.length_units(axis) or ''}".strip()
+            length = value_of(every[parameter.part], parameter.key)
+            value = f"{length:.3g} {frame.length_units(axis) or ''}".strip()
             start = f"The {axis} length of {name}, {value},"
             if too_long:
                 where = "ended on its upper bound" if high else "is near its upper bound"
@@ -100,11 +105,10 @@ def _report(data: FittingData, parameters: FreeParameters, minimum: Minimum, sil
                 f"The noise of {name} ended on its lower bound: the data look free of noise. If they are "
                 "not, give om.Noise(std=...)."
             )
-        elif (low or high) and kind == "cross" and parameter.linear:
+        elif (low or high) and parameter.key.pair and parameter.linear:
             names = listed(every[parameter.part].coupled)
             warn(f"The correlation of {names} ended on its bound: as far as the data tell, it is perfect.")
         elif low or high:
-            kind = "variance" if kind == "cross" else kind
             part = type(every[parameter.part]).__name__
             warn(
                 f"The {kind} of {part} for {name} ended on its {'lower' if low else 'upper'} bound. Give "

@@ -1,4 +1,4 @@
-"""Fitting by restricted maximum likelihood."""
+"""The search for the most likely model: over its parameters, and among families from rough to smooth."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 
 from ..model.covariance import Covariance, components, sum_of
+from ..model.numeric import kernel_of
+from ..model.parameters import ANGLE, VARIANCE, Key
 from ..numerics.arrays import Floats
 from ..solvers.resources import thread_pool
 from .data import FittingData
@@ -16,7 +18,9 @@ from .reml import Objective
 from .result import FitResult
 
 #: Blocks of the likelihood for the first search, for choosing the family, and for the last search.
-_ROUGH, _CHOICE, _FINE = 10, 32, 160
+_ROUGH = 10
+_CHOICE = 32
+_FINE = 160
 #: A rougher family is kept unless a smoother one lowers the deviance by more than this.
 _MARGIN = 4.0
 
@@ -66,7 +70,8 @@ def _choose(
 def is_needed(data: FittingData, models: Sequence[Covariance]) -> bool:
     """Whether the last term of some bound models explains clearly more than the others do alone."""
     model = models[len(models) // 3]
-    frame, minima = data.frame, []
+    frame = data.frame
+    minima = []
     options = [
         FreeParameters.of(frame, m, data.extents, data.variance)
         for m in (model, sum_of(list(model.terms[:-1])))
@@ -94,7 +99,7 @@ def _finish(
     size = sum(len(design.rows) for design in objective.designs)
     minimum = _search(objective, parameters, x, 0.002 if size < 2000 else size / 20_000)
     return FitResult(
-        parameters, minimum, objective.white_deviance() - minimum.deviance < 2.0 + 2.0 * len(x), choice
+        parameters, minimum, objective.noise_deviance() - minimum.deviance < 2.0 + 2.0 * len(x), choice
     )
 
 
@@ -102,14 +107,15 @@ def _search(objective: Objective, parameters: FreeParameters, x: Floats, enough:
     # Ample data are searched last, from nearby. If a few steps do not settle them the model is not exact
     # anyway, and what is left to gain is within its misfit.
     steps = int(np.clip(800 // sum(len(design.blocks) for design in objective.designs), 5, 40))
-    low, high = parameters.vector("low"), parameters.vector("high")
+    low = parameters.vector("low")
+    high = parameters.vector("high")
     return minimise(partial(objective, parameters), x, low, high, enough, steps)
 
 
 def _scan(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats:
     """Try the whole range of each length and speed in turn, as the deviance is flat far from its minimum."""
     for i, parameter in enumerate(parameters.free):
-        name = parameter.key.partition(".")[0]
+        name = parameter.key.name
         if name == "length":
             values = np.linspace(min(parameter.low + 3.0, max(parameter.low, -1.5)), parameter.high - 3.5, 7)
         elif name == "velocity":
@@ -123,8 +129,10 @@ def _scan(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats
 
 def _turn(objective: Objective, parameters: FreeParameters, found: Minimum) -> Minimum:
     """Start again at other angles: with equal lengths, the deviance does not say which way to turn."""
-    turned = np.array([parameter.key == "angle" for parameter in parameters.free], dtype=bool)
-    held_lengths = turned.any() and not any(parameter.key == "length.x" for parameter in parameters.free)
+    turned = np.array([parameter.key == ANGLE for parameter in parameters.free], dtype=bool)
+    held_lengths = turned.any() and not any(
+        parameter.key == Key("length", "x") for parameter in parameters.free
+    )
     others = (
         [found.x + step * turned for step in ((1, 2, 3) if held_lengths else (1,))] if turned.any() else []
     )
@@ -136,17 +144,14 @@ def _translated(data: FittingData, source: FreeParameters, other: FreeParameters
 
     def knee(parameters: FreeParameters) -> float:
         r = np.geomspace(0.01, 10, 200)
-        shape = data.frame.kernel(parameters.at(x)).correlations[0].shape
+        shape = kernel_of(data.frame, parameters.at(x)).correlations[0].shape
         return float(r[np.argmax(shape(r * r) < 0.6)])
 
     lengths = np.array(
-        [
-            u.key.startswith("length") and not list(components(source.model))[u.part].is_noise
-            for u in source.free
-        ]
+        [u.key.name == "length" and not list(components(source.model))[u.part].is_noise for u in source.free]
     )
     noise = np.array(
-        [list(components(source.model))[u.part].is_noise and u.key == "variance" for u in source.free]
+        [list(components(source.model))[u.part].is_noise and u.key == VARIANCE for u in source.free]
     )
     # From next to no noise there is no slope by which a smoother family could find that it needs some.
     return np.where(noise, np.maximum(x, np.log(3e-3)), x + lengths * np.log(knee(source) / knee(other)))

@@ -1,4 +1,4 @@
-"""Pairs of observations: all of them if they are few, and a sample at every scale if not."""
+"""The empirical variogram: covariance and semivariance in bins of lag, and the least-squares fit to it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,9 +9,10 @@ from scipy.spatial import cKDTree
 
 from ..exceptions import ObjmapError
 from ..kernels.basis import Basis
-from ..model.covariance import Covariance, components, length_keys
-from ..model.frame import Frame, JointFrame
+from ..model.covariance import Covariance, components, length_axes, parameters_of
+from ..model.frame import Frame, length_keys
 from ..model.noise import nugget_of
+from ..model.numeric import kernel_of
 from ..numerics.arrays import Bools, Floats, Ints, shuffled
 from ..numerics.geometry import EARTH_RADIUS_KM, HORIZONTAL, Space, wrap
 from ..numerics.neighbours import canonical_order
@@ -40,7 +41,8 @@ def sample_pairs(places: Floats, ties: Floats, most: int = ALL_PAIRS) -> tuple[I
     order = canonical_order(places, ties)[shuffled(count)]
     base = 2 * most // 3
     found = [np.array(np.triu_indices(base, 1))]
-    size, anchors = count, min(count, most**2 // 300)
+    size = count
+    anchors = min(count, most**2 // 300)
     while size > base:
         own = np.arange(max(size - anchors, size // 4, base), size)
         near = cKDTree(places[order[:size]], balanced_tree=False).query(
@@ -65,9 +67,12 @@ class Pairs:
 
     @classmethod
     def of(cls, frame: Frame, basis: Basis, series: Sequence[Series], keys: Sequence[str]) -> "Pairs":
-        columns, squares, count = [], 0.0, 0
+        columns = []
+        squares = 0.0
+        count = 0
         for one in series:
-            values, cartesian = trend_residuals(basis, one), frame.space.cartesian(one.points)
+            values = trend_residuals(basis, one)
+            cartesian = frame.space.cartesian(one.at.position)
             spans = np.ptp(cartesian, axis=0)
             flat = np.isin(frame.space.directions, (*HORIZONTAL, "horizontal"))
             spans[flat] = spans[flat].max(initial=0.0)
@@ -80,9 +85,10 @@ class Pairs:
                 if values.shape[1] == 1
                 else (own[i] + own[j]) / 2 - product
             )
-            lags = [_lag(frame.space, one.points, cartesian[:, flat], key, i, j) for key in keys]
+            lags = [_lag(frame.space, one.at.position, cartesian[:, flat], key, i, j) for key in keys]
             columns.append([product, half, np.full(len(i), float(values.shape[1])), *lags])
-            squares, count = squares + np.square(values).sum(), count + values.size
+            squares = squares + np.square(values).sum()
+            count = count + values.size
         product, half, weight, *lags = map(np.concatenate, zip(*columns, strict=True))
         return cls(dict(zip(keys, lags, strict=True)), product, half, weight, squares / count)
 
@@ -128,8 +134,7 @@ def _lag(space: Space, points: Floats, horizontal: Floats, key: str, i: Ints, j:
 
 def lag_keys(space: Space, split: bool) -> list[str]:
     """The directions of lag: the horizontal as one, unless it is `split` into x and y."""
-    others = [axis for axis in space.axes if axis not in HORIZONTAL]
-    return list(space.axes) if split else ["horizontal"] * bool(space.horizontal) + others
+    return list(space.axes) if split else length_keys(space)
 
 
 def default_windows(found: Pairs, along: str) -> dict[str, float]:
@@ -146,19 +151,24 @@ def cells_of(lag: Floats, edges: Floats) -> Ints:
 def fit_binned(data: FittingData, models: Sequence[Covariance]) -> FitResult:
     """Fit the signal to the bins, weighted by count. The noise is what is left of the data's variance."""
     frame = data.frame
-    if isinstance(frame, JointFrame) or any(part._varying for part in components(models[0])):
+    if not frame.pointwise or any(parameters_of(part).fields for part in components(models[0])):
         raise ObjmapError(
             "Bins of lag describe one variable with independent noise and a covariance that is the same "
             "everywhere. Use method='likelihood'."
         )
-    if any(key.startswith(("angle", "velocity")) for part in components(models[0]) for key in part._amounts):
+    if any(
+        key.name in ("angle", "velocity")
+        for part in components(models[0])
+        for key in parameters_of(part).numbers
+    ):
         raise ObjmapError(
             "Bins of lag have no direction, so they cannot serve an angle or a velocity. Use "
             "method='likelihood'."
         )
-    keys = lag_keys(frame.space, any({"x", "y"} & set(length_keys(part)) for part in components(models[0])))
+    keys = lag_keys(frame.space, any({"x", "y"} & set(length_axes(part)) for part in components(models[0])))
     found = Pairs.of(frame, data.basis, data.series, keys)
-    cell, size = np.zeros(len(found.weight), dtype=np.intp), 1
+    cell = np.zeros(len(found.weight), dtype=np.intp)
+    size = 1
     for key in keys:
         edges = found.edges(key, found.near(default_windows(found, key)), 1.0)[:: 1 if len(keys) < 3 else 3]
         own = np.where(found.lags[key] == 0, 0, cells_of(found.lags[key], edges) + 1)
@@ -173,7 +183,7 @@ def fit_binned(data: FittingData, models: Sequence[Covariance]) -> FitResult:
     points = np.zeros((int(filled.sum()), len(frame.space.axes)))
     for key, lag in zip(keys, lags, strict=True):
         points[:, frame.space.axes.index(frame.spanned(key)[0])] = lag[filled]
-    errors = float(np.mean(np.concatenate([one.errors for one in data.series])))
+    errors = float(np.mean(np.concatenate([one.noise for one in data.series])))
     bins = _Bins(
         plane, points, covariance[filled], np.sqrt(count[filled] / count.sum()), found.variance, errors
     )
@@ -205,11 +215,11 @@ class _Bins:
 
         def misfit(signal: Floats) -> Floats:
             x[~noise] = signal
-            kernel = self.frame.kernel(parameters.at(x))
+            kernel = kernel_of(self.frame, parameters.at(x))
             curve = kernel(kernel.embed(self.points), kernel.embed(np.zeros((1, self.points.shape[1]))))[:, 0]
             return self.weights * (curve - self.covariance) / self.variance
 
-        lengths = np.array([parameter.key.startswith("length") for parameter in parameters.free], dtype=bool)
+        lengths = np.array([parameter.key.name == "length" for parameter in parameters.free], dtype=bool)
         best = x[~noise]
         if best.size:
             starts = [
@@ -221,7 +231,7 @@ class _Bins:
             ).x
         cost = float(np.sum(np.square(misfit(best))))
         x[noise] = -np.inf
-        signal = self.frame.kernel(parameters.at(x)).variance
+        signal = kernel_of(self.frame, parameters.at(x)).variance
         left = self.variance - signal * (1 + nugget_of(parameters.at(x), signal)[0]) - self.errors
         # Bins cannot resolve less noise than this, and a smooth family with none would ring.
         x[noise] = np.log(max(left / self.variance, 1e-3) / max(noise.sum(), 1))

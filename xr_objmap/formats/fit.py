@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from ..cf.missing import screened_field
-from ..exceptions import ObjmapError
 from ..model import units
 from ..model.amount import Amount
 from ..model.covariance import Covariance
@@ -29,6 +28,7 @@ from .model import (
     trend_from_data,
     trend_to_data,
 )
+from .versions import read_versioned
 
 FIT_PREFIX = "objmap_fit_"
 FIT_VERSION = 1
@@ -72,13 +72,23 @@ def coordinate_name(variable: Hashable) -> str:
 
 def store_fit(fit: Fit) -> xr.Variable:
     """The coordinate that holds a fit. Its value is always zero, so that fitted Datasets can be combined."""
+    slices = fit.slices
     data = {
-        **vars(fit),
-        "covariance": covariance_to_data(fit.covariance, field_to_data),
-        "held": fit.held and covariance_to_data(fit.held, field_to_data),
+        "variable": fit.variable,
+        "axes": fit.axes,
+        "sphere": fit.sphere,
+        "units": fit.units,
+        "count": fit.count,
+        "spread": fit.spread,
+        "method": fit.method,
+        "may_pool": fit.may_pool,
+        "batch": fit.batch,
+        "coords": fit.coords,
+        "covariance": covariance_to_data(fit.covariance),
+        "held": fit.held and covariance_to_data(fit.held),
         "mean": _mean_to_data(fit.mean),
-        "slices": fit.slices and vars(fit.slices),
-        "subject": fit.subject and description_to_data(fit.subject, field_to_data),
+        "slices": slices and {"names": slices.names, "scales": slices.scales, "noise": slices.noise},
+        "subject": fit.subject and description_to_data(fit.subject),
         "local": amount_to_data(fit.local),
     }
     attrs = {
@@ -109,25 +119,13 @@ def load_fit(source: xr.Dataset, variable: Hashable) -> Fit | None:
     if name not in source.variables:
         return None
     attrs = source.variables[name].attrs
-    try:
-        if (version := int(attrs["format_version"])) <= FIT_VERSION:
-            return _from_data(json.loads(attrs["fit"]))
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        TypeError,
-        ValueError,
-        zlib.error,
-    ) as error:
-        raise ObjmapError(
-            f"The fit stored in {name!r} is damaged ({type(error).__name__}: {error}). Call fit_covariance "
-            f"again, or remove it with drop_vars({name!r})."
-        ) from None
-    raise ObjmapError(
-        f"The fit stored in {name!r} has format version {version}, newer than the {FIT_VERSION} that this "
-        "release reads. Upgrade xr_objmap, or call fit_covariance again."
+    return read_versioned(
+        attrs,
+        FIT_VERSION,
+        lambda: _from_data(json.loads(attrs["fit"])),
+        what=f"The fit stored in {name!r}",
+        remake="call fit_covariance again",
+        repair=f"Call fit_covariance again, or remove it with drop_vars({name!r})",
     )
 
 
@@ -140,10 +138,10 @@ def _from_data(data: Any) -> Fit:
         slices = SliceScales(tuple(map(str, slices["names"])), scales, tuple(map(int, slices["noise"])))
     return Fit(
         variable=str(data["variable"]),
-        covariance=covariance_from_data(data["covariance"], field_from_data),
+        covariance=covariance_from_data(data["covariance"]),
         axes=axis_names(data["axes"]),
         sphere=bool(data["sphere"]),
-        held=data["held"] and covariance_from_data(data["held"], field_from_data),
+        held=data["held"] and covariance_from_data(data["held"]),
         mean=_mean_from_data(data["mean"]),
         units=data["units"] and str(data["units"]),
         count=int(data["count"]),
@@ -153,7 +151,7 @@ def _from_data(data: Any) -> Fit:
         batch=tuple(map(str, data["batch"])),
         coords=dict(data["coords"]),
         slices=slices,
-        subject=data["subject"] and description_from_data(data["subject"], field_from_data),
+        subject=data["subject"] and description_from_data(data["subject"]),
         local=amount_from_data(data["local"]),
     )
 

@@ -2,7 +2,7 @@
 
 import base64
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,26 @@ import xarray as xr
 from ..cf.missing import as_floats
 from ..cf.variables import dequantified, units_in, variables_of
 from ..model.amount import Amount
-from ..model.covariance import Component, Covariance, product_of, sum_of
-from ..model.operators import Combination, Operator
-from ..model.parameters import Varying
+from ..model.covariance import Component, Covariance, component_of, parameters_of, product_of, sum_of
+from ..model.families import Exponential, Gaussian, Markov, Matern, Spherical, Tabulated
+from ..model.noise import Noise
+from ..model.operators import Average, Combination, Derivative, Divergence, Operator, Vorticity
+from ..model.parameters import (
+    ANGLE,
+    LENGTH,
+    NU,
+    RATIO,
+    STD,
+    VARIANCE,
+    Key,
+    LagTable,
+    NoiseOptions,
+    Parameters,
+    Varying,
+)
 from ..model.subjects import Coupled, Currents, Description, Field
 from ..model.trend import Trend
 
-Convert = Callable[[Any], Any]
 _KEPT = (
     "units",
     "units_metadata",
@@ -28,6 +41,39 @@ _KEPT = (
     "cartesian_axis",
     "_CoordinateAxisType",
 )
+
+
+#: The stored name of each built-in component. A user's own family goes by the name of its class.
+_COMPONENTS: dict[str, type[Component]] = {
+    "Gaussian": Gaussian,
+    "Markov": Markov,
+    "Exponential": Exponential,
+    "Spherical": Spherical,
+    "Matern": Matern,
+    "Tabulated": Tabulated,
+    "Noise": Noise,
+}
+#: Marks a user's family whose name is that of a built-in one.
+_OWN = "own."
+_OPERATORS: dict[str, type[Operator]] = {
+    "Derivative": Derivative,
+    "Average": Average,
+    "Vorticity": Vorticity,
+    "Divergence": Divergence,
+}
+#: The stored name of each number, which an axis may follow, as in "length.time".
+_NUMBERS = {
+    "variance": VARIANCE,
+    "std": STD,
+    "ratio": RATIO,
+    "length": LENGTH,
+    "angle": ANGLE,
+    "velocity": Key("velocity"),
+    "nu": NU,
+}
+_CROSS = "cross"
+_VARYING = "varying."
+_CURRENTS = ("height", "u", "v", "radial", "direction", "latitude")
 
 
 def amount_to_data(amount: Amount | None) -> Any:
@@ -41,66 +87,113 @@ def amount_from_data(data: Any) -> Amount | None:
     return Amount(Amount.of(float(value), "A stored number").value, None if units is None else str(units))
 
 
-def covariance_to_data(covariance: Covariance, field: Convert) -> Any:
-    """A list of terms, each a list of factors. `field` turns a DataArray into data."""
-    return [[_part_to_data(part, field) for part in term.factors] for term in covariance.terms]
+def covariance_to_data(covariance: Covariance) -> Any:
+    """A list of terms, each a list of factors."""
+    return [[_component_to_data(part) for part in term.factors] for term in covariance.terms]
 
 
-def covariance_from_data(data: Any, field: Convert) -> Covariance:
-    terms = [tuple(_part_from_data(part, field) for part in factors) for factors in data]
+def covariance_from_data(data: Any) -> Covariance:
+    terms = [tuple(map(_component_from_data, factors)) for factors in data]
     if not terms or not all(terms):
         raise ValueError("the covariance is empty")
     return sum_of([product_of(factors) for factors in terms])
 
 
-def _part_to_data(part: Component, field: Convert) -> Any:
-    numbers = {key: amount_to_data(amount) for key, amount in part._amounts.items()}
-    options = {key: field(v.field) if isinstance(v, Varying) else v for key, v in part._options.items()}
-    return {"kind": type(part).__name__, "numbers": numbers, "options": options}
+def _stored_name(table: Mapping[str, Any], value: object) -> str | None:
+    return next((name for name, entry in table.items() if entry == value), None)
 
 
-def _part_from_data(data: Any, field: Convert) -> Component:
-    part = object.__new__(Component.kinds[data["kind"]])
-    numbers = {key: amount_from_data(value) for key, value in data["numbers"].items()}
-    options = {
-        k: Varying.of(field(v), k) if k.startswith("varying.") else _frozen(v)
-        for k, v in data["options"].items()
+def _key_to_text(key: Key) -> str:
+    if key.pair:
+        return f"{_CROSS}.{key.pair[0]}.{key.pair[1]}"
+    name = _stored_name(_NUMBERS, Key(key.name))
+    return f"{name}.{key.axis}" if key.axis else str(name)
+
+
+def _key_from_text(text: str) -> Key:
+    name, _, rest = text.partition(".")
+    if name == _CROSS:
+        return Key.entry(*map(int, rest.split(".")))
+    return Key(_NUMBERS[name].name, rest)
+
+
+def _component_to_data(part: Component) -> Any:
+    own = parameters_of(part)
+    options: dict[str, Any] = {
+        _CROSS: own.coupled,
+        "error": own.noise.error,
+        "by": own.noise.by,
+        "on": own.noise.on,
+        "distribution": own.noise.distribution,
+        "dof": own.noise.dof,
     }
-    part._set(numbers, options)
-    type(part)(**part._arguments())  # the constructor refuses what no model could hold
+    options |= {_VARYING + _key_to_text(key): field_to_data(v.field) for key, v in own.fields.items()}
+    if own.table is not None:
+        options["lag"] = own.table.lag
+        options["covariance"] = own.table.covariance
+        options["units"] = [own.table.lag_units, own.table.covariance_units]
+    name = type(part).__name__
+    return {
+        "kind": _stored_name(_COMPONENTS, type(part)) or (_OWN + name if name in _COMPONENTS else name),
+        "numbers": {_key_to_text(key): amount_to_data(amount) for key, amount in own.numbers.items()},
+        "options": {key: value for key, value in options.items() if value},
+    }
+
+
+def _component_from_data(data: Any) -> Component:
+    kind = _COMPONENTS.get(data["kind"]) or Component.kinds[data["kind"].removeprefix(_OWN)]
+    options = data["options"]
+    varying = {}
+    for text, stored in options.items():
+        if text.startswith(_VARYING):
+            found = Varying.of(field_from_data(stored), text)
+            if found is None:
+                raise ValueError(f"{text} has one value")
+            varying[_key_from_text(text.removeprefix(_VARYING))] = found
+    table = None
+    if "lag" in options:
+        table = LagTable(tuple(options["lag"]), tuple(options["covariance"]), *options["units"])
+    noise = NoiseOptions(
+        error=options.get("error"),
+        by=tuple(options.get("by", ())),
+        on=options.get("on"),
+        distribution=options.get("distribution"),
+        dof=options.get("dof"),
+    )
+    numbers = {_key_from_text(text): amount_from_data(value) for text, value in data["numbers"].items()}
+    part = component_of(kind, Parameters(numbers, varying, tuple(options.get(_CROSS, ())), noise, table))
+    kind(**part._arguments())  # the constructor refuses what no model could hold
     return part
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
-
-
-def description_to_data(description: Description, field: Convert) -> Any:
-    data = dict(vars(description))
+def description_to_data(description: Description) -> Any:
+    if isinstance(description, Coupled):
+        return {"kind": "Coupled", "names": description.names, "wanted": description.wanted}
     if isinstance(description, Field):
-        data |= {
+        return {
+            "kind": "Field",
             "name": str(description.name),
-            "observe": {k: _operator_to_data(v) for k, v in description.observe.items()},
+            "transform": description.transform,
+            "observe": {name: _operator_to_data(one) for name, one in description.observe.items()},
         }
-    elif isinstance(description, Currents) and isinstance(description.divergent, Covariance):
-        data["divergent"] = covariance_to_data(description.divergent, field)
-    return {"kind": type(description).__name__, **data}
+    divergent = description.divergent
+    return {
+        "kind": "Currents",
+        **{key: getattr(description, key) for key in _CURRENTS},
+        "divergent": divergent if isinstance(divergent, bool) else covariance_to_data(divergent),
+    }
 
 
-def description_from_data(data: Any, field: Convert) -> Description:
+def description_from_data(data: Any) -> Description:
     if data["kind"] == "Field":
         observe = {name: _operator_from_data(terms) for name, terms in data["observe"].items()}
         return Field(data["name"], transform=data["transform"], observe=observe)
     if data["kind"] == "Coupled":
         return Coupled(tuple(data["names"]), tuple(data["wanted"]))
-    divergent = (
-        data["divergent"]
-        if isinstance(data["divergent"], bool)
-        else covariance_from_data(data["divergent"], field)
-    )
-    return Currents(
-        **{**{key: value for key, value in data.items() if key != "kind"}, "divergent": divergent}
-    )
+    divergent = data["divergent"]
+    if not isinstance(divergent, bool):
+        divergent = covariance_from_data(divergent)
+    return Currents(**{key: data[key] for key in _CURRENTS}, divergent=divergent)
 
 
 def _operator_to_data(operator: Operator) -> Any:
@@ -108,31 +201,32 @@ def _operator_to_data(operator: Operator) -> Any:
     terms = []
     for factor, part in operator._terms:
         plain, named = part._arguments()
-        terms.append(
-            [
-                amount_to_data(factor),
-                type(part).__name__,
-                plain,
-                {k: amount_to_data(v) for k, v in named.items()},
-            ]
-        )
+        amounts = {key: amount_to_data(value) for key, value in named.items()}
+        terms.append([amount_to_data(factor), _stored_name(_OPERATORS, type(part)), plain, amounts])
     return terms
 
 
 def _operator_from_data(data: Any) -> Operator:
     terms = []
     for factor, kind, plain, named in data:
-        part = Operator.kinds[kind](*plain, **{key: amount_from_data(value) for key, value in named.items()})
+        part = _OPERATORS[kind](*plain, **{key: amount_from_data(value) for key, value in named.items()})
         terms.append((Amount.of(amount_from_data(factor), "A stored factor"), part))
     return terms[0][1] if len(terms) == 1 and terms[0][0] == Amount(1.0) else Combination(tuple(terms))
 
 
 def trend_to_data(trend: Trend) -> Any:
-    return {**vars(trend), "period": [amount_to_data(period) for period in trend.period]}
+    return {
+        "degree": trend.degree,
+        "harmonics": trend.harmonics,
+        "period": [amount_to_data(period) for period in trend.period],
+        "covariates": trend.covariates,
+        "axes": trend.axes,
+    }
 
 
 def trend_from_data(data: Any) -> Trend:
-    return Trend(**{**data, "period": [amount_from_data(period) for period in data["period"]]})
+    periods = [amount_from_data(period) for period in data["period"]]
+    return Trend(data["degree"], data["harmonics"], periods, data["covariates"], data["axes"])
 
 
 def field_to_data(field: xr.DataArray) -> Any:

@@ -1,4 +1,4 @@
-"""Separation measured in correlation lengths."""
+"""Separation in correlation lengths: geometric anisotropy, travelling features, and varying lengths."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..numerics.arrays import Floats
-from ..numerics.geometry import EARTH_RADIUS_KM, Space
+from ..numerics.geometry import EARTH_RADIUS_KM, Space, squared_distance
 from ..numerics.grid import Surface
-from ..numerics.neighbours import squared_distance
 
 _UPPER = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 
 
 @dataclass(frozen=True)
 class Metric:
-    """Lengths along the axes of a space, with a rotation and a travelling speed.
+    """``r^2 = h' S^-1 h`` for a separation ``h``, with lengths, a rotation and a travelling speed.
 
-    `lengths` has one value for each axis, infinite where the correlation is constant. `angle` is in
-    radians and `velocity` is per unit of time, for each axis. Each length may vary by its entry of `scales`,
-    and the variance by `size`.
+    `lengths` has one value for each axis, infinite where the correlation is constant. `angle` is in radians
+    and `velocity` is per unit of time, for each axis. Each length may vary by its entry of `scales`, and the
+    variance by `size`. Then ``S`` is the mean of the two points' shape matrices (Paciorek and Schervish
+    2006).
     """
 
     space: Space
@@ -61,7 +61,8 @@ class Metric:
     @cached_property
     def transform(self) -> Floats:
         """The linear map from Cartesian coordinates to correlation lengths (roughly so, if `curved`)."""
-        space, flat = self.space, len(self.space.horizontal)
+        space = self.space
+        flat = len(self.space.horizontal)
         if space.sphere:
             mean = np.exp(np.mean(np.log(self.lengths[:flat])))
             return np.diag(1.0 / np.array([mean] * 3 + list(self.lengths[flat:])))
@@ -69,14 +70,16 @@ class Metric:
         if any(self.velocity):
             matrix[space.axes.index("time")] -= self.velocity
         if flat == 2:
-            cos, sin = np.cos(self.angle), np.sin(self.angle)
+            cos = np.cos(self.angle)
+            sin = np.sin(self.angle)
             matrix[:, :2] = matrix[:, :2] @ np.array([[cos, -sin], [sin, cos]])
         return matrix / np.array(self.lengths)  # type: ignore[no-any-return]
 
     @property
     def extent(self) -> Floats:
         """The greatest separation along each Cartesian direction that is within one length."""
-        space, flat = self.space, len(self.space.horizontal)
+        space = self.space
+        flat = len(self.space.horizontal)
         extent = np.array(self.lengths)
         for axis, scale in enumerate(self.scales):
             extent[axis] *= 1.0 if scale is None else scale.values.max()
@@ -128,12 +131,16 @@ class Metric:
         The columns of the embedded points are arrays that broadcast, or jets. Where the lengths vary, as east
         and north ones do on the sphere, this is the construction of Paciorek and Schervish (2006).
         """
-        n, first = len(self.space.directions), self.width - len(self._groups)
-        squares = {i: (step := a[i] - b[i]) * step for i in range(3 * self.curved, n)}
-        terms, factors = [], [a[first - 1] * b[first - 1]] if self.varies else []
+        n = len(self.space.directions)
+        first = self.width - len(self._groups)
+        steps = {i: a[i] - b[i] for i in range(3 if self.curved else 0, n)}
+        squares = {i: step * step for i, step in steps.items()}
+        terms = []
+        factors = [a[first - 1] * b[first - 1]] if self.varies else []
         if self.curved:
             horizontal, amplitude = self._on_sphere(a, b)
-            terms, factors = [horizontal], [*factors, amplitude]
+            terms = [horizontal]
+            factors = [*factors, amplitude]
         for index, (_, columns) in enumerate(self._groups, start=first):
             if columns[0] in squares:
                 shrink = (a[index] + b[index]) ** -1.0
@@ -148,13 +155,16 @@ class Metric:
         s = [a[i] + b[i] for i in range(n, n + 6)]
         if any(self.velocity):
             lag = a[n - 1] - b[n - 1]
-            va, vb = ([side[i] * 0.5 for i in range(n + 6, n + 9)] for side in (a, b))
+            va = [a[i] * 0.5 for i in range(n + 6, n + 9)]
+            vb = [b[i] * 0.5 for i in range(n + 6, n + 9)]
             h = [h[i] - (va[i] + vb[i]) * lag for i in range(3)]
             turn = [va[i] - vb[i] for i in range(3)]
             s = [entry + turn[i] * turn[j] for entry, (i, j) in zip(s, _UPPER, strict=True)]
         # Gaussian elimination of the 3 x 3 mean shape, for all pairs at once.
-        p, q = s[1] / s[0], s[2] / s[0]
-        second, cross = s[3] - p * s[1], s[4] - p * s[2]
+        p = s[1] / s[0]
+        q = s[2] / s[0]
+        second = s[3] - p * s[1]
+        cross = s[4] - p * s[2]
         t = cross / second
         third = s[5] - q * s[2] - t * cross
         u = h[1] - p * h[0]
@@ -164,12 +174,17 @@ class Metric:
     @cached_property
     def _groups(self) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
         """The axes whose lengths vary together, each with their Cartesian columns."""
-        space, flat = self.space, len(self.space.horizontal)
+        space = self.space
+        flat = len(self.space.horizontal)
         varying = [axis for axis, scale in enumerate(self.scales) if scale is not None]
         together = bool(varying) and varying[0] < flat and (space.sphere or len(set(self.scales[:flat])) == 1)
         shift = len(space.directions) - len(space.axes)
-        alone = [((axis,), (axis + shift,)) for axis in varying if not together or axis >= flat]
-        return [(tuple(range(flat)), tuple(range(flat + shift)))] * together + alone
+        alone: list[tuple[tuple[int, ...], tuple[int, ...]]] = [
+            ((axis,), (axis + shift,)) for axis in varying if not together or axis >= flat
+        ]
+        if not together:
+            return alone
+        return [(tuple(range(flat)), tuple(range(flat + shift))), *alone]
 
     def _scale(self, points: Floats, axes: Sequence[int]) -> Floats:
         """The geometric mean of these axes' lengths, each over its typical one."""
@@ -180,7 +195,8 @@ class Metric:
 
     def _local_shapes(self, points: Floats) -> Floats:
         """Half of each point's shape matrix, of determinant one unless lengths vary, and its velocity."""
-        axes, flat = self.space.axes, len(self.space.horizontal)
+        axes = self.space.axes
+        flat = len(self.space.horizontal)
         east, north = self.space.compass(points)
         mean = 1.0 / self.transform[0, 0]
         # East and north lose their meaning within about a length of a pole, so the lengths merge there.
@@ -188,8 +204,10 @@ class Metric:
         away = -np.expm1(-np.square(north[:, 2] / cap))
         scale = self._scale(points, range(flat))
         stretch = (self.lengths[0] / mean * self._scale(points, [0]) / scale) ** (2 * away)
-        cos, sin = np.cos(self.angle), np.sin(self.angle)
-        along, across = cos * east + sin * north, cos * north - sin * east
+        cos = np.cos(self.angle)
+        sin = np.sin(self.angle)
+        along = cos * east + sin * north
+        across = cos * north - sin * east
         shape = [
             (i == j)
             + (stretch - 1) * along[:, i] * along[:, j]

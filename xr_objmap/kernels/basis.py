@@ -1,6 +1,8 @@
-"""The terms of an estimated mean, as functions of the columns of the points."""
+"""The trend of universal kriging: its terms, as functions of position and as the functionals see them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -8,7 +10,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ..numerics.arrays import Floats
 from ..numerics.geometry import HORIZONTAL, Space, longitude_span, wrap
-from .functionals import Channels, LinearFunctional, central_difference
+from .functionals import VALUE, Channels, Functionals, LinearFunctional, central_difference
 
 
 @dataclass(frozen=True)
@@ -30,15 +32,19 @@ class Polynomial:
 
     @classmethod
     def of(cls, points: Floats, columns: dict[str, int], degree: int, sphere: bool) -> "Polynomial":
-        where, labels = points[:, list(columns.values())], list(columns)
-        longitude, cartesian = sphere and labels[0] == "x", 0
+        where = points[:, list(columns.values())]
+        labels = list(columns)
+        longitude = sphere and labels[0] == "x"
+        cartesian = 0
         if longitude:
             middle, width = longitude_span(where[:, 0])
             where[:, 0] = wrap(where[:, 0], middle)
             if "y" in columns and width > 270:
                 cartesian = 2 if where[:, 1].min() > 60 or where[:, 1].max() < -60 else 3
-                where, labels = _on_globe(where, cartesian), ["X", "Y", "Z"][:cartesian] + labels[2:]
-        low, high = where.min(axis=0), where.max(axis=0)
+                where = _on_globe(where, cartesian)
+                labels = ["X", "Y", "Z"][:cartesian] + labels[2:]
+        low = where.min(axis=0)
+        high = where.max(axis=0)
         powers = [
             power
             for power in sorted(
@@ -98,7 +104,8 @@ class Covariate:
 
     @classmethod
     def of(cls, points: Floats, column: int, name: str) -> "Covariate":
-        low, high = float(points[:, column].min()), float(points[:, column].max())
+        low = float(points[:, column].min())
+        high = float(points[:, column].max())
         return cls(column, (low + high) / 2, (high - low) / 2 or 1.0, (name,))
 
     def __call__(self, points: Floats) -> Floats:
@@ -148,7 +155,7 @@ TrendTerm = Constant | Polynomial | Harmonic | Covariate | DepthSpline
 
 
 @dataclass(frozen=True)
-class Basis:
+class FieldTrend:
     """The terms of a mean. With none, the mean is known to be zero."""
 
     parts: tuple[TrendTerm, ...] = ()
@@ -164,68 +171,77 @@ class Basis:
     def __call__(self, points: Floats) -> Floats:
         return np.hstack([np.empty((len(points), 0)), *(part(points) for part in self.parts)])
 
-    def toward(self, points: Floats) -> Floats:
-        """The terms of each of the kernel's outputs, as (target, output, term)."""
-        return self(points)[:, None, :]
 
-    def undetermined(self, points: Floats) -> list[str]:
-        """The terms that these points cannot tell from the terms before them."""
-        terms = self(points)
-        left, names = terms.T @ terms, []
-        for i, name in enumerate(self.names):
-            if left[i, i] <= 1e-11 * len(points):
-                names.append(name)
-            else:
-                left = left - np.outer(left[i], left[i]) / left[i, i]
-        return names
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class JointBasis(Basis):
-    """The terms of each field's mean, as the channels and outputs see them."""
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The design matrix: the terms of each field's trend, as the channels and outputs see them."""
 
     space: Space
-    bases: tuple[Basis, ...]
-    fields: tuple[str, ...]
-    channels: Channels
-    steps: Floats  #: along each axis, for derivatives of the terms
+    trends: Mapping[str, FieldTrend] = field(default_factory=dict)  #: by field
+    channels: Channels = field(default_factory=Channels)
+    steps: Floats = field(
+        default_factory=partial(np.empty, 0)
+    )  #: along each axis, for derivatives of the terms
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(
-            f"{name} of {field}"
-            for basis, field in zip(self.bases, self.fields, strict=True)
-            for name in basis.names
+            name if self.channels.direct else f"{name} of {owner}"
+            for owner, trend in self.trends.items()
+            for name in trend.names
         )
 
-    def __call__(self, points: Floats) -> Floats:
-        result = np.empty((len(points), self.size))
-        for channel, rows in self.channels.split(points):
-            result[rows] = self._through(self.channels.observed[channel], points[rows])
+    @cached_property
+    def size(self) -> int:
+        return len(self.names)
+
+    def __call__(self, at: Functionals) -> Floats:
+        """The terms of some observations, as (row, term)."""
+        if len(self.channels.observed) == 1:
+            return self._through(self.channels.observed[0], at)
+        result = np.empty((len(at), self.size))
+        for functional, rows in self.channels.split(at.channel):
+            result[rows] = self._through(functional, at[rows])
         return result
 
-    def toward(self, points: Floats) -> Floats:
-        return np.stack([self._through(functional, points) for functional in self.channels.wanted], axis=1)
+    def toward(self, position: Floats) -> Floats:
+        """The terms of each output at some targets, as (target, output, term)."""
+        at = Functionals.at(position)
+        return np.stack([self._through(functional, at) for functional in self.channels.wanted], axis=1)
 
-    def undetermined(self, points: Floats) -> list[str]:
-        """A term that no observation can see is zero, and so no fault."""
-        terms = self(points)
-        sizes = np.linalg.norm(terms, axis=0)
+    def undetermined(self, at: Functionals) -> list[str]:
+        """The terms that these observations cannot tell from the terms before them."""
+        terms = self(at)
+        if self.channels.observed == (VALUE,):
+            return dependent_terms(terms, self.names)
+        # Derivatives give terms of any size, and a term that no observation can see is zero, and no fault.
+        sizes = np.sqrt(np.mean(np.square(terms), axis=0))
         seen = np.flatnonzero(sizes)
-        left = np.zeros(len(seen))
-        found = np.abs(np.diag(np.linalg.qr(terms[:, seen] / sizes[seen], mode="r")))
-        left[: len(found)] = found
-        return [self.names[i] for i in seen[left < 1e-6]]
+        return dependent_terms(terms[:, seen] / sizes[seen], [self.names[i] for i in seen])
 
-    def _through(self, functional: LinearFunctional, points: Floats) -> Floats:
-        nodes, blocks = (
-            functional.nodes(self.space, points),
-            [np.zeros((len(points), basis.size)) for basis in self.bases],
-        )
-        for (field, partial), weight in self.channels.weights(functional, self.space, points).items():
-            if blocks[field].size:
-                terms = central_difference(self.bases[field], nodes, partial, self.steps)
-                blocks[field] += (
-                    terms.reshape(len(points), len(functional.offsets), -1) * weight[:, :, None]
-                ).sum(axis=1)
+    def _through(self, functional: LinearFunctional, at: Functionals) -> Floats:
+        trends = list(self.trends.values())
+        if not self.size:
+            return np.empty((len(at), 0))
+        if functional == VALUE and len(trends) == 1:
+            return trends[0](at.position)
+        nodes = functional.nodes(self.space, at.position)
+        blocks = [np.zeros((len(at), trend.size)) for trend in trends]
+        for (index, wrt), weight in functional.weights(self.space, at).items():
+            if blocks[index].size:
+                terms = central_difference(trends[index], nodes, wrt, self.steps)
+                terms = terms.reshape(len(at), len(functional.offsets), -1)
+                blocks[index] += (terms * weight[:, :, None]).sum(axis=1)
         return np.hstack(blocks)
+
+
+def dependent_terms(terms: Floats, names: Sequence[str]) -> list[str]:
+    """The columns, each of order one, that Gaussian elimination finds in the span of those before."""
+    left = terms.T @ terms
+    found = []
+    for i, name in enumerate(names):
+        if left[i, i] <= 1e-11 * len(terms):
+            found.append(name)
+        else:
+            left = left - np.outer(left[i], left[i]) / left[i, i]
+    return found

@@ -1,4 +1,7 @@
-"""Correlations that have no cheap closed form: the Matern family, and mixtures fitted to a table."""
+"""Correlation functions, and the terms of a kernel that are products of them.
+
+The Matern family and mixtures fitted to a table have no cheap closed form, so they are looked up in a spline.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +13,9 @@ import scipy
 from ..numerics.arrays import Floats
 from .anisotropy import Metric
 
-_LOW, _HIGH, _STEP = -60.0, 14.0, 1 / 256
+_LOW = -60.0
+_HIGH = 14.0
+_STEP = 1 / 256
 #: A correlation as a function of the squared separation in lengths. It may overwrite its argument.
 Shape = Callable[[Floats], Floats]
 
@@ -101,12 +106,15 @@ def _mixture_lookup(mixture: Mixture) -> _Lookup:
 @lru_cache(maxsize=16)
 def fit_mixture(lag: tuple[float, ...], covariance: tuple[float, ...], dimensions: int) -> Mixture:
     """The mixture nearest to a table, by non-negative least squares."""
-    r, values = np.array(lag) / max(lag), np.array(covariance) / covariance[int(np.argmin(lag))]
+    r = np.array(lag) / max(lag)
+    values = np.array(covariance) / covariance[int(np.argmin(lag))]
     # Nothing narrower than the first lags is offered: the table could not see it, and it would pass for
     # signal.
     shortest = np.unique(r)[1] / (4 if r.min() == 0 else 1)
     scales = np.geomspace(shortest, 4.0, 96)
-    kinds = ["gaussian", "markov", "exponential"] + ["spherical"] * (dimensions <= 3)
+    kinds = ["gaussian", "markov", "exponential"]
+    if dimensions <= 3:
+        kinds.append("spherical")
     offered = [(kind, float(scale), 0.0) for kind in kinds for scale in scales]
     if dimensions <= 3 and (np.diff(values[np.argsort(r)]) > 0).any() | (values.min() < 0):
         waves = [(s, c) for s in scales[::2] for c in (1.0, 1.5, 2.0, 3.0, 4.5, 7.0) if s / c > shortest]
@@ -137,8 +145,19 @@ class Correlation:
         allowance = max(0.0, 1.4 * (3.9 - knee / core)) * np.log(tolerance) / np.log(0.02)
         return float(tail + knee * allowance)
 
+    def __call__(self, a: Floats, b: Floats) -> Floats:
+        """The correlation matrix of two sets of points, each from `Metric.embed`."""
+        r2, amplitude = self.metric.separation(a, b)
+        result = self.shape(r2)
+        if amplitude is not None:
+            result *= amplitude
+        return result
+
 
 @dataclass(frozen=True)
 class Term:
+    """A product of correlations. Between fields ``i`` and ``j`` it has ``variance * coupling[i][j]``."""
+
     variance: float
     correlations: tuple[Correlation, ...]
+    coupling: tuple[tuple[float, ...], ...] = ((1.0,),)

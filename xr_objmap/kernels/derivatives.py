@@ -1,24 +1,33 @@
-"""Exact partial derivatives of array expressions, each worked out only when it is asked for."""
+"""The covariance of derivatives, by forward-mode automatic differentiation of the correlations.
 
-from collections.abc import Callable, Iterator
-from functools import cache
+A `Dual` carries a value with its partial derivatives by the positions of the two points, each worked out only
+when it is asked for. The chain and product rules are exact, so no step size enters but where lengths vary in
+space.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, reduce
 from itertools import product
+from operator import mul
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ..numerics.arrays import Floats
-from ..numerics.geometry import EARTH_RADIUS_KM, KM_PER_DEGREE
-from ..numerics.neighbours import squared_distance
+from ..numerics.geometry import EARTH_RADIUS_KM, KM_PER_DEGREE, Space, squared_distance
 from .anisotropy import Metric
-from .correlations import Correlation, matern
-from .functionals import central_difference
+from .correlations import Correlation, Term, matern
+from .functionals import Functionals, LinearFunctional, central_difference, latitude_of
 
 #: The variables to differentiate by, in order and with repeats. Each is a point of a pair, and a column.
 Wrt = tuple[tuple[int, int], ...]
 #: A jet's variables are (side, column): side 0 is the first point of a pair, and 1 the second.
 EmbeddingDerivatives = Callable[[tuple[int, ...]], Floats | None]
+
+
+#: Pairs of nodes evaluated at a time. A dual number holds a dozen such arrays.
+_PAIRS = 1 << 15
 
 
 class Dual:
@@ -52,7 +61,8 @@ class Dual:
     def __pow__(self, power: float) -> "Dual":
         return self.through(lambda k: np.prod(power - np.arange(k)) * self[()] ** (power - k))
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def through(self, derivative: Callable[[int], Any], order: int = 0) -> "Dual":
         """A function of this jet, given the function's derivative of any order at the jet's value."""
@@ -90,7 +100,8 @@ def _splits(partial: Wrt) -> Iterator[tuple[Wrt, Wrt]]:
 
 def embedding_derivatives(metric: Metric, points: Floats) -> EmbeddingDerivatives:
     """The partial derivatives of `metric.embed`, or None for those that are zero."""
-    space, flat = metric.space, len(metric.space.horizontal)
+    space = metric.space
+    flat = len(metric.space.horizontal)
 
     @cache
     def derivative(partial: tuple[int, ...]) -> Floats | None:
@@ -126,7 +137,8 @@ def correlation_dual(
 ) -> Dual:
     """The correlation of every point of `a` with every one of `b`; or, with a `group` size, within groups."""
     if part.metric.linear and not group:
-        r2, amplitude = _separation(a, b), None
+        r2 = _separation(a, b)
+        amplitude = None
     else:
         shapes = ((-1, group, 1), (-1, 1, group)) if group else ((-1, 1), (1, -1))
         left, right = (
@@ -152,11 +164,15 @@ def _column(own: EmbeddingDerivatives, side: int, index: int, shape: tuple[int, 
 
 def _separation(a: EmbeddingDerivatives, b: EmbeddingDerivatives) -> Dual:
     """The squared distance between two sets of features, each derivative by one matrix product."""
-    here, there = a(()), b(())
+    here = a(())
+    there = b(())
     assert here is not None and there is not None
 
     def one_sided(own: EmbeddingDerivatives, other: Floats, columns: tuple[int, ...]) -> Any:
-        values, slope, first, last = own(()), own(columns), own(columns[:1]), own(columns[1:])
+        values = own(())
+        slope = own(columns)
+        first = own(columns[:1])
+        last = own(columns[1:])
         bend = None
         if len(columns) == 2 and first is not None and last is not None:
             bend = 2 * np.einsum("ij,ij->i", first, last)
@@ -166,9 +182,11 @@ def _separation(a: EmbeddingDerivatives, b: EmbeddingDerivatives) -> Dual:
         return np.column_stack([-2 * slope, level]), np.column_stack([other - other[0], np.ones(len(other))])
 
     def rule(partial: Wrt) -> Any:
-        first, second = _on(partial, 0), _on(partial, 1)
+        first = _on(partial, 0)
+        second = _on(partial, 1)
         if first and second:
-            left, right = a(first), b(second)
+            left = a(first)
+            right = b(second)
             return None if left is None or right is None else (-2 * left) @ right.T
         if not partial:
             return squared_distance(here, there)
@@ -187,17 +205,20 @@ class RadialDerivatives:
     """
 
     def __init__(self, part: Correlation, r2: Floats) -> None:
-        self.part, self.r2 = part, r2
+        self.part = part
+        self.r2 = r2
         self.known: dict[str, Floats] = {}
 
     def __call__(self, order: int) -> Floats:
-        nu, r2 = self.part.smoothness, self.r2
+        nu = self.part.smoothness
+        r2 = self.r2
         if nu == 1.5 and not order:
             return (1 + self._kept("r", lambda: np.sqrt(r2))) * self._decay()
         if not order or np.isinf(nu):
             value = self._kept("value", lambda: self.part.shape(r2.copy()))
             return -value if order % 2 else value
-        factor, mu = float((-0.5) ** order * 2 ** (1 - nu) / special.gamma(nu)), nu - order
+        factor = float((-0.5) ** order * 2 ** (1 - nu) / special.gamma(nu))
+        mu = nu - order
         if mu in (1.5, 0.5, -0.5, -1.5):
             r = self._kept("r", lambda: np.sqrt(r2))
             value = self._decay() * (factor * (np.pi / 2) ** 0.5)
@@ -216,3 +237,102 @@ class RadialDerivatives:
         if name not in self.known:
             self.known[name] = work()
         return self.known[name]
+
+
+def functional_covariance(
+    space: Space,
+    terms: Sequence[Term],
+    functional: LinearFunctional,
+    a: Functionals,
+    others: Sequence[LinearFunctional],
+    b: Functionals,
+) -> Floats:
+    """The covariance of one functional at `a` with several others at `b`, as (a, other, b)."""
+    result = np.zeros((len(a), len(others), len(b)))
+    if not result.size:
+        return result
+    nodes = len(functional.offsets)
+    for offsets in dict.fromkeys(other.offsets for other in others):
+        alike = [i for i, other in enumerate(others) if other.offsets == offsets]
+        there = _embedded(space, terms, others[alike[0]], b)
+        weights = [others[i].weights(space, b) for i in alike]
+        step = max(_PAIRS // (len(b) * len(offsets) * nodes), -(-24 // nodes))
+        for start in range(0, len(a), step):
+            rows = slice(start, start + step)
+            part = a[rows]
+            duals = _duals(terms, _embedded(space, terms, functional, part), there)
+            own = {key: w[:, :, None, None] for key, w in functional.weights(space, part).items()}
+            for i, theirs in zip(alike, weights, strict=True):
+                found = _weighted_sum(terms, duals, own, theirs, (len(part), nodes, len(b), len(offsets)))
+                if found is not None:
+                    result[rows, i] = (
+                        found[:, 0, :, 0] if nodes * len(offsets) == 1 else found.sum(axis=(1, 3))
+                    )
+    return result
+
+
+def functional_variance(
+    space: Space, terms: Sequence[Term], functional: LinearFunctional, at: Functionals
+) -> Floats:
+    """The variance of a functional at each point."""
+    if not len(at):
+        return np.empty(0)
+    if not any(part.metric.varies for term in terms for part in term.correlations):
+        # It then depends on nothing but latitude and direction, which a grid repeats.
+        key = np.broadcast_to(latitude_of(space, at.position), len(at))
+        if any(deriv.heading for deriv, _ in functional.derivatives):
+            key = key + 1j * at.direction
+        _, first, back = np.unique(key, return_index=True, return_inverse=True)
+        if len(first) < len(at):
+            return functional_variance(space, terms, functional, at[first])[back]
+    nodes = len(functional.offsets)
+    step = max(_PAIRS // nodes**2, 1)
+    result = np.zeros(len(at))
+    for start in range(0, len(at), step):
+        part = at[start : start + step]
+        own = _embedded(space, terms, functional, part)
+        weights = functional.weights(space, part)
+        left = {key: w[:, :, None] for key, w in weights.items()}
+        right = {key: w[:, None] for key, w in weights.items()}
+        found = _weighted_sum(terms, _duals(terms, own, own, nodes), left, right, (len(part), nodes, nodes))
+        if found is not None:
+            result[start : start + step] = found.sum(axis=(1, 2))
+    return result
+
+
+def _embedded(
+    space: Space, terms: Sequence[Term], functional: LinearFunctional, at: Functionals
+) -> list[list[EmbeddingDerivatives]]:
+    """The nodes of a functional, embedded by each correlation of each term."""
+    nodes = functional.nodes(space, at.position)
+    return [[embedding_derivatives(part.metric, nodes) for part in term.correlations] for term in terms]
+
+
+def _duals(terms: Sequence[Term], a: list[list[Any]], b: list[list[Any]], group: int = 0) -> list[Dual]:
+    """The product of each term's correlations."""
+    duals = []
+    for term, left, right in zip(terms, a, b, strict=True):
+        factors = zip(term.correlations, left, right, strict=True)
+        duals.append(reduce(mul, (correlation_dual(*factor, group) for factor in factors)))
+    return duals
+
+
+def _weighted_sum(
+    terms: Sequence[Term], duals: list[Dual], left: Any, right: Any, shape: tuple[int, ...]
+) -> Any:
+    """The weighted sum of the terms' derivatives, node by node, or None if it is zero."""
+    flat = (shape[0] * shape[1], shape[2] * shape[3]) if len(shape) == 4 else shape
+    rows = []
+    for (first, alpha), outer in left.items():
+        constant = outer.item() if outer.size == 1 else 1.0
+        inner = []
+        for (second, beta), weight in right.items():
+            wrt = (*((0, column) for column in alpha), *((1, column) for column in beta))
+            for term, dual in zip(terms, duals, strict=True):
+                size = term.variance * term.coupling[first][second]
+                value = dual[wrt] if size else None
+                if value is not None:
+                    inner.append(np.broadcast_to(value, flat).reshape(shape) * (constant * size * weight))
+        row = sum_present(inner)
+        rows.append(row if outer.size == 1 or row is None else row * outer)
+    return sum_present(rows)

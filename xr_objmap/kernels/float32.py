@@ -1,9 +1,9 @@
-"""The covariance of a simple kernel in single precision, which takes half the time."""
+"""The covariance of observations with targets in single precision, which takes half the time."""
 
 import numpy as np
 
 from ..numerics.arrays import Floats
-from .base import JointKernel, Kernel
+from .base import Kernel
 from .derivatives import RadialDerivatives, embedding_derivatives
 
 
@@ -15,17 +15,22 @@ class Float32Covariance:
     """
 
     def __init__(self, kernel: Kernel, observations: Floats, targets: Floats) -> None:
-        self.shape, self.variance = kernel.correlations[0].shape, kernel.variance
-        width, origin = targets.shape[1], targets[0][:, None]
+        self.shape = kernel.correlations[0].shape
+        self.variance = kernel.variance
+        width = targets.shape[1]
+        origin = targets[0][:, None]
         both = np.empty((width + 2, len(observations) + len(targets)))
-        left, right = both[:, : len(observations)], both[:, len(observations) :]
-        left[:width], right[:width] = observations.T, targets.T
+        left = both[:, : len(observations)]
+        right = both[:, len(observations) :]
+        left[:width] = observations.T
+        right[:width] = targets.T
         both[:width] -= origin
         # The lengths are raised by more than the product's rounding, so that no result is negative.
         both[width:] = np.square(both[:width]).sum(axis=0) * (1 + 4e-15)
         left[width + 1] = right[width] = 1.0
         left[:width] *= -2.0
-        self.left, self.right = left.T, right
+        self.left = left.T
+        self.right = right
 
     def __call__(self, part: slice) -> Floats:
         result = self.shape((self.left @ self.right[:, part]).astype(np.float32))
@@ -35,26 +40,26 @@ class Float32Covariance:
 class Float32Gradients:
     """`Kernel.toward` and `Kernel.prior` in single precision, for a joint kernel that is `radial`."""
 
-    def __init__(self, kernel: JointKernel, observed: Floats, targets: Floats) -> None:
-        self.part, dtype = kernel.correlations[0], np.float32
-        metric, size = self.part.metric, kernel.variance * float(kernel.couplings[0][0, 0])
-        own = embedding_derivatives(metric, targets)
-        centre = (here := metric.embed(targets)).mean(axis=0)
-        a, b = metric.embed(observed) - centre, here - centre
+    def __init__(self, kernel: Kernel, observed: Floats, targets: Floats) -> None:
+        self.part = kernel.correlations[0]
+        dtype = np.float32
+        size = kernel.variance * kernel.terms[0].coupling[0][0]
+        at = kernel.functionals(targets)
+        own = embedding_derivatives(self.part.metric, at.position)
+        here = targets[:, kernel.columns[0]]
+        centre = here.mean(axis=0)
+        a = observed[:, kernel.columns[0]] - centre
+        b = here - centre
         self.left = np.column_stack([-2 * a, np.ones(len(a)), np.square(a).sum(axis=1)])
         self.short = self.left.astype(dtype)
         self.right = np.vstack([b.T, np.square(b).sum(axis=1), np.ones(len(b))])
-        gain, bend = (
-            size * kernel.channels.observed[0].gain(0),
-            -2 * RadialDerivatives(self.part, np.zeros(1))(1).item(),
-        )
+        gain = size * kernel.channels.observed[0].gain(0)
+        bend = -2 * RadialDerivatives(self.part, np.zeros(1))(1).item()
         #: For each output: the weight of the correlation, and what gives that of its slope, if it has them.
         self.outputs: list[tuple[Floats | None, Floats | None]] = []
         self.prior = np.empty((kernel.outputs, len(b)))
         for index, functional in enumerate(kernel.channels.wanted):
-            weights = {
-                p: w for (_, p), w in kernel.channels.weights(functional, kernel.space, targets).items()
-            }
+            weights = {p: w for (_, p), w in functional.weights(kernel.space, at).items()}
             level = np.broadcast_to(weights.pop((), np.zeros((1, 1)))[:, 0], len(b))
             along = sum((w * step for p, w in weights.items() if (step := own(p)) is not None), 0 * b)
             self.prior[index] = size * (np.square(level) + bend * np.square(along).sum(axis=1)) + 1e-100

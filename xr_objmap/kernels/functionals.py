@@ -1,7 +1,12 @@
-"""Linear operators on fields, as weighted sums of partial derivatives at points near each position."""
+"""Linear functionals: what an observation measures of the fields, and what a map gives of them.
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+A value, a slope, a box's mean and a radial velocity are each a weighted sum of partial derivatives at points
+near a position. By linearity, the covariance of two functionals is that sum applied to each side of the
+fields' own.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +22,7 @@ EQUATOR = 2.0
 
 @dataclass(frozen=True)
 class PartialDerivative:
-    """One term of a form, but for its constant factor."""
+    """A derivative of one field at an offset, weighted by latitude and direction."""
 
     field: int = 0
     partial: tuple[int, ...] = ()  #: columns of the points to differentiate along, in ascending order
@@ -30,7 +35,8 @@ class PartialDerivative:
         """The factor that depends on the position. Angles are in degrees."""
         weight = 1.0
         if self.sine:
-            sine, least = np.sin(np.radians(latitude)), np.sin(np.radians(EQUATOR))
+            sine = np.sin(np.radians(latitude))
+            least = np.sin(np.radians(EQUATOR))
             weight = (np.copysign(np.maximum(abs(sine), least), sine) if self.sine < 0 else sine) ** self.sine
         if self.cosine:
             weight = weight * np.maximum(np.cos(np.radians(latitude)), 1e-9) ** self.cosine
@@ -39,6 +45,8 @@ class PartialDerivative:
 
 @dataclass(frozen=True)
 class LinearFunctional:
+    """A weighted sum of partial derivatives, each with its constant factor."""
+
     derivatives: tuple[tuple[PartialDerivative, float], ...] = ()
 
     @classmethod
@@ -110,14 +118,12 @@ class LinearFunctional:
     def order(self) -> int:
         return max((len(deriv.partial) for deriv, _ in self.derivatives), default=0)
 
-    def weights(
-        self, space: Space, points: Floats, direction: Any
-    ) -> dict[tuple[int, tuple[int, ...]], Floats]:
+    def weights(self, space: Space, at: "Functionals") -> dict[tuple[int, tuple[int, ...]], Floats]:
         """For each field and partial derivative, its weight at the `nodes`, as (point or one, node)."""
-        latitude = latitude_of(space, points)
+        latitude = latitude_of(space, at.position)
         found: dict[tuple[int, tuple[int, ...]], Floats] = {}
         for deriv, factors in self._by_node.items():
-            weight = np.reshape(deriv.weight(latitude, direction), (-1, 1)) * factors
+            weight = np.reshape(deriv.weight(latitude, at.direction), (-1, 1)) * factors
             found[deriv.field, deriv.partial] = found.get((deriv.field, deriv.partial), 0.0) + weight
         return found
 
@@ -147,6 +153,14 @@ class LinearFunctional:
         moved[:, :count] += shifts.reshape(-1, count)
         return moved
 
+    @cached_property
+    def multiple(self) -> tuple[int, float] | None:
+        """The field and the factor, if it is a multiple of one field's value."""
+        if len(self.derivatives) != 1:
+            return None
+        deriv, factor = self.derivatives[0]
+        return (deriv.field, factor) if deriv == PartialDerivative(deriv.field) else None
+
 
 def latitude_of(space: Space, points: Floats) -> Any:
     return points[:, space.axes.index("y")] if space.sphere and "y" in space.axes else space.latitude
@@ -164,66 +178,110 @@ def central_difference(function: Any, points: Floats, partial: tuple[int, ...], 
     return (ahead - behind) / (2 * steps[partial[0]])
 
 
+@dataclass(frozen=True, eq=False)
+class Functionals:
+    """Where some observations are, what each of them measures, and which errors they share."""
+
+    position: Floats  #: (row, column): the mapped axes, then whatever else the trend depends on
+    channel: Ints  #: which of `Channels.observed` each measures
+    direction: Floats  #: of a radial velocity, in degrees clockwise from north
+    labels: Ints  #: (row, kind of shared error); rows with the same label share that error, and -1 is none
+
+    @classmethod
+    def at(cls, position: Floats, tags: Floats | None = None) -> "Functionals":
+        """Those of the first channel at some positions, unless they have `tags`."""
+        if tags is not None:
+            return cls(position, tags[:, 0].astype(np.intp), tags[:, 1], tags[:, 2:].astype(np.intp))
+        count = len(position)
+        channel = np.broadcast_to(np.intp(0), count)
+        return cls(position, channel, np.broadcast_to(0.0, count), np.empty((count, 0), dtype=np.intp))
+
+    @classmethod
+    def join(cls, parts: Sequence["Functionals"]) -> "Functionals":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(cls)))
+
+    @property
+    def tags(self) -> Floats:
+        """All but the position, as one array."""
+        return np.column_stack([self.channel, self.direction, self.labels]).astype(float)
+
+    @property
+    def tagged(self) -> bool:
+        """Whether the positions alone would not say it all."""
+        return bool(self.labels.size or self.channel.any() or self.direction.any())
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def __getitem__(self, rows: Any) -> "Functionals":
+        return Functionals(self.position[rows], self.channel[rows], self.direction[rows], self.labels[rows])
+
+
+#: The value of the first field.
+VALUE: LinearFunctional = LinearFunctional.value()
+
+
 @dataclass(frozen=True)
 class Channels:
-    """What is observed and what is wanted."""
+    """The functional that each observed variable measures, and that of each output of a map."""
 
-    observed: tuple[LinearFunctional, ...]
-    wanted: tuple[LinearFunctional, ...]
-    column: int  #: that of the channel; the direction's is the next
+    observed: tuple[LinearFunctional, ...] = (VALUE,)
+    wanted: tuple[LinearFunctional, ...] = (VALUE,)
 
-    def split(self, points: Floats) -> Iterator[tuple[int, Ints]]:
-        """Each channel among some observations, with its rows."""
-        channel = self.index(points)
-        for index in range(len(self.observed)):
-            if len(rows := np.flatnonzero(channel == index)):
-                yield index, rows
+    @cached_property
+    def direct(self) -> bool:
+        """Whether one field is observed as it is, and mapped as it is."""
+        return self.observed == self.wanted == (VALUE,)
 
-    def index(self, points: Floats) -> Ints:
-        return (
-            points[:, self.column].astype(np.intp)
-            if len(self.observed) > 1
-            else np.zeros(len(points), np.intp)
-        )
+    @property
+    def every(self) -> tuple[LinearFunctional, ...]:
+        return self.observed + self.wanted
 
-    def weights(
-        self, functional: LinearFunctional, space: Space, points: Floats
-    ) -> dict[tuple[int, tuple[int, ...]], Floats]:
-        return functional.weights(
-            space, points, points[:, self.column + 1] if points.shape[1] > self.column else 0.0
-        )
+    def split(self, channel: Ints) -> Iterator[tuple[LinearFunctional, Ints]]:
+        """Each functional among some observations, with its rows."""
+        for index, functional in enumerate(self.observed):
+            rows = np.flatnonzero(channel == index)
+            if len(rows):
+                yield functional, rows
 
     def scaled(self, observed: Floats, wanted: Floats) -> "Channels":
-        pairs = ((self.observed, observed), (self.wanted, wanted))
-        first, second = (tuple(f.times(float(s)) for f, s in zip(*pair, strict=True)) for pair in pairs)
-        return Channels(first, second, self.column)
+        """Each functional multiplied by a number."""
+        return Channels(
+            tuple(one.times(float(gain)) for one, gain in zip(self.observed, observed, strict=True)),
+            tuple(one.times(float(gain)) for one, gain in zip(self.wanted, wanted, strict=True)),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class SharedError:
-    """Error that is common to observations with the same non-negative label."""
+    """Error that is common to observations with the same label, such as the offset of a track."""
 
-    column: int
+    label: int  #: its column of `Functionals.labels`
     covariance: Floats  #: between channels
     decay: Correlation | None
     reaches: bool  #: whether a label's observations lie at more than one place
 
-    def add_to(self, matrix: Floats, a: Floats, b: Floats, channels: Channels) -> None:
+    def add_to(self, matrix: Floats, a: Functionals, b: Functionals) -> None:
         """Add its covariance between two sets of observations."""
-        same = np.where(a[:, self.column] < 0, -2, a[:, self.column])[:, None] == b[:, self.column]
-        rows, columns = np.flatnonzero(same.any(axis=1)), np.flatnonzero(same.any(axis=0))
+        ours = a.labels[:, self.label]
+        same = np.where(ours < 0, -2, ours)[:, None] == b.labels[:, self.label]
+        rows = np.flatnonzero(same.any(axis=1))
+        columns = np.flatnonzero(same.any(axis=0))
         if not len(rows):
             return
-        whole = 2 * len(rows) * len(columns) > matrix.size
-        where: Any = ... if whole else np.ix_(rows, columns)
-        a, b, same = (a, b, same) if whole else (a[rows], b[columns], same[where])
-        lone = len(self.covariance) == 1
-        size = (
-            self.covariance.item() if lone else self.covariance[np.ix_(channels.index(a), channels.index(b))]
-        )
-        common = same * size
+        where: Any = ...
+        if 2 * len(rows) * len(columns) <= matrix.size:
+            where = np.ix_(rows, columns)
+            a = a[rows]
+            b = b[columns]
+            same = same[where]
+        if len(self.covariance) == 1:
+            common = same * self.covariance.item()
+        else:
+            common = same * self.covariance[np.ix_(a.channel, b.channel)]
         if self.decay is not None:
             metric = self.decay.metric
-            r2, amplitude = metric.separation(metric.embed(a), metric.embed(b))
-            common *= self.decay.shape(r2) if amplitude is None else self.decay.shape(r2) * amplitude
+            common *= self.decay(metric.embed(a.position), metric.embed(b.position))
         matrix[where] += common

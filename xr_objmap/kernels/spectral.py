@@ -1,10 +1,11 @@
-"""Draws from a kernel's prior, as sums of random waves, which can be evaluated anywhere and in any order.
+"""Draws from a kernel's prior by random Fourier features, which can be evaluated anywhere and in any order.
 
-Each correlation is fitted by a mixture of ``exp(-r^2 / a^2)``, damping a ring of waves where it must, whose
-spectra are known. The waves are drawn more widely than the spectrum, and weighted to match, because the
-error of a map lies in the short waves that hold little of the variance. Where a correlation's shape varies
-from place to place, each wave's amplitude follows the root of the local spectrum, which gives the covariance
-of Paciorek and Schervish.
+A draw is ``sum(a cos(k . x) + b sin(k . x))`` over frequencies ``k`` from the spectrum (Shinozuka and Jan
+1972). Each correlation is fitted by a mixture of ``exp(-r^2 / a^2)``, damping a ring of waves where it must,
+whose spectra are known. The frequencies are importance-sampled from a wider spectrum, because the error of a
+map lies in the short waves that hold little of the variance. Where a correlation's shape varies from place to
+place, each amplitude follows the root of the local spectrum, which gives the covariance of Paciorek and
+Schervish (2006).
 """
 
 from dataclasses import dataclass
@@ -18,9 +19,9 @@ from scipy.optimize import nnls
 from ..numerics.arrays import Floats, Ints
 from ..numerics.geometry import KM_PER_DEGREE
 from .anisotropy import Metric
-from .base import JointKernel, Kernel
+from .base import Kernel
 from .correlations import Correlation, Shape, Term
-from .functionals import LinearFunctional, SharedError, central_difference
+from .functionals import Functionals, LinearFunctional, SharedError, central_difference
 
 #: For each term of the kernel.
 FREQUENCIES = 1024
@@ -50,7 +51,8 @@ def prior_draw(
     shapes the correlations take. Points with different `labels` are uncorrelated. Fields that are to be
     differentiated to some `order` get more short waves, and double precision.
     """
-    random, result = np.random.default_rng(seed), np.zeros((len(points), count))
+    random = np.random.default_rng(seed)
+    result = np.zeros((len(points), count))
     for term in kernel.terms:
         factors = [_FourierFeatures.of(part, guides, random, order) for part in term.correlations]
         weight = term.variance / FREQUENCIES * np.prod([factor.weight for factor in factors], axis=0)
@@ -90,10 +92,12 @@ def _sum(
 
 def _local(metric: Metric, points: Floats) -> tuple[Floats, Floats | None]:
     """Positions in lengths and, if it varies, the matrix ``S`` at each for which ``r^2 = h' S^-1 h``."""
-    features, n = metric.embed(points), len(metric.space.directions)
+    features = metric.embed(points)
+    n = len(metric.space.directions)
     if not (metric.curved or any(metric.scales)):
         return features[:, :n], None
-    shapes, (i, j) = np.eye(n) * _squared_scales(metric, points)[:, None, :], np.triu_indices(3)
+    shapes = np.eye(n) * _squared_scales(metric, points)[:, None, :]
+    i, j = np.triu_indices(3)
     if metric.curved:
         shapes[:, i, j] = shapes[:, j, i] = 2 * features[:, n : n + 6]
     if any(metric.velocity):
@@ -127,7 +131,8 @@ class _FourierFeatures:
     ) -> "_FourierFeatures":
         order = sum(part.smoothness > k for k in range(1, order + 1))  # a rough factor is along other axes
         positions, shapes = _local(part.metric, guides)
-        size, active = positions.shape[1], np.abs(part.metric.transform).any(axis=0)
+        size = positions.shape[1]
+        active = np.abs(part.metric.transform).any(axis=0)
         shares, scales, rings = _mixture(
             part.shape, 99 if shapes is not None else int(active.sum()), order > 0
         )
@@ -137,7 +142,8 @@ class _FourierFeatures:
         # product.
         strata = (random.permutation(FREQUENCIES) + random.random(FREQUENCIES)) / FREQUENCIES
         chosen = np.searchsorted(np.cumsum(chance)[:-1], strata)
-        weight, normal = (shares / chance)[chosen], random.normal(size=(FREQUENCIES, size)) * _WIDER
+        weight = (shares / chance)[chosen]
+        normal = random.normal(size=(FREQUENCIES, size)) * _WIDER
         reference: Floats = np.zeros(FREQUENCIES)
         if shapes is None:
             normal *= active
@@ -178,19 +184,22 @@ def _fitted(table: bytes, dimensions: int, slopes: bool) -> tuple[Floats, Floats
     rings = np.zeros(len(scales))
     for _ in range(2):
         design = np.exp(-np.square(_LAGS[:, None] / scales)) * _ring(_LAGS[:, None] * rings, dimensions)
-        rows, wanted = design * importance[:, None], correlation * importance
+        rows = design * importance[:, None]
+        wanted = correlation * importance
         if slopes:
             # The error of a slope lies in how the fall departs from a parabola at the shortest lags.
             fall = 1.0 - correlation
             keen = 0.1 / (fall.clip(min=0.0) ** 1.5 + 1e-11)
-            rows, wanted = np.vstack([rows, (1.0 - design) * keen[:, None]]), np.append(wanted, fall * keen)
+            rows = np.vstack([rows, (1.0 - design) * keen[:, None]])
+            wanted = np.append(wanted, fall * keen)
         shares = _non_negative(rows, wanted)
         if np.abs((design @ shares - correlation) * importance).max() < 2e-3 or dimensions > 3 or rings.any():
             break
         wide, cycles = (
             a.ravel() for a in np.meshgrid(2.0 ** np.arange(-6, 3.5, 0.5), np.arange(1, 30, 0.75))
         )
-        scales, rings = np.append(scales, wide), np.append(rings, cycles / wide)
+        scales = np.append(scales, wide)
+        rings = np.append(rings, cycles / wide)
     used = shares > (1e-18 if slopes else 1e-12)
     return shares[used] / shares.sum(), scales[used], rings[used]
 
@@ -218,55 +227,53 @@ class Draws:
 
     def wanted(self, points: Floats, output: int) -> Floats:
         """One of the kernel's outputs, as (point, draw)."""
-        if not isinstance(kernel := self.kernel, JointKernel):
-            return prior_draw(kernel, points, self.guides, self.seed, self.count)
-        return self._through(kernel, kernel.channels.wanted[output], points)
+        return self._through(self.kernel.channels.wanted[output], Functionals.at(points))
 
-    def observed(self, points: Floats) -> Floats:
-        """Observations with the errors that they share, but without their white noise."""
-        if not isinstance(kernel := self.kernel, JointKernel):
-            return self.wanted(points, 0)
-        result = np.empty((len(points), self.count))
-        for channel, rows in kernel.channels.split(points):
-            result[rows] = self._through(kernel, kernel.channels.observed[channel], points[rows])
-        for number, error in enumerate(kernel.shared):
-            rows = np.flatnonzero(points[:, error.column] >= 0)
+    def observed(self, at: Functionals) -> Floats:
+        """Observations with the errors that they share, but without their nugget."""
+        result = np.empty((len(at), self.count))
+        for functional, rows in self.kernel.channels.split(at.channel):
+            result[rows] = self._through(functional, at[rows])
+        for number, error in enumerate(self.kernel.shared):
+            rows = np.flatnonzero(at.labels[:, error.label] >= 0)
             for source, loads in enumerate(_loadings(error.covariance)):
-                common = self._common(error, points[rows], (*self.seed, _SHARED, number, source))
-                result[rows] += loads[kernel.channels.index(points[rows]), None] * common
+                common = self._common(error, at[rows], (*self.seed, _SHARED, number, source))
+                result[rows] += loads[at.channel[rows], None] * common
         return result
 
-    def _through(self, kernel: JointKernel, functional: LinearFunctional, points: Floats) -> Floats:
-        space, result = kernel.space, np.zeros((len(points), self.count))
-        nodes, weights = functional.nodes(space, points), kernel.channels.weights(functional, space, points)
-        order = max(one.order for one in kernel.channels.observed + kernel.channels.wanted)
-        for number, (term, coupling) in enumerate(zip(kernel.terms, kernel.couplings, strict=True)):
+    def _through(self, functional: LinearFunctional, at: Functionals) -> Floats:
+        """Coupled fields are mixtures of independent ones, and derivatives are fine differences."""
+        kernel = self.kernel
+        if kernel.pointwise:
+            return prior_draw(kernel, at.position, self.guides, self.seed, self.count)
+        space = kernel.space
+        nodes = functional.nodes(space, at.position)
+        weights = functional.weights(space, at)
+        order = max(one.order for one in kernel.channels.every)
+        result = np.zeros((len(at), self.count))
+        for number, term in enumerate(kernel.terms):
             lengths = np.min([part.metric.lengths for part in term.correlations], axis=0)
             lengths[: len(space.horizontal)] /= KM_PER_DEGREE if space.sphere else 1.0
-            for source, loads in enumerate(_loadings(coupling)):
+            for source, loads in enumerate(_loadings(np.array(term.coupling))):
                 seed = (*self.seed, _SIGNAL, number, source)
+                alone = Kernel(space, (term,))
                 draw = partial(
-                    prior_draw,
-                    Kernel(space, (term,)),
-                    guides=self.guides,
-                    seed=seed,
-                    count=self.count,
-                    order=order,
+                    prior_draw, alone, guides=self.guides, seed=seed, count=self.count, order=order
                 )
-                for (field, axes), weight in weights.items():
-                    if loads[field] and np.isfinite(lengths[list(axes)]).all():
-                        found = central_difference(draw, nodes, axes, lengths * _STEPS[len(axes) > 1])
-                        found = found.reshape(len(points), len(functional.offsets), self.count)
-                        result += loads[field] * (found * weight[:, :, None]).sum(axis=1)
+                for (index, wrt), weight in weights.items():
+                    if loads[index] and np.isfinite(lengths[list(wrt)]).all():
+                        found = central_difference(draw, nodes, wrt, lengths * _STEPS[len(wrt) > 1])
+                        found = found.reshape(len(at), len(functional.offsets), self.count)
+                        result += loads[index] * (found * weight[:, :, None]).sum(axis=1)
         return result
 
-    def _common(self, error: SharedError, points: Floats, seed: tuple[int, ...]) -> Floats:
+    def _common(self, error: SharedError, at: Functionals, seed: tuple[int, ...]) -> Floats:
         """An error of variance one for each label."""
-        labels = points[:, error.column].astype(np.intp)
+        labels = at.labels[:, error.label]
         if error.decay is None:
             return np.random.default_rng(seed).normal(size=(labels.max(initial=0) + 1, self.count))[labels]
         decay = Kernel(self.kernel.space, (Term(1.0, (error.decay,)),))
-        return prior_draw(decay, points, self.guides, seed, self.count, labels)
+        return prior_draw(decay, at.position, self.guides, seed, self.count, labels)
 
 
 def _loadings(covariance: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""A number with its units, as the parameters of a model are held."""
+"""A number with its units, as a model's parameters are held, and arguments that name variables."""
 
 import datetime
 import re

@@ -1,15 +1,15 @@
 """Covariances as values that combine with ``+`` and ``*``."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from itertools import combinations_with_replacement
 from math import prod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal
 
 from ..exceptions import ObjmapError, listed
 from .amount import Amount, Parameter
-from .parameters import Cross, Varying
+from .parameters import ANGLE, NU, RATIO, STD, VARIANCE, Cross, Key, Numbers, Parameters, Varying
 
 _AXES = {"length": ("horizontal", "x", "y", "z", "time"), "velocity": ("x", "y")}
 
@@ -68,7 +68,7 @@ class Covariance:
             for i, part in enumerate(term.factors):
                 name, _, arguments = repr(part).removesuffix(")").partition("(")
                 cells = (
-                    "\N{MULTIPLICATION SIGN}" if i else "+" * bool(rows),
+                    "\N{MULTIPLICATION SIGN}" if i else "+" if rows else "",
                     name,
                     arguments.replace("'", "") or "to be fitted",
                 )
@@ -88,9 +88,11 @@ class Covariance:
         unit = next((amount.units for amount in amounts if amount and amount.units), None)
         result = 0.0
         for term, amount in zip(terms, amounts, strict=True):
-            if term.is_noise != noise or term.factors[0]._options.get("error"):
+            first_factor = term.factors[0]._parameters
+            if term.is_noise != noise or first_factor.noise.error:
                 continue
-            if ratio := term.factors[0]._amounts.get("ratio"):
+            ratio = first_factor.numbers.get(RATIO)
+            if ratio:
                 result += ratio.value * self.signal_variance
             elif amount is None:
                 raise ObjmapError(f"The variance of {term!r} is not known yet. Call fit_covariance first.")
@@ -140,28 +142,18 @@ class Product(Covariance):
 
 
 class Component(Covariance):
-    """One family, or one source of noise.
+    """One family, or one source of noise. A new one needs no code of its own to be fitted or stored."""
 
-    Its numbers are held in one flat table, under the names of the constructor's arguments
-    (``"length.time"`` for an entry of a mapping), with None for those to be fitted. Conversion,
-    fitting, storage and printing all work on that table, so a new part needs none of its own.
-    """
-
+    #: The subclasses by name, for reading a user's own family back.
     kinds: ClassVar[dict[str, type["Component"]]] = {}
-    _amounts: Mapping[str, Amount | None]
-    _options: Mapping[str, Any]
+    _parameters: Parameters = Parameters()
 
     def __init_subclass__(cls) -> None:
         Component.kinds[cls.__name__] = cls
 
-    def _set(self, amounts: Mapping[str, Amount | None], options: Mapping[str, Any] | None = None) -> None:
-        kept = self.__dict__.get("_options", {}) if options is None else options
-        self.__dict__.update(_amounts=dict(amounts), _options=dict(kept))
-
-    def _with(self, amounts: Mapping[str, Amount | None], options: Mapping[str, Any] | None = None) -> Self:
-        other = object.__new__(type(self))
-        other._set(amounts, self._options if options is None else options)
-        return other
+    def _set(self, **changes: Any) -> None:
+        """Change some of the `Parameters`, while the component is being made."""
+        self.__dict__["_parameters"] = replace(self._parameters, **changes)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A covariance cannot be changed. Make a new one with another {name}.")
@@ -170,7 +162,7 @@ class Component(Covariance):
         return type(other) is type(self) and self.__dict__ == other.__dict__
 
     def __hash__(self) -> int:
-        return hash((type(self), frozenset(self._amounts.items())))
+        return hash((type(self), frozenset(self._parameters.numbers.items())))
 
     @property
     def factors(self) -> tuple["Component", ...]:
@@ -179,9 +171,12 @@ class Component(Covariance):
     @property
     def variance(self) -> Any:
         """A pint quantity, a bare number, a DataArray, a `Cross`, or None if it is to be fitted."""
-        if "std" in self._varying:
-            return self._varying["std"].field ** 2
-        return self._public("variance") if self.coupled or "variance" in self._varying else super().variance
+        varying = self._parameters.fields
+        if STD in varying:
+            return varying[STD].field ** 2
+        if self.coupled or VARIANCE in varying:
+            return self._public("variance")
+        return super().variance
 
     @property
     def length(self) -> Any:
@@ -191,11 +186,7 @@ class Component(Covariance):
     @property
     def coupled(self) -> tuple[str, ...]:
         """The variables of its `Cross`, if it has one."""
-        return tuple(self._options.get("cross", ()))
-
-    @property
-    def _varying(self) -> dict[str, Varying]:
-        return {k.removeprefix("varying."): v for k, v in self._options.items() if k.startswith("varying.")}
+        return self._parameters.coupled
 
     def _public(self, name: str) -> Any:
         def shown(value: Any) -> Any:
@@ -207,43 +198,48 @@ class Component(Covariance):
 
     def _variance(self) -> Amount | None:
         """With a `Cross`, that of its first variable; if it varies, its mean."""
-        std = self._amounts.get("std")
-        return (
-            self._amounts.get("cross.0.0" if self.coupled else "variance") if std is None else std.squared()
-        )
+        numbers = self._parameters.numbers
+        std = numbers.get(STD)
+        if std is not None:
+            return std.squared()
+        return numbers.get(Key.entry(0, 0) if self.coupled else VARIANCE)
 
-    def _take(self, key: str, given: Parameter) -> None:
-        """Add one entry to the table."""
-        name, amount, options = key.partition(".")[0], None, dict(self._options)
-        if varying := Varying.of(given, name):
-            amount, options[f"varying.{key}"] = varying.typical(2 if name == "std" else 1), varying
+    def _take(self, key: Key, given: Parameter) -> None:
+        """Add one number."""
+        amount = None
+        varying = Varying.of(given, key.name)
+        if varying is not None:
+            amount = varying.typical(2 if key == STD else 1)
+            self._set(fields={**self._parameters.fields, key: varying})
         elif given is not None:
-            amount = Amount.of(given, name)
-            if name == "length" and amount.value <= 0:
+            amount = Amount.of(given, key.name)
+            if key.name == "length" and amount.value <= 0:
                 raise ObjmapError(f"A length must be positive, but is {amount!r}.")
-            if name in ("variance", "std", "ratio") and amount.value < 0:
+            if key in (VARIANCE, STD, RATIO) and amount.value < 0:
                 raise ObjmapError(
-                    f"The {name} of {type(self).__name__} cannot be negative, but is {amount!r}."
+                    f"The {key.name} of {type(self).__name__} cannot be negative, but is {amount!r}."
                 )
-        self._set({**self._amounts, key: amount}, options)
+        self._set(numbers={**self._parameters.numbers, key: amount})
 
-    def _take_size(self, **given: Parameter) -> None:
-        """Add whichever of `variance`, `std` or `ratio` was given."""
-        chosen = [name for name, value in given.items() if value is not None]
+    def _take_size(self, given: Mapping[Key, Parameter]) -> None:
+        """Add whichever of the variance, the standard deviation or the ratio was given."""
+        chosen = [key for key, value in given.items() if value is not None]
         if len(chosen) > 1:
-            raise ObjmapError(
-                f"{type(self).__name__} takes one of {', '.join(given)}, but got {' and '.join(chosen)}."
-            )
-        if isinstance(cross := given["variance"], Cross):
+            offered = ", ".join(key.name for key in given)
+            got = " and ".join(key.name for key in chosen)
+            raise ObjmapError(f"{type(self).__name__} takes one of {offered}, but got {got}.")
+        cross = given[VARIANCE]
+        if isinstance(cross, Cross):
             pairs = combinations_with_replacement(range(len(cross.names)), 2)
-            entries = {f"cross.{i}.{j}": cross.entries[i][j] if cross.entries else None for i, j in pairs}
-            self._set({**self._amounts, **entries}, {**self._options, "cross": cross.names})
+            entries = {Key.entry(i, j): cross.entries[i][j] if cross.entries else None for i, j in pairs}
+            self._set(numbers={**self._parameters.numbers, **entries}, coupled=cross.names)
         else:
-            self._take(name := (*chosen, "variance")[0], given[name])
+            key = chosen[0] if chosen else VARIANCE
+            self._take(key, given[key])
 
-    def _take_by_axis(self, name: str, given: Parameter) -> None:
+    def _take_by_axis(self, name: Literal["length", "velocity"], given: Parameter) -> None:
         if not isinstance(given, Mapping):
-            return self._take(name, given)
+            return self._take(Key(name), given)
         if not given or (set(given) - set(_AXES[name])):
             raise ObjmapError(
                 f"The keys of {name}= must be among {listed(_AXES[name])}, not {listed(given)}."
@@ -251,25 +247,48 @@ class Component(Covariance):
         if "horizontal" in given and given.keys() & {"x", "y"}:
             raise ObjmapError("Give a 'horizontal' length, or lengths for 'x' and 'y', but not both.")
         for axis in sorted(given, key=_AXES[name].index):
-            self._take(f"{name}.{axis}", given[axis])
+            self._take(Key(name, axis), given[axis])
 
     def _arguments(self) -> dict[str, Any]:
         """What the constructor would be called with."""
+        own = self._parameters
         arguments: dict[str, Any] = {}
-        if self.coupled:
-            size = range(len(self.coupled))
-            matrix = [[self._amounts[f"cross.{min(i, j)}.{max(i, j)}"] for j in size] for i in size]
-            arguments["variance"] = Cross(self.coupled, matrix if matrix[0][0] else None)
-        for key, amount in self._amounts.items():
-            name, _, axis = key.partition(".")
-            if axis and name != "cross":
-                arguments.setdefault(name, {})[axis] = self._varying.get(key, amount)
-            elif not axis and (amount is not None or name == "angle"):
-                arguments[name] = self._varying.get(key, amount)
-        return arguments | {k: v for k, v in self._options.items() if not k.startswith(("cross", "varying."))}
+        if own.coupled:
+            size = range(len(own.coupled))
+            matrix = [[own.numbers[Key.entry(i, j)] for j in size] for i in size]
+            arguments["variance"] = Cross(own.coupled, matrix if matrix[0][0] else None)
+        for key, amount in own.numbers.items():
+            value = own.fields.get(key, amount)
+            if key.axis:
+                arguments.setdefault(key.name, {})[key.axis] = value
+            elif not key.pair and (amount is not None or key == ANGLE):
+                arguments[key.name] = value
+        return arguments | {name: value for name, value in vars(own.noise).items() if value}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self._arguments().items())})"
+
+
+def parameters_of(part: Component) -> Parameters:
+    """What defines a component. It is no attribute of the component, as users are not to rely on it."""
+    return part._parameters
+
+
+def component_of(kind: type[Component], parameters: Parameters) -> Component:
+    """A component with these parameters, which are not checked."""
+    part = object.__new__(kind)
+    part.__dict__["_parameters"] = parameters
+    return part
+
+
+def changed(part: Component, **changes: Any) -> Component:
+    """A component with some of its `Parameters` replaced."""
+    return component_of(type(part), replace(part._parameters, **changes))
+
+
+def with_numbers(part: Component, numbers: Numbers) -> Component:
+    """A component with some numbers set or added."""
+    return changed(part, numbers={**part._parameters.numbers, **numbers})
 
 
 def sum_of(terms: list[Covariance]) -> Covariance:
@@ -290,7 +309,7 @@ def map_components(covariance: Covariance, change: Callable[[Component], Compone
 
 
 def has_unknowns(covariance: Covariance) -> bool:
-    return any(None in part._amounts.values() for part in components(covariance))
+    return any(part._parameters.unknown for part in components(covariance))
 
 
 def led_by(covariance: Covariance, name: str) -> Covariance:
@@ -300,10 +319,10 @@ def led_by(covariance: Covariance, name: str) -> Covariance:
         if name not in part.coupled:
             return part
         order = sorted(range(len(part.coupled)), key=lambda i: part.coupled[i] != name)
-        amounts = dict(part._amounts)
+        numbers = dict(part._parameters.numbers)
         for (i, a), (j, b) in combinations_with_replacement(enumerate(order), 2):
-            amounts[f"cross.{i}.{j}"] = part._amounts[f"cross.{min(a, b)}.{max(a, b)}"]
-        return part._with(amounts, {**part._options, "cross": tuple(part.coupled[i] for i in order)})
+            numbers[Key.entry(i, j)] = part._parameters.numbers[Key.entry(a, b)]
+        return changed(part, numbers=numbers, coupled=tuple(part.coupled[i] for i in order))
 
     terms = map_components(covariance, turned).terms
     if name not in map(_about, terms):
@@ -313,27 +332,30 @@ def led_by(covariance: Covariance, name: str) -> Covariance:
 
 def _about(term: Covariance) -> str | None:
     """The first variable that a term names, if it names any."""
-    return next((p.coupled[0] for p in term.factors if p.coupled), term.factors[0]._options.get("on"))
+    return next((p.coupled[0] for p in term.factors if p.coupled), term.factors[0]._parameters.noise.on)
 
 
 def smoothness(part: Component) -> float:
     """A family's fields have derivatives of every order below this."""
-    return value_of(part, "nu") or float(getattr(part, "_smoothness", 0.5))
+    return value_of(part, NU) or float(getattr(part, "_smoothness", 0.5))
 
 
-def length_keys(part: Component) -> list[str]:
-    return [key.partition(".")[2] for key in part._amounts if key.startswith("length.")]
+def length_axes(part: Component) -> list[str]:
+    """The axes that a component's lengths name. "horizontal" is one of them."""
+    return [key.axis for key in part._parameters.named("length") if key.axis]
 
 
-def value_of(part: Component, key: str) -> float:
-    """A parameter of a bound part, or zero if it has none."""
-    amount = part._amounts.get(key)
+def value_of(part: Component, key: Key) -> float:
+    """A number of a bound component, or zero if it has none."""
+    amount = part._parameters.numbers.get(key)
     return 0.0 if amount is None else amount.value
 
 
 def axes_with_length(covariance: Covariance) -> dict[str, bool]:
     """The axes that a model's lengths name, each with whether one is given rather than left to be fitted."""
-    named = [
-        (key, part._amounts[f"length.{key}"]) for part in components(covariance) for key in length_keys(part)
-    ]
-    return {axis: any(amount for key, amount in named if key == axis) for axis, _ in named}
+    given: dict[str, bool] = {}
+    for part in components(covariance):
+        for axis in length_axes(part):
+            known = part._parameters.numbers[Key("length", axis)] is not None
+            given[axis] = given.get(axis, False) or known
+    return given

@@ -1,4 +1,4 @@
-"""The families of covariance. `r` is the separation over the length."""
+"""The families of covariance, in which `r` is the separation over the length."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ObjmapError, warn
-from ..kernels.correlations import Mixture, Shape, fit_mixture, matern
+from ..kernels.correlations import Shape, fit_mixture, matern
 from ..numerics.arrays import Floats
 from .amount import Amount, Parameter, in_one_unit, is_quantity, units_of
 from .family import Family
+from .parameters import LENGTH, NU, VARIANCE, LagTable
 
 
 class Gaussian(Family):
-    """``variance * exp(-r**2)``: a perfectly smooth field. See `Family` for the arguments."""
+    """The squared exponential, ``variance * exp(-r**2)``: a perfectly smooth field. See `Family`."""
 
     _smoothness = np.inf
 
@@ -29,7 +30,9 @@ class Gaussian(Family):
 
 
 class Markov(Family):
-    """``variance * (1 + r) * exp(-r)``: a field with a slope but no curvature. See `Family`.
+    """Matern covariance of order 3/2, ``variance * (1 + r) * exp(-r)``. See `Family` for the arguments.
+
+    Also called the second-order autoregressive (SOAR) model. Its fields have a slope but no curvature.
 
     Examples
     --------
@@ -50,7 +53,7 @@ class Markov(Family):
 
 
 class Exponential(Family):
-    """``variance * exp(-r)``: a rough field. See `Family` for the arguments."""
+    """Matern covariance of order 1/2, ``variance * exp(-r)``: a rough field. See `Family`."""
 
     @staticmethod
     def _correlation(r2: Floats) -> Floats:
@@ -100,16 +103,17 @@ class Matern(Family):
         order = None if nu is None else Amount.of(nu, "nu")
         if order is not None and not 0 < order.value <= 20:
             raise ObjmapError(f"nu must be above 0 and at most 20, but is {nu!r}. Beyond that, use Gaussian.")
-        self._set({**self._amounts, "nu": order})
+        self._take(NU, order)
 
     @property
     def nu(self) -> float | None:
-        order = self._amounts["nu"]
+        order = self._parameters.numbers[NU]
         return None if order is None else order.value
 
     def _shape(self, dimensions: int) -> Shape:
         closed = {0.5: Exponential._correlation, 1.5: Markov._correlation}
-        return closed.get(nu := self.nu or 0.0) or partial(matern, nu=nu)
+        nu = self.nu or 0.0
+        return closed.get(nu) or partial(matern, nu=nu)
 
 
 class Tabulated(Family):
@@ -126,27 +130,31 @@ class Tabulated(Family):
     """
 
     def __init__(self, lag: Parameter, covariance: Parameter) -> None:
-        (lags, lag_units), (values, value_units) = _column(lag, "lag"), _column(covariance, "covariance")
+        lags, lag_units = _column(lag, "lag")
+        values, value_units = _column(covariance, "covariance")
         if lags.ndim != 1 or lags.shape != values.shape:
             raise ObjmapError(
                 f"lag and covariance must be 1-D and alike, not {lags.shape} and {values.shape}."
             )
         known = np.isfinite(lags) & np.isfinite(values)
-        lags, values = lags[known], values[known]
+        lags = lags[known]
+        values = values[known]
         if len(np.unique(lags)) < 2 or lags.min() < 0 or values[lags.argmin()] <= 0:
             raise ObjmapError(
                 "A tabulated covariance needs two or more lags, none negative, and a positive value at the "
                 "first."
             )
         # The table is held as a shape, scaled by a length and a variance like any other family.
-        length, size = float(lags.max()), float(values[lags.argmin()])
-        table = {"lag": tuple(lags.tolist()), "covariance": tuple(values.tolist())}
-        variance = size * _mixture(table, 3).variance
-        amounts = {"variance": Amount(variance, value_units), "length": Amount(length, lag_units)}
-        self._set(amounts, {**table, "units": (lag_units, value_units)})
+        length = float(lags.max())
+        size = float(values[lags.argmin()])
+        table = LagTable(tuple(lags.tolist()), tuple(values.tolist()), lag_units, value_units)
+        variance = size * fit_mixture(table.lag, table.covariance, 3).variance
+        self._set(
+            numbers={VARIANCE: Amount(variance, value_units), LENGTH: Amount(length, lag_units)}, table=table
+        )
 
     def _shape(self, dimensions: int) -> Shape:
-        mixture = _mixture(self._options, dimensions)
+        mixture = fit_mixture(self._table.lag, self._table.covariance, dimensions)
         if mixture.misfit > 0.1:
             warn(
                 f"The table is not a valid covariance in {dimensions} dimensions. The nearest valid one is "
@@ -155,26 +163,30 @@ class Tabulated(Family):
         return mixture
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("lag", "covariance")
+        table = self._table
         return {
-            n: [Amount(v, u) for v in self._options[n]]
-            for n, u in zip(names, self._options["units"], strict=True)
+            "lag": [Amount(value, table.lag_units) for value in table.lag],
+            "covariance": [Amount(value, table.covariance_units) for value in table.covariance],
         }
 
     def _public(self, name: str) -> Any:
         return None
 
-
-def _mixture(table: Any, dimensions: int) -> Mixture:
-    return fit_mixture(table["lag"], table["covariance"], dimensions)
+    @property
+    def _table(self) -> LagTable:
+        if self._parameters.table is None:
+            raise ValueError("a tabulated covariance has no table")
+        return self._parameters.table
 
 
 def _column(given: Parameter, name: str) -> tuple[Any, str | None]:
     unit = None
     if hasattr(given, "dims") and hasattr(given, "attrs"):
-        given, unit = given.data, given.attrs.get("units")
+        unit = given.attrs.get("units")
+        given = given.data
     if is_quantity(given):
-        given, unit = given.magnitude, units_of(given)
+        unit = units_of(given)
+        given = given.magnitude
     if isinstance(given, list | tuple) and any(isinstance(v, str | Amount) or is_quantity(v) for v in given):
         given, unit = in_one_unit(given, name)
     values = np.asarray(given)

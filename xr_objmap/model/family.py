@@ -8,6 +8,7 @@ from ..kernels.correlations import Shape
 from ..numerics.arrays import Floats
 from .amount import Amount, Parameter
 from .covariance import Component
+from .parameters import ANGLE, STD, VARIANCE
 
 
 class Family(Component):
@@ -39,11 +40,10 @@ class Family(Component):
         angle: Parameter = 0,
         velocity: Mapping[str, Parameter] | None = None,
     ) -> None:
-        self._set({})
-        self._take_size(variance=variance, std=std)
+        self._take_size({VARIANCE: variance, STD: std})
         self._take_by_axis("length", length)
         if angle is None or Amount.of(angle, "angle").value:
-            self._take("angle", angle)
+            self._take(ANGLE, angle)
         if velocity is not None:
             if not isinstance(velocity, Mapping) or any(getattr(v, "size", 1) > 1 for v in velocity.values()):
                 raise ObjmapError(f"velocity= takes a mapping such as {{'x': '-5 cm/s'}}, not {velocity!r}.")
@@ -66,5 +66,5 @@ class Family(Component):
     @property
     def angle(self) -> float | None:
         """Degrees counter-clockwise from east, or None if to be fitted."""
-        angle = self._amounts.get("angle", Amount(0.0))
+        angle = self._parameters.numbers.get(ANGLE, Amount(0.0))
         return None if angle is None else angle.to("degree", "angle", "a direction")

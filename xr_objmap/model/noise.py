@@ -1,12 +1,13 @@
-"""Observation error."""
+"""Observation error: the nugget, errors given for each observation, and errors that a group shares."""
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ..exceptions import ObjmapError, listed
 from .amount import Parameter, as_names, check_name
-from .covariance import Component, Covariance, components, value_of
+from .covariance import Component, Covariance, components, length_axes, parameters_of, value_of
+from .parameters import RATIO, STD, VARIANCE, NoiseOptions
 
 DISTRIBUTIONS = ("normal", "laplace", "student")
 
@@ -61,16 +62,15 @@ class Noise(Component):
     ) -> None:
         check_name(error, "error=")
         check_name(on, "on=")
-        self._set({})
         if error is None:
-            self._take_size(variance=variance, std=std, ratio=ratio)
+            self._take_size({VARIANCE: variance, STD: std, RATIO: ratio})
         elif not isinstance(error, str):
             raise ObjmapError(f"error= takes the name of a variable, not {error!r}. For one size, use std=.")
         elif any(size is not None for size in (variance, std, ratio)):
             raise ObjmapError("Noise takes a size or error=, not both. Add two Noise terms to have both.")
         if length is not None:
             self._take_by_axis("length", length)
-        if self._varying:
+        if self._parameters.fields:
             raise ObjmapError(
                 "Noise cannot vary in space as a DataArray. Name a variable with error= instead."
             )
@@ -78,14 +78,14 @@ class Noise(Component):
             raise ObjmapError(f"distribution= must be one of {listed(DISTRIBUTIONS)}, not {distribution!r}.")
         if not isinstance(dof, Real) or not 0 < float(dof) < float("inf"):
             raise ObjmapError(f"dof must be a positive number, but is {dof!r}.")
-        options: dict[str, Any] = {
-            "error": error,
-            "by": as_names(by, "by="),
-            "on": on,
-            "distribution": distribution != "normal" and distribution,
-            "dof": distribution == "student" and float(dof),
-        }
-        self._set(self._amounts, {**self._options, **{key: value for key, value in options.items() if value}})
+        options = NoiseOptions(
+            error=error or None,
+            by=as_names(by, "by="),
+            on=on or None,
+            distribution=None if distribution == "normal" else distribution,
+            dof=float(dof) if distribution == "student" else None,
+        )
+        self._set(noise=options)
         if self.is_shared and (error or distribution != "normal"):
             raise ObjmapError(
                 "Noise that observations share (by=, length= or om.Cross) is normal and of one size. Put "
@@ -99,14 +99,13 @@ class Noise(Component):
     @property
     def is_shared(self) -> bool:
         """Whether the errors of different values are correlated."""
-        return bool(self._options.keys() & {"by", "cross"}) or any(
-            k.startswith("length") for k in self._amounts
-        )
+        own = self._parameters
+        return bool(own.noise.by or own.coupled or own.named("length"))
 
 
 def is_nugget(part: Component) -> bool:
     """Whether a part is uniform and independent noise."""
-    return isinstance(part, Noise) and not part.is_shared and "error" not in part._options
+    return isinstance(part, Noise) and not part.is_shared and not noise_options(part).error
 
 
 def is_shared(part: Component) -> bool:
@@ -114,14 +113,37 @@ def is_shared(part: Component) -> bool:
 
 
 def nugget_of(bound: Covariance, signal: float) -> tuple[float, float]:
-    """A bound model's uniform noise over its `signal` variance, and the part given as a variance."""
-    variance = sum(value_of(part, "variance") for part in components(bound) if is_nugget(part))
-    return sum(
-        value_of(part, "ratio") for part in components(bound) if is_nugget(part)
-    ) + variance / signal, variance
+    """A bound model's nugget over its `signal` variance, and the part of it given as a variance."""
+    nuggets = [part for part in components(bound) if is_nugget(part)]
+    variance = sum(value_of(part, VARIANCE) for part in nuggets)
+    return sum(value_of(part, RATIO) for part in nuggets) + variance / signal, variance
 
 
 def error_names(covariance: Covariance, observed: str | None = None) -> list[str]:
     """The variables that hold errors for each observation, of any variable or of one."""
-    options = (part._options for part in components(covariance) if "error" in part._options)
-    return [own["error"] for own in options if observed is None or own.get("on", observed) == observed]
+    options = map(noise_options, components(covariance))
+    return [own.error for own in options if own.error and (observed is None or own.on in (None, observed))]
+
+
+def noise_options(part: Component) -> NoiseOptions:
+    return parameters_of(part).noise
+
+
+def label_key(part: Component) -> tuple[str, ...]:
+    """What the observations that share an error have in common. With nothing, all of them share it."""
+    together = ROW if part.coupled and not length_axes(part) else ()
+    return noise_options(part).by or together
+
+
+#: The label by which the errors of variables that were measured together are coupled.
+ROW = ("",)
+
+#: That of observations which differ in nothing that is mapped but depth, as those of one cast do.
+POSITION = ("position",)
+
+
+def label_names(model: Covariance | None) -> list[tuple[str, ...]]:
+    """The labels by which a model shares errors."""
+    return list(
+        dict.fromkeys(label_key(part) for part in (components(model) if model else ()) if is_shared(part))
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any
 
 from ..exceptions import ObjmapError, listed
 from ..kernels.functionals import LinearFunctional
@@ -23,7 +23,8 @@ class Measure:
     def times(self, factor: float, unit: str | None = None) -> "Measure":
         if unit is None and factor == 1:
             return self
-        own, other = units.parse(self.units or ""), units.parse(unit or "1")
+        own = units.parse(self.units or "")
+        other = units.parse(unit or "1")
         if own is None or other is None:
             return Measure(
                 self.functional.times(factor), self.units and " ".join(filter(None, (self.units, unit)))
@@ -62,11 +63,7 @@ class Operand:
 class Operator:
     """A linear operator on a field. Operators combine with ``+``, ``-`` and a factor."""
 
-    kinds: ClassVar[dict[str, type["Operator"]]] = {}
     __array_ufunc__ = None
-
-    def __init_subclass__(cls) -> None:
-        Operator.kinds[cls.__name__] = cls
 
     def _measure(self, subject: Operand) -> Measure:
         raise NotImplementedError
@@ -168,7 +165,8 @@ class Average(Operator):
         return (), dict(self.widths)
 
     def _measure(self, subject: Operand) -> Measure:
-        frame, functional = subject.frame, subject.field.functional
+        frame = subject.frame
+        functional = subject.field.functional
         spans = [(a, width) for key, width in self.widths for a in (frame.spanned(key) or (key,))]
         for axis, width in spans:
             subject.require(axis)
@@ -224,10 +222,8 @@ class Combination(Operator):
             operator._measure(subject).times(factor.value, factor.units) for factor, operator in self.terms
         ]
         # A term in the field's own units sets those of the sum, wherever it stands.
-        functional, unit = (
-            LinearFunctional(),
-            min(measures, key=lambda measure: measure.units != subject.field.units).units,
-        )
+        functional = LinearFunctional()
+        unit = min(measures, key=lambda measure: measure.units != subject.field.units).units
         for measure in measures:
             scale = units.factor(measure.units, unit) if measure.units and unit else 1.0
             if scale is None:

@@ -1,14 +1,78 @@
-"""The variances and covariances of several variables."""
+"""The parameters of one component of a covariance: numbers, fields that vary in space, and matrices."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..exceptions import ObjmapError, listed
 from . import units
 from .amount import Amount, as_names, is_quantity, units_of
+
+
+class Key(NamedTuple):
+    """Names one number of a component: a constructor's argument, or one entry of it."""
+
+    name: Literal["variance", "std", "ratio", "length", "angle", "velocity", "nu"]
+    axis: str = ""  #: of a mapping, such as a length's "time"
+    pair: tuple[int, int] | None = None  #: of a `Cross`, in its upper triangle
+
+    @classmethod
+    def entry(cls, row: int, column: int) -> "Key":
+        """An entry of a `Cross`."""
+        return cls("variance", pair=(min(row, column), max(row, column)))
+
+
+VARIANCE = Key("variance")
+STD = Key("std")
+RATIO = Key("ratio")
+LENGTH = Key("length")
+ANGLE = Key("angle")
+NU = Key("nu")
+#: A component's numbers, with None for those to be fitted.
+Numbers = Mapping[Key, Amount | None]
+
+
+@dataclass(frozen=True)
+class NoiseOptions:
+    """The arguments of `Noise` that are no numbers to fit."""
+
+    error: str | None = None
+    by: tuple[str, ...] = ()
+    on: str | None = None
+    distribution: str | None = None  #: None if it is normal
+    dof: float | None = None
+
+
+@dataclass(frozen=True)
+class LagTable:
+    """The columns of a `Tabulated` covariance."""
+
+    lag: tuple[float, ...]
+    covariance: tuple[float, ...]
+    lag_units: str | None
+    covariance_units: str | None
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All that defines a component. Binding, fitting, storage and printing work on this alone."""
+
+    numbers: Numbers = field(default_factory=dict)
+    fields: Mapping[Key, "Varying"] = field(default_factory=dict)  #: for the numbers that vary in space
+    coupled: tuple[str, ...] = ()  #: the variables of a `Cross`
+    noise: NoiseOptions = field(default_factory=NoiseOptions)
+    table: LagTable | None = None
+
+    @property
+    def unknown(self) -> list[Key]:
+        """The numbers that are to be fitted."""
+        return [key for key, amount in self.numbers.items() if amount is None]
+
+    def named(self, name: str) -> dict[Key, Amount | None]:
+        """The entries of one argument."""
+        return {key: amount for key, amount in self.numbers.items() if key.name == name}
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -87,7 +151,8 @@ class Varying:
         field = given.copy(deep=True).compute()
         if is_quantity(field.data):
             field = field.copy(data=field.data.magnitude).assign_attrs(units=units_of(field.data))
-        if packed := field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}:
+        packed = field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+        if packed:
             raise ObjmapError(
                 f"A {name} that varies must be decoded, but has a {min(packed)}. Use xr.decode_cf."
             )
@@ -126,9 +191,11 @@ class Varying:
         return hash(self.typical())
 
     def __repr__(self) -> str:
-        values, unit = self.field.values, self.typical().units or ""
+        values = self.field.values
+        unit = self.typical().units or ""
         span = f"{np.nanmin(values):.3g} to {np.nanmax(values):.3g} {unit}".strip()
         return f"<{span} along {', '.join(map(str, self.field.dims))}>"
 
 
-STREAMFUNCTION, POTENTIAL = "streamfunction", "velocity_potential"
+STREAMFUNCTION = "streamfunction"
+POTENTIAL = "velocity_potential"

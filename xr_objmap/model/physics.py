@@ -32,7 +32,8 @@ def rossby_radius(latitude: Any, speed: Parameter) -> Any:
     """
     import pint
 
-    degrees, c = _numbers(latitude, "degree", "latitude"), _numbers(speed, "m/s", "speed")
+    degrees = _numbers(latitude, "degree", "latitude")
+    c = _numbers(speed, "m/s", "speed")
     if np.any(np.abs(degrees) > 90) or np.any(c <= 0):
         raise ObjmapError(
             "rossby_radius needs a latitude within 90 degrees of the equator and a positive speed."

@@ -145,12 +145,15 @@ def factor(source: str, target: str, power: int = 1) -> float | None:
         # Practical salinity, parts per thousand, g/kg and "1" are all the same number to an oceanographer.
         if {parse(source), parse(target)} <= {parse("1"), parse("g/kg")}:
             return 1.0
-        source, target = ("g/kg" if _is_salinity(text) else text for text in (source, target))
-    (above, old), (below, new) = _scaled(source), _scaled(target)
+        source = "g/kg" if _is_salinity(source) else source
+        target = "g/kg" if _is_salinity(target) else target
+    above, old = _scaled(source)
+    below, new = _scaled(target)
     if old is None or new is None or old.dimensionality != (of_difference(new) ** power).dimensionality:
         return None
     if 1e-3 in (above, below) and "psu" in f"{source} {target}".lower():
-        above, below = (1.0 if number == 1e-3 else number for number in (above, below))
+        above = 1.0 if above == 0.001 else above
+        below = 1.0 if below == 0.001 else below
     return (
         above
         / below**power
@@ -163,7 +166,8 @@ def linear(source: str, target: str) -> tuple[float, float] | None:
     scale = factor(source, target)
     if scale is None:
         return None
-    (_, old), (below, new) = _scaled(source), _scaled(target)
+    _, old = _scaled(source)
+    below, new = _scaled(target)
     if old == new or isinstance(source, Difference) or isinstance(target, Difference):
         return scale, 0.0
     on_scales = all(unit.dimensionality == parse("K").dimensionality for unit in (old, new))
@@ -196,7 +200,8 @@ def product(one: str | None, other: str | None, power: int = 1) -> str | None:
     >>> product("degC", "km", power=-1)
     'K km-1'
     """
-    first, second = parse(one or ""), parse(other or "")
+    first = parse(one or "")
+    second = parse(other or "")
     if first is None or second is None:
         return None
     return spell(of_difference(first) * of_difference(second) ** power)

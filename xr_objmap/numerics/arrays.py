@@ -13,8 +13,11 @@ Bools = NDArray[np.bool_]
 def smallest(key: Floats, count: int) -> Ints:
     """Indices of the `count` smallest keys, smallest first."""
     # A bound from every 23rd key is far quicker to find. Ties go to the first, whatever NumPy's version.
-    for stride in (23, 1) if len(key) > 8 * count + 4096 else (1,):
-        if (rank := count if stride == 1 else 3 * count // (2 * stride) + 8) < len(some := key[::stride]):
+    strides = (23, 1) if len(key) > 8 * count + 4096 else (1,)
+    for stride in strides:
+        some = key[::stride]
+        rank = count if stride == 1 else 3 * count // (2 * stride) + 8
+        if rank < len(some):
             chosen = (~(key > ranked(some, rank))).nonzero()[0]
             if len(chosen) >= count:
                 return chosen[key[chosen].argsort(kind="stable")[:count]]

@@ -29,7 +29,8 @@ class Cholesky:
         if not len(rows):
             return
         rows = np.require(rows, np.float64, ["F", "A", "W"])
-        left, own = rows[:, : self.size], rows[:, self.size :]
+        left = rows[:, : self.size]
+        own = rows[:, self.size :]
         if self.size:
             lapack.subtract_square(own, self.forward(left.T).T)
         _factorise(own)
@@ -40,8 +41,10 @@ class Cholesky:
         """Overwrite `b` with ``L^-1 b``, given that the panels before row `start` are done."""
         work = self._workable(b)
         for panel in self.panels if b.size else ():
-            if (stop := panel.shape[1]) > start:
-                if first := stop - len(panel):
+            stop = panel.shape[1]
+            if stop > start:
+                first = stop - len(panel)
+                if first:
                     lapack.subtract_product(work[first:stop], panel[:, :first], work[:first])
                 lapack.solve(panel[:, first:], work[first:stop])
         return _written(b, work)
@@ -64,7 +67,8 @@ class Cholesky:
         inverse = self.forward(np.eye(self.size, dtype=self.panels[0].dtype))
 
         def multiply(b: Floats) -> Floats:
-            if (work := self._workable(b)).size:
+            work = self._workable(b)
+            if work.size:
                 lapack.multiply(inverse, work)
             return _written(b, work)
 
@@ -106,11 +110,13 @@ def pivoted_stack(matrices: Floats, sizes: Ints) -> tuple[Floats, Ints]:
 
     A factor is zero past its rank, and its order past its size. Its rows past its size mean nothing.
     """
-    order, ranks = np.ones(matrices.shape[:2], dtype=np.intp), np.empty_like(sizes)
+    order = np.ones(matrices.shape[:2], dtype=np.intp)
+    ranks = np.empty_like(sizes)
     for i, size in enumerate(sizes.tolist()):
         corner = matrices[i, :size, :size].T
         corner[...], order[i, :size], ranks[i], _ = dpstrf(corner, lower=1, overwrite_a=1)
-    rows, columns = np.arange(matrices.shape[1]), np.arange(ranks.max())
+    rows = np.arange(matrices.shape[1])
+    columns = np.arange(ranks.max())
     factors = matrices[:, : len(columns)].mT * (columns < ranks[:, None])[:, None]
     factors *= rows[:, None] >= columns
     return factors, order - 1
@@ -136,3 +142,10 @@ def _factorise(matrix: Floats) -> None:
             )
             return
     raise ObjmapError("The observations' covariance matrix is singular. Add om.Noise(...) to the covariance.")
+
+
+def cholesky_of(matrix: Floats) -> Cholesky:
+    """The factor of a whole symmetric matrix, which is overwritten."""
+    factor = Cholesky()
+    factor.extend(matrix.T)
+    return factor

@@ -1,4 +1,4 @@
-"""The eigenvectors of an empirical covariance, from the SVD of its record, and how many to keep."""
+"""Empirical orthogonal functions (EOFs), from the SVD of a record, and how many to keep."""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -10,7 +10,9 @@ from ..exceptions import ObjmapError
 from .arrays import Floats
 
 #: A chosen number of modes holds between these fractions of the variance, if `_MOST` modes do.
-_LEAST_SHARE, _ENOUGH_SHARE, _MOST = 0.95, 0.999, 12
+_LEAST_SHARE = 0.95
+_ENOUGH_SHARE = 0.999
+_MOST = 12
 
 
 @dataclass(frozen=True)

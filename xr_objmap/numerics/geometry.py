@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from .arrays import Floats
 
@@ -80,3 +81,8 @@ def local_frame(centre: Floats) -> Floats:
     lat = np.degrees(np.arctan2(centre[2], np.hypot(centre[0], centre[1])))
     east, north = Space(HORIZONTAL, sphere=True).compass(np.array([[lon, lat]]))
     return np.column_stack([east[0], north[0], np.cross(east[0], north[0])])
+
+
+def squared_distance(a: Floats, b: Floats) -> Floats:
+    """Between every point of one set and every one of another."""
+    return scipy.spatial.distance.cdist(a, b, "sqeuclidean")  # type: ignore[no-any-return]

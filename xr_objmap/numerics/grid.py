@@ -1,7 +1,10 @@
-"""Linear interpolation in a gridded field with missing values."""
+"""The one grid interpolator: Lagrange weights along each dimension, linear or wider.
+
+`Grid` applies them to a field, and `Lattice` gives them as a sparse matrix that keeps off land.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -9,16 +12,35 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy import ndimage, sparse
-from scipy.spatial import cKDTree
 
 from .arrays import Bools, Floats, Ints
-from .geometry import HORIZONTAL, Space, wrap
+from .geometry import HORIZONTAL, Space
 
 #: A SciPy sparse array.
 Sparse = Any
 #: Positions this near to a node, in cells, are on it.
 SNAP = 1e-9
+
+
+def stencil(position: Floats, size: int, period: int = 0, width: int = 2) -> tuple[Ints, Floats]:
+    """The `width` nodes round each fractional index, and their weights, along a last dimension.
+
+    It narrows towards the ends, unless there is a `period`. Nodes beyond an end have no weight.
+    """
+    position = np.where(np.abs(position - position.round()) < SNAP, position.round(), position)
+    low = np.floor(position).astype(np.intp)
+    room = np.full(low.shape, width) if period else np.minimum(low + 1, size - 1 - low)
+    reach = room.clip(1, width // 2)
+    fraction = position - low
+    weights = np.zeros((*low.shape, width))
+    for side in range(1, width // 2 + 1):
+        own = reach == side
+        at = fraction[own]
+        nodes = range(1 - side, 1 + side)
+        for node in nodes:
+            factors = ((at - other) / (node - other) for other in nodes if other != node)
+            weights[own, node + width // 2 - 1] = prod(factors)
+    return low[..., None] + np.arange(1 - width // 2, 1 + width // 2), weights
 
 
 @dataclass(frozen=True)
@@ -33,7 +55,8 @@ class Line:
     def of(cls, values: Floats, period: float | None = None) -> "Line":
         nodes, order = np.unique(values, return_index=True)
         if period is not None:
-            nodes, order = np.append(nodes, nodes[0] + period), np.append(order, order[0])
+            nodes = np.append(nodes, nodes[0] + period)
+            order = np.append(order, order[0])
         return cls(nodes, order, period)
 
     def locate(self, values: Floats) -> Floats:
@@ -59,14 +82,17 @@ class Mesh:
         return Space(HORIZONTAL, self.sphere).cartesian(np.column_stack([x.ravel(), y.ravel()]))
 
     @cached_property
-    def _nodes(self) -> tuple[cKDTree, Floats]:
+    def _nodes(self) -> tuple["scipy.spatial.cKDTree", Floats]:
         nodes = self._cartesian(self.x, self.y)
         slopes = np.stack([np.gradient(nodes.reshape(*self.x.shape, -1), axis=a) for a in (0, 1)], axis=-1)
-        return cKDTree(np.nan_to_num(nodes, nan=1e30)), np.nan_to_num(slopes.reshape(len(nodes), -1, 2))
+        return scipy.spatial.cKDTree(np.nan_to_num(nodes, nan=1e30)), np.nan_to_num(
+            slopes.reshape(len(nodes), -1, 2)
+        )
 
     def locate(self, x: Floats, y: Floats) -> list[Floats]:
         """Fractional indices: those of the nearest node, and a step along the grid's local directions."""
-        (tree, slopes), (x, y) = self._nodes, np.broadcast_arrays(x, y)
+        tree, slopes = self._nodes
+        x, y = np.broadcast_arrays(x, y)
         points = self._cartesian(x, y)
         node = tree.query(np.nan_to_num(points))[1]
         step = np.einsum("nij,nj->in", np.linalg.pinv(slopes[node]), points - tree.data[node])
@@ -87,11 +113,12 @@ class Grid:
         """The field is extended one cell into its missing values, along each set of dimensions in turn."""
         for dimension, line in enumerate(lines):
             values = values.take(line.order, axis=dimension)
-        known, filled = np.isfinite(values), values
+        known = np.isfinite(values)
+        filled = values
         for dimensions in extend if not known.all() else ():
             box = np.ones([3 if d in dimensions else 1 for d in range(values.ndim)])
             total, count = (
-                ndimage.correlate(a, box, mode="constant")
+                scipy.ndimage.correlate(a, box, mode="constant")
                 for a in (np.where(known, values, 0.0), known * 1.0)
             )
             filled = np.where(np.isfinite(filled), filled, total / np.where(count > 0, count, np.nan))
@@ -101,50 +128,46 @@ class Grid:
         """The field at a value along each line, and then at an x and a y in the mesh."""
         positions = [line.locate(query) for line, query in zip(self.lines, queries, strict=False)]
         positions += [] if self.mesh is None else self.mesh.locate(*queries[-2:])
-        lower = [np.nan_to_num(position).astype(np.intp) for position in positions]
-        result: Floats = np.zeros(())
-        for corner in product((0, 1), repeat=len(positions)):
-            weight: Floats = np.ones(())
-            for position, low, upper in zip(positions, lower, corner, strict=True):
-                weight = weight * (position - low if upper else 1 - (position - low))
-            index = tuple(
-                np.minimum(low + up, n - 1)
-                for low, up, n in zip(lower, corner, self.values.shape, strict=True)
+        stencils = []
+        for position, size in zip(positions, self.values.shape, strict=True):
+            nodes, weights = stencil(np.asarray(np.nan_to_num(position)), size)
+            stencils.append(
+                (nodes.clip(max=size - 1), np.where(np.isnan(position)[..., None], np.nan, weights))
             )
+        result: Floats = np.zeros(())
+        for corner in product((0, 1), repeat=len(stencils)):
+            index = tuple(nodes[..., side] for (nodes, _), side in zip(stencils, corner, strict=True))
+            weight = prod(weights[..., side] for (_, weights), side in zip(stencils, corner, strict=True))
             result = result + np.where(weight == 0, 0.0, weight * self.values[index])
         return result
 
 
 @dataclass(frozen=True, eq=False)
 class Gridded:
-    """Linear between the nodes of a rectilinear grid, and constant beyond them."""
+    """A field on a rectilinear grid as a function of points, constant beyond its ends."""
 
-    values: Floats
-    nodes: tuple[Floats, ...]  #: ascending, for each dimension
+    grid: Grid
     columns: tuple[int, ...]  #: of the points, for each dimension
-    longitude: int | None  #: the column that wraps round
 
     @classmethod
     def of(cls, values: Floats, nodes: list[Floats], columns: list[int], longitude: int | None) -> "Gridded":
         """The nodes may come in any order. Missing values take the nearest known one."""
-        ordered = []
-        for dimension, (line, column) in enumerate(zip(nodes, columns, strict=True)):
-            line, order = np.unique(line, return_index=True)
-            if column == longitude:
-                line, order = np.r_[line[-1] - 360, line, line[0] + 360], np.r_[order[-1], order, order[0]]
-            values = values.take(order, axis=dimension)
-            ordered.append(line)
-        nearest = scipy.ndimage.distance_transform_edt(
-            np.isnan(values), return_distances=False, return_indices=True
-        )
-        return cls(values[tuple(nearest)], tuple(ordered), tuple(columns), longitude)
+        periods = (360.0 if column == longitude else None for column in columns)
+        grid = Grid.of(values, list(map(Line.of, nodes, periods)), None)
+        missing = np.isnan(grid.values)
+        nearest = scipy.ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+        return cls(replace(grid, values=grid.values[tuple(nearest)]), tuple(columns))
+
+    @property
+    def values(self) -> Floats:
+        return self.grid.values
 
     def __call__(self, points: Floats) -> Floats:
-        index = [
-            np.interp(wrap(points[:, c]) if c == self.longitude else points[:, c], line, np.arange(len(line)))
-            for line, c in zip(self.nodes, self.columns, strict=True)
-        ]
-        return scipy.ndimage.map_coordinates(self.values, np.nan_to_num(index), order=1, mode="nearest")  # type: ignore[no-any-return]
+        queries = []
+        for line, column in zip(self.grid.lines, self.columns, strict=True):
+            along = np.nan_to_num(points[:, column])
+            queries.append(along if line.period else along.clip(line.nodes[0], line.nodes[-1]))
+        return self.grid.at(*queries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +196,7 @@ Surface = Gridded | Scattered
 
 def onto_rows(chosen: Bools) -> Sparse:
     """The matrix that puts its columns, in order, on the `chosen` rows."""
-    return sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
+    return scipy.sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,12 +222,14 @@ class Lattice:
     @cached_property
     def edge(self) -> Ints:
         """The cells at the ends of a dimension."""
-        last, ends = np.array(self.wet.shape)[:, None] - 1, np.array(self.periods)[:, None] == 0
+        last = np.array(self.wet.shape)[:, None] - 1
+        ends = np.array(self.periods)[:, None] == 0
         return np.flatnonzero((((self.nodes == 0) | (self.nodes == last)) & ends).any(axis=0))
 
     def cell_at(self, index: Any) -> Ints:
         """The cell at whole indices, one array for each dimension; -1 on land and beyond the ends."""
-        inside, held = True, []
+        inside = True
+        held = []
         for along, size, period in zip(index, self.wet.shape, self.periods, strict=True):
             inside = inside & (bool(period) | ((along >= 0) & (along < size)))
             held.append(along % period if period else along.clip(0, size - 1))
@@ -220,7 +245,8 @@ class Lattice:
 
         The stencil narrows where it would meet land or an end. A point with no wet node round it has none.
         """
-        position, count = self.held(position), position.shape[1]
+        count = position.shape[1]
+        position = self.held(position)
         waiting: Ints = np.arange(count)
         parts = []
         for narrower in range(width, 0, -2):
@@ -233,29 +259,16 @@ class Lattice:
             parts.append((weights[used], np.repeat(waiting, used.sum(axis=1)), cells[used]))
             waiting = waiting[~clear]
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(count, self.size))
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=(count, self.size))
 
     def _stencil(self, position: Floats, width: int) -> tuple[Ints, Floats]:
         dimensions, count = position.shape
-        index, weights = [], np.ones(())
+        index = []
+        weights = np.ones(())
         for d, (along, size, period) in enumerate(zip(position, self.wet.shape, self.periods, strict=True)):
-            along = np.where(np.abs(along - along.round()) < SNAP, along.round(), along)
-            low = np.floor(along).astype(np.intp)
-            room = np.full(count, width) if period else np.minimum(low + 1, size - 1 - low)
+            nodes, own = stencil(along, size, period, width)
             shape = (count, *(width if other == d else 1 for other in range(dimensions)))
-            index.append((low[:, None] + np.arange(1 - width // 2, 1 + width // 2)).reshape(shape))
-            weights = weights * _lagrange(along - low, room.clip(1, width // 2), width).reshape(shape)
+            index.append(nodes.reshape(shape))
+            weights = weights * own.reshape(shape)
         flat = (count, width**dimensions)
         return self.cell_at(index).reshape(flat), weights.reshape(flat)
-
-
-def _lagrange(fraction: Floats, reach: Ints, width: int) -> Floats:
-    """Weights on `width` nodes round an interval, of which `reach` on each side are used."""
-    weights = np.zeros((len(fraction), width))
-    for side in np.unique(reach):
-        rows, nodes = np.flatnonzero(reach == side), range(1 - side, 1 + side)
-        at = fraction[rows]
-        for node in nodes:
-            others = ((at - other) / (node - other) for other in nodes if other != node)
-            weights[rows, node + width // 2 - 1] = prod(others)
-    return weights

@@ -48,7 +48,9 @@ def is_matrix(a: Floats, dtype: np.dtype[Any]) -> bool:
 
 def _layout(a: Floats) -> tuple[bool, int] | None:
     """Whether Fortran sees the transpose, and its leading dimension."""
-    (rows, columns), (down, across), size = a.shape, a.strides, a.itemsize
+    rows, columns = a.shape
+    down, across = a.strides
+    size = a.itemsize
     if (across == size or columns == 1) and (down >= columns * size or rows == 1):
         return True, columns if rows == 1 else down // size
     if (down == size or rows == 1) and (across >= rows * size or columns == 1):
@@ -112,7 +114,8 @@ def subtract_product(c: Floats, a: Floats, b: Floats) -> None:
     (turn_a, *first), (turn_b, *second) = (_matrix(x, c) for x in ((b, a) if flipped else (a, b)))
     form = b"T" if turn_a ^ flipped else b"N", b"T" if turn_b ^ flipped else b"N"
     sizes = map(_integer, (*(c.shape[::-1] if flipped else c.shape), len(b)))
-    minus, one = _real(-1.0, c.dtype), _real(1.0, c.dtype)
+    minus = _real(-1.0, c.dtype)
+    one = _real(1.0, c.dtype)
     _routine("gemm", c.dtype, 13)(*form, *sizes, minus, *first, *second, one, *result)
 
 
@@ -122,5 +125,6 @@ def subtract_square(c: Floats, a: Floats) -> None:
     if c.shape != (len(a), len(a)):
         raise ValueError(f"Shapes {c.shape} and {a.shape} do not agree.")
     form = b"U" if upper else b"L", b"T" if flipped else b"N"
-    minus, one = _real(-1.0, c.dtype), _real(1.0, c.dtype)
+    minus = _real(-1.0, c.dtype)
+    one = _real(1.0, c.dtype)
     _routine("syrk", c.dtype, 10)(*form, *map(_integer, a.shape), minus, *matrix, one, *result)

@@ -1,9 +1,8 @@
-"""Ordering and splitting points by where they lie."""
+"""Ordering, splitting, binning and searching points by where they lie."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 from scipy import sparse
 from scipy.spatial import cKDTree
 
@@ -50,7 +49,8 @@ def compact_groups(places: Floats, most: int) -> list[Ints]:
 
 def bounding_boxes(places: Floats, groups: list[Ints]) -> Floats:
     """The corners of some groups of points, as (group, low or high, direction). No group is empty."""
-    ordered, starts = places.take(np.concatenate(groups), axis=0), np.cumsum([0, *map(len, groups[:-1])])
+    ordered = places.take(np.concatenate(groups), axis=0)
+    starts = np.cumsum([0, *map(len, groups[:-1])])
     return np.stack([end.reduceat(ordered, starts) for end in (np.minimum, np.maximum)], axis=1)
 
 
@@ -89,11 +89,6 @@ def _gaps(columns: Floats, low: Floats, high: Floats) -> Floats:
     gap = columns.clip(low[:, None], high[:, None])
     gap -= columns
     return gap
-
-
-def squared_distance(a: Floats, b: Floats) -> Floats:
-    """Between every point of one set and every one of another."""
-    return scipy.spatial.distance.cdist(a, b, "sqeuclidean")  # type: ignore[no-any-return]
 
 
 def cell_of(position: Floats, width: Floats | float) -> Floats:

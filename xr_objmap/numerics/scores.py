@@ -11,7 +11,10 @@ _QUANTILES = 200
 
 
 def normal_crps(residual: Floats, error: Floats) -> Floats:
-    """The continuous ranked probability score of each normal forecast."""
+    """The continuous ranked probability score of each normal forecast (Gneiting and Raftery 2007).
+
+    It is ``error * (z * (2 Phi(z) - 1) + 2 phi(z) - 1 / sqrt(pi))``, with ``z = residual / error``.
+    """
     z = residual / error
     unit = z * special.erf(z / np.sqrt(2)) + (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi)
     return error * unit  # type: ignore[no-any-return]

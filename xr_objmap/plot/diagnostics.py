@@ -1,4 +1,4 @@
-"""The binned covariance beside the model."""
+"""Figures that check a model: its variogram, its vertical modes and its validation."""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,8 @@ from ..data.options import Options
 from ..data.problem import read_problem
 from ..data.selection import only_one, select_variables
 from ..exceptions import ObjmapError, listed
+from ..model.covariance import sum_of
+from ..model.numeric import kernel_of
 from ..numerics.arrays import Floats, Ints, spaced
 from ..numerics.geometry import longitude_span, wrap
 from ..profiles.modes import vertical_modes
@@ -30,11 +32,13 @@ _DOTS = {"linewidths": 0, "rasterized": True}
 
 def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> "Figure":
     problem = read_problem(ds, only_one(select_variables(ds, var, options), "plot.covariance"), options)
-    table, fitted = variogram_table(problem, bins, along), fitted_problem(problem)
+    table = variogram_table(problem, bins, along)
+    fitted = fitted_problem(problem)
     model = fitted.bound
-    frame, key = problem.observed.frame, table.attrs["along"]
+    frame = problem.observed.frame
+    key = table.attrs["along"]
     # Lags are laid along one axis of a plane.
-    kernel = frame.for_lags().kernel(model)
+    kernel = kernel_of(frame.for_lags(), sum_of([term for term in model.terms if not term.is_noise]))
     points = np.zeros((200, len(frame.space.axes)))
     points[:, frame.space.axes.index(frame.spanned(key)[0])] = lags = np.linspace(
         0, table["lag_upper"].max().item(), 200
@@ -43,7 +47,8 @@ def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along
     noise = float(fitted.uniform[0].mean())
 
     figure, (axes,) = subplots(1, 1, (6.4, 4.2))
-    covariance, count = dequantified(table["covariance"].variable)[0], table["count"].values
+    covariance = dequantified(table["covariance"].variable)[0]
+    count = table["count"].values
     axes.axhline(0, color="0.8", linewidth=0.8)
     axes.scatter(
         table["lag"], covariance, s=10 + 40 * count / max(count.max(), 1), color="0.25", label="binned pairs"
@@ -71,7 +76,9 @@ def plot_modes(ds: xr.Dataset, var: Any = None) -> "Figure":
     mean, eof, explained = (dequantified(ds[key].variable)[0] for key in ("mean", "eof", "explained"))
     axes = Axes(ds["mean"])
     name = axes["z"].name if axes.has("z") else mean.dims[0]
-    depth, numbers, shares = dequantified(ds[name].variable)[0], ds["mode"].values, 100 * explained.values
+    depth = dequantified(ds[name].variable)[0]
+    numbers = ds["mode"].values
+    shares = 100 * explained.values
     order = np.argsort(depth.values)
 
     figure, (left, middle, right) = subplots(1, 3, (10.0, 4.2))
@@ -167,7 +174,8 @@ def _histogram(axes: Any, z: Floats) -> None:
 
 def _positions(ds: xr.Dataset, name: str, panel: Any, shown: Ints) -> list[Any]:
     """Two coordinates of the observations, or one and the standardised residual."""
-    axes, z = Axes(ds, None, name), dequantified(ds.variables[name])[0]
+    axes = Axes(ds, None, name)
+    z = dequantified(ds.variables[name])[0]
     kinds = ("lon", "lat") if axes.has("lon") or axes.has("lat") else ("x", "y")
     columns = []
     for kind in [kind for kind in (*kinds, "time", "z") if axes.has(kind)][:2]:

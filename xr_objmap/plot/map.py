@@ -44,7 +44,8 @@ class _Axis:
             origin = np.datetime64(read.origin, "D")
             dots = None if dots is None else origin + (dots * 86400).astype("timedelta64[s]")
         elif read.calendar or values.dtype.kind not in "fiu":
-            values, label = read.values, caption(read.name, {"units": read.units})
+            values = read.values
+            label = caption(read.name, {"units": read.units})
         elif kind == "lon":
             values = _unbroken(values)
             dots = None if dots is None else wrap(dots, float(values.min() + values.max()) / 2)
@@ -117,7 +118,8 @@ def _line(fields: Panels, along: _Axis) -> "Figure":
     figure, (axes,) = subplots(1, 1, (8, 3.6))
     (name, estimate), *errors = fields.items()
     order = np.argsort(along.values.values)
-    x, y = along.values.values[order], estimate.values[order]
+    x = along.values.values[order]
+    y = estimate.values[order]
     axes.plot(x, y, label="estimate")
     for _, error in errors:
         spread = error.values[order]
@@ -165,7 +167,8 @@ def _draw(axes: Any, across: xr.Variable, up: xr.Variable, field: xr.Variable, s
         order = {axis.dims[0]: np.argsort(axis.values) for axis in (across, up)}
         cells = field.isel(order).transpose(up.dims[0], across.dims[0]).values
         return axes.pcolormesh(np.sort(across.values), np.sort(up.values), cells, shading="nearest", **style)
-    x, y = (axis.set_dims(field.sizes).values for axis in (across, up))
+    x = across.set_dims(field.sizes).values
+    y = up.set_dims(field.sizes).values
     if field.ndim == 2 and _is_smooth(x) and _is_smooth(y):
         return axes.pcolormesh(x, y, field.values, shading="gouraud", **style)
     return axes.scatter(x, y, c=field.values, s=14, **style)
@@ -179,7 +182,8 @@ def _is_smooth(nodes: Any) -> bool:
 
 def _colours(field: xr.Variable, sequential: str) -> dict[str, Any]:
     """A diverging scale about zero for a field that has much of both signs."""
-    low, high = float(field.min()), float(field.max())
+    low = float(field.min())
+    high = float(field.max())
     if low < 0 < high and min(-low, high) > 0.3 * max(-low, high):
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": sequential}
@@ -191,7 +195,8 @@ def draw_arrows(axes: Any, x: xr.Variable, y: xr.Variable, u: xr.Variable, v: xr
     some = {d: slice(size // most // 2, None, -(-size // most)) for d, size in u.sizes.items()}
     columns = [field.set_dims(u.sizes).isel(some).values.ravel() for field in (x, y, u, v)]
     speed = np.hypot(columns[2], columns[3])
-    if (moving := speed > 0).any():
+    moving = speed > 0
+    if moving.any():
         key = float(f"{np.quantile(speed[moving], 0.9):.1g}")
         arrows = axes.quiver(*columns, scale=key * _ACROSS * 0.8, pivot="middle", width=0.003)
         axes.quiverkey(arrows, 0.05, 1.03, key, f"{key:g} m s-1", labelpos="E")

@@ -50,7 +50,8 @@ class Casts:
     @property
     def along(self) -> Floats:
         """Each cast's place along the horizontal axis of widest spread, or else its number."""
-        axes, places = self.observed.axes, []
+        axes = self.observed.axes
+        places = []
         for kind in filter(axes.has, PLACES):
             name = axes.likeliest(kind)
             place = read_coordinate(kind, name, self.coords[name], screened=True).values
@@ -77,7 +78,8 @@ def read_casts(
             "coords={'z': ...}."
         )
     observed = read_observations(axes, name, Roles(False, ("z",), (), ()), mean, target=target)
-    sizes, rows = dict(observed.layout.rows), observed.rows
+    sizes = dict(observed.layout.rows)
+    rows = observed.rows
     labels = cast_numbers(observed, by)
     if labels is None:
         level = _level_dimension(axes, sizes)
@@ -85,9 +87,11 @@ def read_casts(
         numbers = xr.Variable(tuple(sizes), np.arange(prod(sizes.values())).reshape(tuple(sizes.values())))
         cast = at_samples(observed, numbers)
     else:
-        if unlabelled := int(np.count_nonzero(labels < 0)):
+        unlabelled = int(np.count_nonzero(labels < 0))
+        if unlabelled:
             warn(f"Left out {unlabelled} of {len(rows)} observations of {name!r}: their cast is unknown.")
-        rows, cast = rows[labels >= 0], labels[labels >= 0]
+        rows = rows[labels >= 0]
+        cast = labels[labels >= 0]
         sizes = {_table_dimension(axes): int(cast.max(initial=-1)) + 1}
     if not len(rows):
         raise ObjmapError(f"No sample of {name!r} has a position, or a label in by=. Check the selection.")
@@ -110,7 +114,8 @@ def _level_dimension(axes: Axes, sizes: dict[Hashable, int]) -> Hashable:
     dims = [d for d in depth.dims if d not in placed] or list(depth.dims)
 
     def change(dim: Hashable) -> float:
-        values, axis = depth.values, depth.get_axis_num(dim)
+        values = depth.values
+        axis = depth.get_axis_num(dim)
         return float(np.nansum(np.fmax.reduce(values, axis) - np.fmin.reduce(values, axis)) * sizes[dim])
 
     return max(dims, key=change)
@@ -128,7 +133,8 @@ def _coordinates(
     observed: ObservedVariable, sizes: dict[Hashable, int], first: Ints, kept: Collection[Hashable]
 ) -> Variables:
     """The axes and labels of the casts. What varies along a cast is taken at its `first` sample."""
-    axes, layout = observed.axes, observed.layout.rows
+    axes = observed.axes
+    layout = observed.layout.rows
     at = np.unravel_index(first.reshape(tuple(sizes.values())), tuple(layout.values()))
     index = {d: xr.Variable(tuple(sizes), i) for d, i in zip(layout, at, strict=True)}
     vertical = {observed.name, *axes.scores["z"], *(d for d in layout if d not in sizes)}
@@ -136,7 +142,8 @@ def _coordinates(
     for name, variable in axes.variables.items():
         if name in vertical or not set(variable.dims) <= layout.keys() or str(name).startswith(FIT_PREFIX):
             continue
-        variable, needed = dequantified(variable)[0], name in axes.names() or name in kept
+        variable = dequantified(variable)[0]
+        needed = name in axes.names() or name in kept
         if set(variable.dims) <= sizes.keys():
             if needed or name in axes.source.coords:
                 coords[name] = variable.compute()
@@ -152,10 +159,12 @@ def at_samples(observed: ObservedVariable, variable: xr.Variable) -> Any:
 
 def cast_numbers(observed: ObservedVariable, by: Sequence[Hashable]) -> Ints | None:
     """The cast of each valid sample, or -1. None if the casts are the rows of an array."""
-    axes, sizes = observed.axes, observed.layout.rows
+    axes = observed.axes
+    sizes = observed.layout.rows
     if by:
         names = [require(axes.variables, key, "for by=") for key in by]
-        if wrong := [name for name in names if not set(axes.variables[name].dims) <= sizes.keys()]:
+        wrong = [name for name in names if not set(axes.variables[name].dims) <= sizes.keys()]
+        if wrong:
             raise ObjmapError(
                 f"by= names {listed(wrong)}, which does not label the samples of {observed.name!r}."
             )
@@ -179,9 +188,11 @@ def _groupings(observed: ObservedVariable) -> Iterator[Ints]:
     axes = observed.axes
     places = [at_samples(observed, axes[kind].values) for kind in PLACES if axes.has(kind)]
     time = at_samples(observed, axes["time"].values) if axes.has("time") else None
-    identifiers, numbers_casts = [], False
+    identifiers = []
+    numbers_casts = False
     for name, variable in axes.variables.items():
-        parts, role = set(words(name)), variable.attrs.get("cf_role")
+        parts = set(words(name))
+        role = variable.attrs.get("cf_role")
         named = bool(parts - _NUMBER) and parts <= _CAST | _WIDER | _NUMBER
         if (role or named) and name != observed.name and variable.dims == tuple(observed.layout.rows):
             codes, values = pd.factorize(at_samples(observed, variable))

@@ -1,4 +1,4 @@
-"""Maps of numbers that belong to whole casts, such as a mode's coefficients, made by `interpolate`."""
+"""Horizontal maps of numbers that belong to whole casts: a mode's coefficients, and what short casts lack."""
 
 from collections.abc import Hashable, Sequence
 from contextlib import nullcontext, suppress
@@ -9,35 +9,41 @@ import numpy as np
 import xarray as xr
 from dask import threaded
 
-from ..analysis.diagnostics import silenced
 from ..analysis.fit import fit_model, lacks_signal
 from ..analysis.fitted import fitted_problem
+from ..analysis.maps import MappedProblem
 from ..cf.attributes import difference_attributes
+from ..cf.variables import Variables
+from ..data.observations import ObservedVariable
 from ..data.options import MapOptions, Options
 from ..data.problem import Problem, given_fit, read_problem
-from ..exceptions import ObjmapError, warn
+from ..data.results import Estimate
+from ..exceptions import ObjmapError, silenced, warn
 from ..formats.fit import Fit, load_fit
 from ..model.amount import Amount
 from ..model.covariance import (
-    Component,
     Covariance,
     axes_with_length,
     components,
     has_unknowns,
     map_components,
+    parameters_of,
     sum_of,
+    value_of,
+    with_numbers,
 )
 from ..model.families import Markov
-from ..model.noise import Noise, error_names
+from ..model.noise import Noise, error_names, noise_options
+from ..model.parameters import RATIO, VARIANCE
 from ..model.physics import rossby_radius
 from ..model.subjects import essence
 from ..numerics.arrays import Floats
-from ..verbs.interpolate import interpolate
 from .imputation import Imputation
 from .modes import Profiles
 
 #: Fewer casts than the first cannot fit a length, and fewer than the second fit it badly.
-_FEWEST, _FEW = 10, 20
+_FEWEST = 10
+_FEW = 20
 #: From this many casts on, what short casts lack has lengths of its own.
 _MANY = 100
 #: The most bands of depth for which the error of short casts is mapped.
@@ -76,7 +82,7 @@ def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covarianc
                 f"{model!r} has a length along z, but here the modes carry the vertical. Leave that length "
                 "out, or use interpolate."
             )
-        if model is not None and any(part.coupled or "on" in part._options for part in components(model)):
+        if model is not None and any(part.coupled or noise_options(part).on for part in components(model)):
             raise ObjmapError(
                 f"{model!r} names variables, but here the modes of each variable are mapped alone. Leave out "
                 "om.Cross and on=, or use interpolate."
@@ -98,6 +104,20 @@ class InnovationModel:
 
 
 @dataclass(frozen=True)
+class ModeMap:
+    estimate: Estimate
+    fit: Fit
+    coords: Variables  #: of the horizontal target, with the record of the fit
+    observed: ObservedVariable
+
+    @classmethod
+    def of(cls, problem: Problem, how: MapOptions) -> "ModeMap":
+        mapped = MappedProblem.of(problem, problem.targets(how.mask))
+        coords = mapped.coordinates(mapped.targets.coords)
+        return cls(mapped.estimates(how)[0], mapped.fitted.result_record, coords, problem.observed)
+
+
+@dataclass(frozen=True)
 class CastMapper:
     profiles: Profiles
     target: xr.Dataset  #: with no vertical
@@ -107,11 +127,6 @@ class CastMapper:
     @property
     def _count(self) -> int:
         return len(self.profiles.imputation.profiles)
-
-    def _dataset(self, name: str, values: Floats, *dims: str) -> xr.Dataset:
-        variable = self.profiles.by_cast(values, *dims)
-        variable.attrs = difference_attributes(name, self.profiles.casts.observed.attrs.get("units"))
-        return xr.Dataset({name: variable}, self.profiles.casts.coords)
 
     def check(self, models: Sequence[Covariance | None]) -> None:
         """Refuse what would fail in a mode's map while the message can name the variable."""
@@ -143,38 +158,30 @@ class CastMapper:
         """With few casts, a variance that is all that a model leaves open is the mode's own."""
         if model is None or self._count >= _FEW:
             return model
-        unknown = [
-            (p, key) for p in components(model) for key, amount in p._amounts.items() if amount is None
-        ]
+        unknown = [(p, key) for p in components(model) for key in parameters_of(p).unknown]
         signals = [part for part in components(model) if not part.is_noise]
-        if len(signals) != 1 or unknown != [(signals[0], "variance")]:
+        if len(signals) != 1 or unknown != [(signals[0], VARIANCE)]:
             return model
-        ratio = sum(amount.value for part in components(model) if (amount := part._amounts.get("ratio")))
+        ratio = sum(value_of(part, RATIO) for part in components(model))
         variance = Amount(float(scores @ scores) / (len(scores) - 1) / (1 + ratio))
-        return map_components(model, lambda p: p if p.is_noise else _with_variance(p, variance))
+        return map_components(model, lambda p: p if p.is_noise else with_numbers(p, {VARIANCE: variance}))
 
-    def mode(self, index: int, scores: Floats, model: Covariance | None, how: MapOptions) -> xr.Dataset:
+    def mode(self, index: int, scores: Floats, model: Covariance | None, how: MapOptions) -> ModeMap:
         """The map of one mode's coefficients.
 
-        The doubts are those of the leading mode. The others would repeat them, and the last are mostly
+        The warnings are those of the leading mode. The others would repeat them, and the last are mostly
         noise, as their fitted errors say.
         """
         name = mode_name(self.profiles.casts.observed.name, index)
         options = replace(self.options, covariance=self._sized(model, scores))
         with silenced() if index else nullcontext():
-            return interpolate(
-                self._dataset(name, scores),
-                self.target,
-                name,
-                options,
-                replace(how, mask=self.mask, chunks=None),
-            )
+            return ModeMap.of(self._read(name, scores, options, self.target), replace(how, mask=self.mask))
 
     def _problem(self, model: Covariance | None, scores: Floats | None = None) -> Problem:
         name = str(self.profiles.casts.observed.name)
-        ds = self._dataset(name, np.zeros(self._count) if scores is None else scores)
+        values = np.zeros(self._count) if scores is None else scores
         with silenced():
-            return read_problem(ds, name, replace(self.options, covariance=model), self.target)
+            return self._read(name, values, replace(self.options, covariance=model), self.target)
 
     def for_innovations(self, leading: Covariance | None, scores: Floats) -> InnovationModel:
         """How to map what short casts lack: by its own lengths or, with few casts, the leading mode's."""
@@ -184,10 +191,11 @@ class CastMapper:
             self.profiles.imputation.bands, key=lambda b: -b.casts.sum() * np.square(b.loadings).sum()
         )
         values = np.column_stack([band.innovations[:, 0] for band in bands[:3]])
-        ds = self._dataset("innovation", values, BAND)
 
         def fitted(held: Covariance) -> InnovationModel:
-            model = fit_model(read_problem(ds, "innovation", options), held).covariance + Noise(ratio=1e-4)
+            model = fit_model(self._read("innovation", values, options, None), held).covariance + Noise(
+                ratio=1e-4
+            )
             return InnovationModel(replace(options, covariance=model), float(np.nanvar(values)))
 
         with silenced():
@@ -198,25 +206,24 @@ class CastMapper:
             signal = sum_of([term for term in model.terms if not term.is_noise])
             noise = Noise(ratio=max(model.noise_variance / model.signal_variance, 0.003))
             with suppress(ObjmapError):
-                return fitted(map_components(signal, lambda part: _with_variance(part, None)) + noise)
+                return fitted(
+                    map_components(signal, lambda part: with_numbers(part, {VARIANCE: None})) + noise
+                )
         return InnovationModel(replace(options, covariance=signal + noise), signal.signal_variance)
 
     def informed(self, innovations: InnovationModel) -> Imputation:
         """The short casts, with what their neighbours say of the levels that they lack."""
-        imputation, casts = self.profiles.imputation, self.profiles.casts
-        ds = self._dataset("innovation", np.hstack([band.innovations for band in imputation.bands]), BAND)
+        imputation = self.profiles.imputation
+        casts = self.profiles.casts
+        known = np.hstack([band.innovations for band in imputation.bands])
         short = xr.DataArray(self.profiles.by_cast(imputation.missing.any(axis=1).astype(float)))
         indices = {d: np.arange(size) for d, size in casts.sizes.items()}
         positions = xr.Dataset(coords={**indices, **casts.coords})
         with silenced():
-            how = MapOptions(mask=short, outputs=())
-            found = interpolate(
-                ds, positions, "innovation", replace(innovations.options, tolerance=0.1), how
-            )["innovation"]
+            problem = self._read("innovation", known, replace(innovations.options, tolerance=0.1), positions)
+            found = ModeMap.of(problem, MapOptions(mask=short, outputs=())).estimate.value
         # A small job, which is not worth sending to a cluster.
-        values = found.variable.set_dims({**casts.sizes, BAND: ds.sizes[BAND]}).compute(
-            scheduler=threaded.get
-        )
+        values = found.set_dims({**casts.sizes, BAND: known.shape[1]}).compute(scheduler=threaded.get)
         return imputation.informed(values.values.reshape(len(self.profiles.used), -1)[self.profiles.used])
 
     def unseen(self, innovations: InnovationModel, include_noise: bool) -> tuple[xr.Variable, Floats]:
@@ -228,23 +235,25 @@ class CastMapper:
         having, variances = self.profiles.imputation.unseen(_BANDS)
         marks = np.where(np.vstack([having, np.ones(self._count, dtype=bool)]).T, 0.0, np.nan)
         with silenced():
-            how = MapOptions(mask=self.mask, include_noise=include_noise)
-            found = interpolate(
-                self._dataset("band", marks, BAND), self.target, "band", innovations.options, how
-            )
-        errors = (found["band_error"].variable ** 2 / innovations.variance).fillna(1.0)
+            problem = self._read("band", marks, innovations.options, self.target)
+            found = ModeMap.of(problem, MapOptions(mask=self.mask, include_noise=include_noise)).estimate
+        assert found.error is not None
+        errors = (found.error**2 / innovations.variance).fillna(1.0)
         counted = errors.isel({BAND: -1}) * xr.Variable(BAND, having.mean(axis=1))
         return (errors.isel({BAND: slice(-1)}) - counted).clip(min=0.0), variances
 
-
-def _with_variance(part: Component, variance: Amount | None) -> Component:
-    return part._with({**part._amounts, "variance": variance})
+    def _read(self, name: str, values: Floats, options: Options, target: xr.Dataset | None) -> Problem:
+        """One value, or one along `BAND`, for each cast. They are observations like any others."""
+        casts = self.profiles.casts
+        variable = self.profiles.by_cast(values, *(BAND,) * (values.ndim - 1))
+        variable.attrs = difference_attributes(name, casts.observed.attrs.get("units"))
+        return read_problem(xr.Dataset({name: variable}, casts.coords), name, options, target)
 
 
 def _has_lengths(model: Covariance | None) -> bool:
     signals = [] if model is None else [part for part in components(model) if not part.is_noise]
-    return bool(signals) and all(
-        amount is not None for part in signals for key, amount in part._amounts.items() if "length" in key
+    return bool(signals) and not any(
+        key.name == "length" for part in signals for key in parameters_of(part).unknown
     )
 
 

@@ -1,4 +1,4 @@
-"""The vertical of a result: its levels, and the sea floor that ends them."""
+"""A target as columns of water: their levels, the sea floor that ends them, and which points are wanted."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -62,9 +62,11 @@ class Vertical:
             ours.values.ndim == 1 and len(casts.observed.layout.rows) > 1 and ours.dims[0] not in casts.sizes
         )
         if shared and len(np.unique(values[np.isfinite(values)])) == len(values) <= 1000:
-            dim, levels = ours.dims[0], values
+            dim = ours.dims[0]
+            levels = values
         else:
-            dim, levels = ours.name, casts.samples.levels()
+            dim = ours.name
+            levels = casts.samples.levels()
         label = xr.Variable((dim,), -levels if ours.flipped else levels, attrs)
         return cls(np.sort(levels), xr.Variable((dim,), levels), {ours.name: label})
 
@@ -101,7 +103,8 @@ def read_floor(bathymetry: Any, casts: Casts, target: Axes, coords: Overrides | 
         )
     else:
         amount = Amount.of(bathymetry, "bathymetry")
-        floor, unit = xr.Variable((), abs(amount.value)), amount.units
+        floor = xr.Variable((), abs(amount.value))
+        unit = amount.units
     if not (floor > 0).any():
         raise ObjmapError(
             "By bathymetry= the whole target is land, or is not covered. Check its extent, and say which way "
@@ -136,7 +139,8 @@ def _downwards(
         ours = Axes(xr.Dataset(coords=casts.coords), flat)
         placed = all(ours.has(kind) for kind in ("lon", "lat", "x", "y") if target.has(kind))
         wet = interpolate_field(field, ours, "bathymetry", flat) if placed else floor
-        if outside := int(floor.isnull().sum()) * bool(field.notnull().all()):
+        outside = int(floor.isnull().sum())
+        if outside and field.notnull().all():
             warn(
                 f"The bathymetry does not cover {outside} of the target's {floor.size} positions, which are "
                 "NaN."
@@ -179,9 +183,9 @@ class WaterColumns:
         axes = Axes(grid, coords)
         if isinstance(bathymetry, str) and not bathymetry.lstrip("+- ")[:1].isdigit():
             bathymetry = grid[require(axes.variables, bathymetry, "in the target for bathymetry=")]
-            axes.scores["z"].pop(bathymetry.name, None)
+            axes = axes.without_depth(bathymetry.name)
         if casts.observed.axes.has("lon") and casts.observed.axes.has("lat"):
-            axes.take_as_degrees()
+            axes = axes.in_degrees()
         vertical = Vertical.of(casts, axes)
         across = {d for kind in axes.scores if kind != "z" and axes.has(kind) for d in axes.dims(kind)}
         down = set(vertical.depth.dims) - across
@@ -225,7 +229,8 @@ class WaterColumns:
 
     def chunked(self, like: xr.Variable) -> Vertical:
         """The vertical, lazy, in chunks that suit those of a horizontal map."""
-        depth, rows = self.vertical.depth, rows_per_chunk(like, None)
+        depth = self.vertical.depth
+        rows = rows_per_chunk(like, None)
         chunks = {d: like.chunksizes.get(d, rows) for d in depth.dims}
         return replace(self.vertical, depth=depth.chunk(chunks)) if chunks else self.vertical
 

@@ -15,8 +15,10 @@ from ..numerics.arrays import Bools, Floats, Ints, group_columns, spaced
 from ..numerics.eof import EOFs
 
 #: The most levels that a band is regressed on, and the fewest casts from which slopes are taken.
-_PREDICTORS, _FEWEST = 60, 5
-_RIDGES, _PARTS = np.append(np.inf, np.logspace(0, -10, 11)), 4
+_PREDICTORS = 60
+_FEWEST = 5
+_RIDGES = np.append(np.inf, np.logspace(0, -10, 11))
+_PARTS = 4
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,16 @@ class Imputation:
     @classmethod
     def by_regression(cls, profiles: Floats, weights: Floats, along: Floats) -> "Imputation":
         """Every level must have two casts or more. `along` orders the casts across their region."""
-        missing, filled = np.isnan(profiles), profiles.copy()
+        missing = np.isnan(profiles)
+        filled = profiles.copy()
         known: Ints = np.empty(0, dtype=int)
         bands: list[Band] = []
         for levels in sorted(group_columns(missing), key=lambda levels: missing[:, levels[0]].sum()):
-            if not (casts := ~missing[:, levels[0]]).all():
+            casts = ~missing[:, levels[0]]
+            if not casts.all():
                 sources = _sources(known, levels)
-                given, wanted = filled[:, sources], profiles[np.ix_(casts, levels)]
+                given = filled[:, sources]
+                wanted = profiles[np.ix_(casts, levels)]
                 slopes, residuals, withheld = _regress(given[casts], wanted, along[casts])
                 guess = wanted.mean(axis=0) + (given[~casts] - given[casts].mean(axis=0)) @ slopes
                 filled[np.ix_(~casts, levels)] = guess
@@ -93,8 +98,10 @@ def _regress(given: Floats, wanted: Floats, along: Floats) -> tuple[Floats, Floa
     The slope on the first source is free, which keeps a profile continuous. The others have the ridge that
     does best on the parts left out. Single casts would be too easy a test, as neighbours repeat each other.
     """
-    count, parts = len(given), np.array_split(np.argsort(along, kind="stable"), _PARTS)
-    given, wanted = given - given.mean(axis=0), wanted - wanted.mean(axis=0)
+    count = len(given)
+    parts = np.array_split(np.argsort(along, kind="stable"), _PARTS)
+    given = given - given.mean(axis=0)
+    wanted = wanted - wanted.mean(axis=0)
     best = np.zeros((given.shape[1], wanted.shape[1])), wanted, wanted * np.sqrt(count / (count - 1))
     if count < _FEWEST or not given[:, :1].any():
         return best
@@ -109,8 +116,10 @@ def _regress(given: Floats, wanted: Floats, along: Floats) -> tuple[Floats, Floa
         slopes[0] += first @ (wanted - given @ slopes)
         residuals = wanted - given @ slopes
         withheld = _withheld(np.hstack([free, rest.scores / np.sqrt(sizes + ridge)]), residuals, parts)
-        if (misfit := np.square(withheld).sum()) < (1 - 0.5 / count) * least:
-            best, least = (slopes, residuals, withheld), misfit
+        misfit = np.square(withheld).sum()
+        if misfit < (1 - 0.5 / count) * least:
+            best = (slopes, residuals, withheld)
+            least = misfit
     return best
 
 
@@ -129,7 +138,8 @@ def _band(casts: Bools, levels: Ints, residuals: Floats, withheld: Floats, weigh
     modes = EOFs.of(withheld, len(withheld), weights[levels])
     modes = modes.leading(min(modes.holding(0.999), modes.rank))
     sizes = np.sqrt(modes.variances)
-    innovations, loadings = np.full((len(casts), len(sizes)), np.nan), np.zeros((len(sizes), len(weights)))
+    innovations = np.full((len(casts), len(sizes)), np.nan)
+    loadings = np.zeros((len(sizes), len(weights)))
     innovations[casts] = (residuals * weights[levels]) @ modes.vectors.T / sizes
     loadings[:, levels] = sizes[:, None] * modes.vectors
     return Band(casts, innovations, loadings)

@@ -11,17 +11,17 @@ from ..cf.variables import Variables
 from ..data.lazy import summed
 from ..data.means import MeanModel
 from ..data.options import MapOptions, Options, check_coords, check_target
-from ..data.results import Positions, assemble, described, named, rechunked
+from ..data.results import Estimate, Labeller, assemble, rechunked, record_coordinates
 from ..data.selection import for_each_variable, plain_names
 from ..exceptions import ObjmapError
-from ..formats.fit import Fit, coordinate_name, load_fit, store_fit
 from ..model.amount import Amount, as_names
 from ..model.covariance import Covariance, components
+from ..model.noise import noise_options
 from ..model.trend import Trend, axis_names
 from ..numerics.arrays import Floats
 from ..numerics.eof import EOFs
 from .casts import read_casts
-from .coefficients import BAND, CastMapper, given_models, is_complete, mode_name
+from .coefficients import BAND, CastMapper, ModeMap, given_models, is_complete
 from .columns import WaterColumns
 from .modes import Profiles
 
@@ -59,7 +59,8 @@ def _is_profile(axes: Axes) -> bool:
 def _map(
     ds: xr.Dataset, grid: Any, name: Hashable, options: Options, how: MapOptions, own: ProfileOptions
 ) -> tuple[Variables, Variables]:
-    given, mean = given_models(own.covariance, name), MeanModel.of(options.mean, options.coords)
+    given = given_models(own.covariance, name)
+    mean = MeanModel.of(options.mean, options.coords)
     known = isinstance(mean.given, Amount | xr.DataArray)
     labels = [*as_names(options.batch, "batch="), *mean.covariates, *_noise_labels(given)]
     axes = Axes(ds, options.coords, name)
@@ -88,13 +89,13 @@ def _map(
         unseen = {noise: field.spread(*mapper.unseen(innovations, noise)) for noise in unseen}
     centre = field.at(average) + casts.observed.offset
     if isinstance(mean.given, xr.DataArray):
-        centre = centre + columns.background(mean, casts, field.stacked("").chunksizes)
+        centre = centre + columns.background(mean, casts, field.stacked("value").chunksizes)
     return field.variables(centre, unseen, how), field.coordinates()
 
 
 def _noise_labels(given: Any) -> list[Hashable]:
     models = filter(None, given if isinstance(given, list) else [given])
-    return [key for model in models for part in components(model) for key in part._options.get("by", ())]
+    return [key for model in models for part in components(model) for key in noise_options(part).by]
 
 
 def _models(given: Any, count: int) -> list[Covariance | None]:
@@ -126,49 +127,49 @@ class _ModeSum:
     """The maps of the modes, summed."""
 
     name: Hashable
-    maps: list[xr.Dataset]
+    maps: list[ModeMap]
     modes: EOFs
     profiles: Profiles
     columns: WaterColumns
 
-    def stacked(self, suffix: str) -> xr.Variable:
-        layers = [one[mode_name(self.name, i) + suffix].variable for i, one in enumerate(self.maps)]
-        return xr.Variable.concat(layers, _MODE)  # type: ignore[no-any-return]
+    def stacked(self, part: str) -> xr.Variable:
+        """One field of every mode's `Estimate`."""
+        return xr.Variable.concat([getattr(one.estimate, part) for one in self.maps], _MODE)  # type: ignore[no-any-return]
 
     def at(self, values: Floats, *dims: str) -> xr.Variable:
         """Values on the levels that casts reach, at the result's depths."""
-        like = self.maps[0][mode_name(self.name, 0)].variable
-        return self.columns.chunked(like).at(self.profiles.by_level(values), *dims)
+        return self.columns.chunked(self.maps[0].estimate.value).at(self.profiles.by_level(values), *dims)
 
     def spread(self, maps: xr.Variable, variances: Floats) -> Any:
         return summed(maps, self.at(variances, BAND), BAND)
 
     def variables(self, centre: xr.Variable, unseen: dict[bool, Any], how: MapOptions) -> Variables:
-        name, observed, count = self.name, self.profiles.casts.observed, len(self.maps)
-        shapes, left_out = self.at(self.modes.vectors[:count], _MODE), self.at(self.modes.left_out(count))
-        fields = {"": centre + summed(self.stacked(""), shapes, _MODE)}
+        observed = self.profiles.casts.observed
+        count = len(self.maps)
+        shapes = self.at(self.modes.vectors[:count], _MODE)
+        left_out = self.at(self.modes.left_out(count))
+        estimate = Estimate(centre + summed(self.stacked("value"), shapes, _MODE))
         if "error" in how.outputs:
-            mapped = summed(self.stacked("_error") ** 2, shapes**2, _MODE)
-            fields["_error"] = (mapped + left_out + unseen[how.include_noise]) ** 0.5
+            mapped = summed(self.stacked("error") ** 2, shapes**2, _MODE)
+            estimate = replace(estimate, error=(mapped + left_out + unseen[how.include_noise]) ** 0.5)
         if "skill" in how.outputs:
-            signals = shapes**2 * xr.Variable(_MODE, [fit.covariance.signal_variance for fit in self._fits()])
+            signals = shapes**2 * xr.Variable(
+                _MODE, [one.fit.covariance.signal_variance for one in self.maps]
+            )
             shortfall = self.at(self.profiles.imputation.shortfall)
             prior = signals.sum(_MODE, skipna=False) + left_out + shortfall
-            explained = summed(self.stacked("_skill"), signals, _MODE) + shortfall - unseen[False]
-            fields["_skill"] = explained / prior.clip(min=1e-300)
+            explained = summed(self.stacked("skill"), signals, _MODE) + shortfall - unseen[False]
+            estimate = replace(estimate, skill=explained / prior.clip(min=1e-300))
         if "background" in how.outputs:
-            fields["_background"] = centre + summed(self.stacked("_background"), shapes, _MODE)
-        fields = {suffix: self.columns.arranged(v.where(centre.notnull())) for suffix, v in fields.items()}
-        return named(name, described(name, observed.attrs, fields), observed.pint_unit)
-
-    def _fits(self) -> list[Fit]:
-        found = (load_fit(one, mode_name(self.name, i)) for i, one in enumerate(self.maps))
-        return [fit for fit in found if fit is not None]
+            estimate = replace(
+                estimate, background=centre + summed(self.stacked("background"), shapes, _MODE)
+            )
+        estimate = estimate.each(lambda values: self.columns.arranged(values.where(centre.notnull())))
+        return Labeller(self.name, observed.attrs, observed.pint_unit).variables(estimate)
 
     def coordinates(self) -> Variables:
         """Those of the target, and each mode's model. The leading one is also under the variable's name."""
-        coords: Variables = {name: v for one in self.maps for name, v in one.coords.variables.items()}
-        record = store_fit(replace(self._fits()[0], variable=str(self.name), count=0))
-        if positions := Positions.recall(self.maps[0], mode_name(self.name, 0)):
-            record = positions.attach(record)
-        return {**coords, **self.columns.coords, coordinate_name(self.name): record}
+        coords: Variables = {name: v for one in self.maps for name, v in one.coords.items()}
+        leading = self.maps[0]
+        record = record_coordinates(replace(leading.fit, variable=str(self.name), count=0), leading.observed)
+        return {**coords, **self.columns.coords, **record}

@@ -8,7 +8,8 @@ import numpy as np
 from ..numerics.arrays import Floats, Ints
 
 #: The most levels that are taken over from the data, and that are made up.
-_MOST_SHARED, _MOST_CHOSEN = 200, 50
+_MOST_SHARED = 200
+_MOST_CHOSEN = 50
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,9 @@ class CastSamples:
     @classmethod
     def of(cls, cast: Ints, depth: Floats, value: Floats, count: int) -> "CastSamples":
         order = np.lexsort((depth, cast))
-        cast, depth, value = cast[order], depth[order], value[order]
+        cast = cast[order]
+        depth = depth[order]
+        value = value[order]
         first = np.flatnonzero(np.append(True, (np.diff(cast) != 0) | (np.diff(depth) != 0)))
         means = np.add.reduceat(value, first) / np.diff(np.append(first, len(value)))
         return cls(cast[first], depth[first], means, count)
@@ -54,10 +57,8 @@ class CastSamples:
         distinct, uses = np.unique(self.depth, return_counts=True)
         if len(distinct) <= min(_MOST_SHARED, 1.5 * sizes.max()) and np.median(uses) > 1:
             return distinct
-        top, bottom = (
-            np.sort(tops)[len(tops) // 2],
-            np.sort(bottoms)[-min(max(3, len(tops) // 10), len(tops))],
-        )
+        top = np.sort(tops)[len(tops) // 2]
+        bottom = np.sort(bottoms)[-min(max(3, len(tops) // 10), len(tops))]
         if bottom <= top:
             return np.array([top])
         count = int(np.clip(2 * np.median(sizes), 4, _MOST_CHOSEN))

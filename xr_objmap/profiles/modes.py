@@ -51,7 +51,8 @@ class Profiles:
         reached = np.isfinite(values).sum(axis=0) >= 2
         used = np.isfinite(values[:, reached]).sum(axis=1) > 0
         _report(casts, levels, reached, used)
-        values, weights = values[np.ix_(used, reached)], thickness(levels[reached])
+        values = values[np.ix_(used, reached)]
+        weights = thickness(levels[reached])
         if fill:
             return cls(casts, used, reached, weights, Imputation.by_mean(values))
         with one_blas_thread():
@@ -81,7 +82,9 @@ class Profiles:
 
 
 def _report(casts: Casts, levels: Floats, reached: Bools, used: Bools) -> None:
-    name, depth, present = casts.observed.name, casts.depth, len(np.unique(casts.samples.cast))
+    name = casts.observed.name
+    depth = casts.depth
+    present = len(np.unique(casts.samples.cast))
     unit = f" {depth.units}" if depth.units else ""
     if present < 2:
         raise ObjmapError(f"{name!r} has one cast, and vertical modes need two or more. Check the selection.")
@@ -97,7 +100,8 @@ def _report(casts: Casts, levels: Floats, reached: Bools, used: Bools) -> None:
             f"levels ({listed((f'{level:g}{unit}' for level in levels[~reached]), 4)}). Casts are not "
             "extrapolated, so the result is NaN there."
         )
-    if lost := present - int(used.sum()):
+    lost = present - int(used.sum())
+    if lost:
         warn(f"Left out {lost} of {present} casts of {name!r}: they span none of the levels.")
 
 
@@ -112,8 +116,10 @@ def vertical_modes(
     vertical = Vertical.of(casts, target)
     profiles = Profiles.of(casts, vertical.levels, fill)
     mean, every, count = profiles.decomposed(modes)
-    found, attrs = every.leading(count), casts.observed.attrs
-    title, unit = title_of(name, attrs), attrs.get("units")
+    found = every.leading(count)
+    attrs = casts.observed.attrs
+    title = title_of(name, attrs)
+    unit = attrs.get("units")
 
     def plain(label: str) -> Attributes:
         return {"long_name": label, "units": "1"}
@@ -148,7 +154,8 @@ def vertical_modes(
 
 def _level_target(casts: Casts, levels: Any) -> Axes:
     """`levels=` as a target with one axis, named and directed like that of the casts."""
-    depth, name = casts.depth, casts.depth.name
+    depth = casts.depth
+    name = casts.depth.name
     axis = grid(z=levels)["z"].variable
     if axis.ndim != 1 or len(np.unique(axis)) < axis.size:
         raise ObjmapError(f"levels= takes distinct values or (start, stop, step), not {levels!r}.")

@@ -13,7 +13,7 @@ from ..cf.attributes import Attributes, difference_attributes, labelled_coordina
 from ..cf.axes import Axes
 from ..cf.variables import Variables
 from ..data.lazy import CHUNK, rows_per_chunk, summed
-from ..data.results import assemble, described, named
+from ..data.results import Estimate, Labeller, assemble
 from ..exceptions import ObjmapError, listed, warn
 from ..model import units
 from ..numerics.arrays import Floats, Ints
@@ -39,7 +39,8 @@ class Reconstruction:
     """
 
     def __init__(self, state: Trained, pint_unit: Any = None) -> None:
-        self._state, self._pint_unit = state, pint_unit
+        self._state = state
+        self._pint_unit = pint_unit
 
     @property
     def modes(self) -> int:
@@ -61,10 +62,11 @@ class Reconstruction:
         The result is lazy if the target or the predictors were, or if it is large.
         """
         state = self._state
-        name, attrs = state.mean.name, state.mean.attrs
+        name = state.mean.name
+        attrs = state.mean.attrs
         record, mean, anomaly, error = self._estimate(ds)
-        fields = {"": mean + anomaly, "_error": error.where(mean.notnull())}
-        variables = named(name, described(name, attrs, fields), self._pint_unit)
+        estimate = Estimate(mean + anomaly, error.where(mean.notnull()))
+        variables = Labeller(name, attrs, self._pint_unit).variables(estimate)
         times = {k: v for k, v in record.coords.variables.items() if v.dims == (state.dim,)}
         coords = labelled_coordinates(
             {**times, **state.mean.coords.variables}, Axes(state.mean), Axes(record)
@@ -102,7 +104,8 @@ class Reconstruction:
         """
         if not isinstance(snr, Real) or not snr > 0:
             raise ObjmapError(f"snr is a ratio of variances, so it must be a positive number, not {snr!r}.")
-        state, network = self._state, self._state.network
+        state = self._state
+        network = self._state.network
         noise = np.square(network.loadings).sum(axis=0) / float(snr)
         covariance = xr.Variable((MODE, _OTHER_MODE), (network.projection.T * noise) @ network.projection)
         label = f"error of {state.mean.name} from a signal-to-noise ratio of {float(snr):g} in the predictors"
@@ -120,7 +123,8 @@ class Reconstruction:
         slopes = (state.slopes.fillna(0.0) * self._weights(region)).sum(state.cells.dims).values
         variables = {}
         for predictor, values in state.by_predictor(state.network.projection @ slopes):
-            name, stations = predictor.mean.name, predictor.stations
+            name = predictor.mean.name
+            stations = predictor.stations
             label = f"sensitivity of {state.mean.name} in the region to {name}"
             pair = [units.parse(a.attrs.get("units", "")) for a in (state.mean, predictor.mean)]
             unit = (
@@ -139,11 +143,13 @@ class Reconstruction:
         Each has its coordinates and the name of its ``predictor``. ``error`` is the expected root mean
         square error over the region's cells, from that station and those before it.
         """
-        state, most = self._state, self._state.network.vectors.shape[1]
+        state = self._state
+        most = self._state.network.vectors.shape[1]
         if not isinstance(n, Integral) or not 1 <= n <= most:
             raise ObjmapError(f"n must be a whole number from 1 to the {most} stations there are, not {n!r}.")
         weights = abs(self._weights(region))
-        slopes, cells = state.slopes.fillna(0.0), list(state.cells.dims)
+        slopes = state.slopes.fillna(0.0)
+        cells = list(state.cells.dims)
         weighted = xr.DataArray(slopes * weights)
         other = xr.DataArray(slopes.data, dims=(_OTHER_MODE, *cells))
         sums = xr.Dataset(
@@ -182,9 +188,11 @@ class Reconstruction:
 
     def _estimate(self, ds: xr.Dataset) -> tuple[xr.DataArray, xr.Variable, xr.Variable, xr.Variable]:
         """A predictor's record, for its times, and the field's mean, anomaly and error as (time, *cells)."""
-        state, dim = self._state, self._state.dim
+        state = self._state
+        dim = self._state.dim
         record, anomalies = state.read(ds)
-        if empty := int(np.isnan(anomalies).all(axis=1).sum()):
+        empty = int(np.isnan(anomalies).all(axis=1).sum())
+        if empty:
             warn(
                 f"No predictor has a value at {empty} of {len(anomalies)} times. The estimate there is the "
                 "mean, and its error the size of the anomalies."
@@ -248,7 +256,8 @@ class Reconstruction:
         for predictor, numbers in self._state.by_predictor(
             np.arange(self._state.network.vectors.shape[1], dtype=float)
         ):
-            stations, numbers = predictor.stations, predictor.spread(numbers)
+            stations = predictor.stations
+            numbers = predictor.spread(numbers)
             for row, number in zip(rows, chosen, strict=True):
                 for index in np.argwhere(numbers == number):
                     where = dict(zip(stations.dims, index, strict=True))
@@ -262,6 +271,7 @@ class Reconstruction:
 def _quadratic_forms(covariances: Floats, slopes: Floats) -> Floats:
     """``b' C b`` for every covariance and every cell. Those of the first vary along the leading axis only."""
     shape = np.broadcast_shapes(covariances.shape[:-2], slopes.shape[:-1])
-    cells, count = slopes.reshape(-1, slopes.shape[-1]), slopes.shape[-1]
+    cells = slopes.reshape(-1, slopes.shape[-1])
+    count = slopes.shape[-1]
     forms = [np.einsum("ck,ck->c", cells @ one, cells) for one in covariances.reshape(-1, count, count)]
     return np.reshape(forms, shape).clip(min=0.0)

@@ -1,4 +1,4 @@
-"""Records along a time dimension: their values, their seasons, and the times that two of them share."""
+"""Records along a time dimension: their values and seasons, the times that two share, and regions."""
 
 from collections.abc import Hashable, Mapping
 from functools import reduce
@@ -39,14 +39,16 @@ def read_record(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
     variable = dequantified(array.variable)[0]
     if variable.chunks:
         require_streaming(name)
-    values, valid = as_floats(name, variable).data, valid_range(variable)
+    values = as_floats(name, variable).data
+    valid = valid_range(variable)
     if isinstance(values, np.ndarray):
         census = FillStatistics.of(values, valid)
     else:
         census = reduce(
             add, computed(delayed(FillStatistics.of)(b, valid) for b in values.to_delayed().ravel())
         )
-    if screen := census.screen(valid):
+    screen = census.screen(valid)
+    if screen:
         warn(f"{name!r} holds {screen.found}. Those values are taken as missing.")
         values = screen(values)
     attrs = {key: variable.attrs[key] for key in _DESCRIPTIVE if key in variable.attrs}
@@ -60,7 +62,8 @@ def record_in_units(record: xr.DataArray, unit: str | None) -> xr.DataArray:
     own = units_in(record.name, record.variable)
     if own is None or unit is None or own == unit:
         return record
-    if (linear := units.linear(own, unit)) is None:
+    linear = units.linear(own, unit)
+    if linear is None:
         raise ObjmapError(
             f"{record.name!r} is in {own!r}, which cannot be converted to the {unit!r} that the "
             "reconstruction was trained on. Convert it, or correct its 'units' attribute."
@@ -95,7 +98,8 @@ def common_times(one: xr.DataArray, other: xr.DataArray) -> tuple[Ints, Ints]:
         return np.arange(len(one)), np.arange(len(one))
     labels = _comparable(one, other)
     for record, own in zip((one, other), labels, strict=True):
-        if (repeated := own.duplicated() & own.notna()).any():
+        repeated = own.duplicated() & own.notna()
+        if repeated.any():
             raise ObjmapError(
                 f"{dim!r} repeats in {record.name!r}, first at {record[dim].values[repeated][0]}. Average "
                 "the repeats, or use drop_duplicates."
@@ -116,7 +120,8 @@ def common_times(one: xr.DataArray, other: xr.DataArray) -> tuple[Ints, Ints]:
 def _comparable(one: xr.DataArray, other: xr.DataArray) -> tuple[Any, Any]:
     """The labels of two records as indexes: seconds from one origin if they are dates."""
     try:
-        ours, theirs = _times(one), _times(other)
+        ours = _times(one)
+        theirs = _times(other)
     except ObjmapError:  # labels that are no times, such as the names of an ensemble's members
         return one.get_index(one.dims[0]), other.get_index(one.dims[0])
     scale = 86400.0 if ours.calendar else 1e6
@@ -157,7 +162,8 @@ def _positions(have: Any, wanted: Any, what: str) -> Ints:
     if have.dtype.kind != "f" or wanted.dtype.kind != "f":
         return have.get_indexer(wanted)  # type: ignore[no-any-return]
     # Single precision may have rounded the labels.
-    order, slack = have.argsort(), 2e-7 * float(np.abs(wanted).to_numpy().max())
+    order = have.argsort()
+    slack = 2e-7 * float(np.abs(wanted).to_numpy().max())
     found = have[order].astype(float).get_indexer(wanted.astype(float), method="nearest", tolerance=slack)
     return np.where(found < 0, -1, order[found])
 
@@ -166,7 +172,8 @@ def _check_order(array: xr.DataArray, like: xr.DataArray, dim: Hashable, what: s
     """Along a dimension with no labels of its own, the other coordinates must agree."""
     for name, ours in like.coords.items():
         if ours.dims == (dim,) and name in array.coords and array[name].dims == (dim,):
-            theirs, numeric = array[name].values, ours.dtype.kind == array[name].dtype.kind == "f"
+            theirs = array[name].values
+            numeric = ours.dtype.kind == array[name].dtype.kind == "f"
             if not (np.allclose(theirs, ours, equal_nan=True) if numeric else (theirs == ours.values).all()):
                 raise ObjmapError(
                     f"{what} differs in {name!r} from what the reconstruction was trained on. Put {dim!r} in "

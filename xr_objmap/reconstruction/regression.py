@@ -1,4 +1,7 @@
-"""A network of predictors as its modes describe it: what its gaps hide, and which stations matter."""
+"""Principal component regression of a field on a network of predictors, cross-validated in blocks of time.
+
+Records are (time, series). Nothing here is of size cell by cell, and cells may come a block at a time.
+"""
 
 from dataclasses import dataclass
 
@@ -13,7 +16,7 @@ _FOLDS = 10
 
 @dataclass(frozen=True)
 class PredictorNetwork:
-    """Stations whose covariance is that of `count` modes, plus white noise for the modes left out."""
+    """Stations as `count` EOFs plus white noise: probabilistic PCA (Tipping and Bishop 1999)."""
 
     vectors: Floats  #: (mode, station), for every mode that has any variance
     variances: Floats
@@ -38,14 +41,19 @@ class PredictorNetwork:
 
         The second is the error covariance of the scores, as (time, mode, mode).
         """
-        count, filled, projection = self.count, np.nan_to_num(record), self.projection
+        count = self.count
+        filled = np.nan_to_num(record)
+        projection = self.projection
         rest = self.variances[count:].sum() / max(self.vectors.shape[1] - count, 1)
         noise = max(float(rest), 1e-9 * float(self.variances[count - 1]))
         loadings = np.sqrt((self.variances[:count] - noise).clip(min=0.0))[:, None] * self.vectors[:count]
-        doubt, missing = np.zeros((len(record), count, count)), np.isnan(record)
+        doubt = np.zeros((len(record), count, count))
+        missing = np.isnan(record)
         for times in group_columns(missing.T):
-            if (gone := missing[times[0]]).any():
-                seen, hidden = loadings[:, ~gone], loadings[:, gone]
+            gone = missing[times[0]]
+            if gone.any():
+                seen = loadings[:, ~gone]
+                hidden = loadings[:, gone]
                 precision = seen @ seen.T + noise * np.eye(count)
                 factors = np.linalg.solve(precision, seen @ filled[times][:, ~gone].T)
                 filled[np.ix_(times, np.flatnonzero(gone))] = factors.T @ hidden
@@ -60,15 +68,20 @@ class PredictorNetwork:
         `products` are those of the field's slopes on the scores, summed over its cells. The variance is
         that which the whole network explains and these stations do not.
         """
-        stations, chosen, left = self.loadings, list[int](), []
+        stations = self.loadings
+        chosen = list[int]()
+        left = []
         floor = 1e-12 * np.square(stations).sum(axis=0)
         remaining = float(np.trace(products))
         for _ in range(number):
-            sizes, head = np.square(stations).sum(axis=0), stations[: self.count]
+            sizes = np.square(stations).sum(axis=0)
+            head = stations[: self.count]
             gains = np.sum(head * (products @ head), axis=0) / np.where(sizes > floor, sizes, np.inf)
             gains[chosen] = -1.0
-            chosen.append(pick := int(gains.argmax()))
-            left.append(remaining := max(remaining - gains[pick], 0.0))
+            pick = int(gains.argmax())
+            remaining = max(remaining - gains[pick], 0.0)
+            chosen.append(pick)
+            left.append(remaining)
             if sizes[pick] > floor[pick]:
                 stations = stations - np.outer(stations[:, pick], stations[:, pick] @ stations) / sizes[pick]
         return np.array(chosen), np.array(left)
@@ -81,7 +94,8 @@ def without_gaps(record: Floats, freedom: int) -> Floats:
         modes = EOFs.of(filled, freedom)
         # One mode at least is left to the noise, or the first guess would explain itself.
         count = max(min(modes.distinct(), modes.rank - 1), 1)
-        before, filled = filled, PredictorNetwork.of(modes, count).completed(record)[0]
+        before = filled
+        filled = PredictorNetwork.of(modes, count).completed(record)[0]
         if np.linalg.norm(filled - before) < 1e-3 * np.linalg.norm(filled):
             break
     return filled
@@ -89,7 +103,8 @@ def without_gaps(record: Floats, freedom: int) -> Floats:
 
 def seasonal_means(record: Floats, season: Ints, count: int) -> Floats:
     """The mean of each series in each season, or NaN where it has no value."""
-    member, known = np.eye(count)[season].T, np.isfinite(record)
+    member = np.eye(count)[season].T
+    known = np.isfinite(record)
     with np.errstate(invalid="ignore"):
         return member @ np.where(known, record, 0.0) / (member @ known)
 
@@ -134,7 +149,8 @@ class Regression:
 
     @classmethod
     def of(cls, modes: EOFs, season: Ints, seasons: int) -> "Regression":
-        modes, folds = modes.leading(modes.rank), []
+        modes = modes.leading(modes.rank)
+        folds = []
         for block in np.array_split(np.arange(len(season)), min(_FOLDS, len(season))):
             train = ~np.isin(np.arange(len(season)), block)
             anomalies = _about(modes.scores, season, seasons, train)
@@ -153,8 +169,11 @@ class Regression:
         most = min(fold.scores.shape[1] for fold in self.folds)
         total = np.zeros(most + 1)
         for fold in self.folds:
-            anomalies, scores = _about(record, self.season, self.seasons, fold.train), fold.scores[:, :most]
-            taught, tested, truth = scores[fold.train], scores[~fold.train], anomalies[~fold.train]
+            anomalies = _about(record, self.season, self.seasons, fold.train)
+            scores = fold.scores[:, :most]
+            taught = scores[fold.train]
+            tested = scores[~fold.train]
+            truth = anomalies[~fold.train]
             slopes = taught.T @ anomalies[fold.train] / np.square(taught).sum(axis=0)[:, None]
             products = (tested.T @ tested) * (slopes @ slopes.T)
             steps = 2 * np.tril(products).sum(axis=1) - products.diagonal()
@@ -174,7 +193,8 @@ class Regression:
     def errors(self, record: Floats, count: int) -> Floats:
         """The root mean square of each series' withheld residuals."""
         means = seasonal_means(record, self.season, self.seasons)
-        anomalies, squares = record - means[self.season], np.zeros(record.shape[1])
+        anomalies = record - means[self.season]
+        squares = np.zeros(record.shape[1])
         for fold in self.folds:
             terms = self._terms(fold.scores, count)
             found = series_coefficients(terms[fold.train], anomalies[fold.train], self.seasons)

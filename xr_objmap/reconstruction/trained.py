@@ -9,13 +9,16 @@ import xarray as xr
 from ..cf.attributes import difference_attributes, labelled_coordinates
 from ..cf.variables import require
 from ..exceptions import ObjmapError, listed, warn
+from ..formats.versions import read_versioned
 from ..numerics.arrays import Floats
 from .records import aligned, read_record, record_in_units, seasons_of
 from .regression import PredictorNetwork
 
 RECONSTRUCTION_VERSION = 1
 #: The dimensions that a reconstruction adds, under names that no field is likely to have.
-SEASON, MODE, EVERY_MODE = "objmap_season", "objmap_mode", "objmap_predictor_mode"
+SEASON = "objmap_season"
+MODE = "objmap_mode"
+EVERY_MODE = "objmap_predictor_mode"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,8 @@ class Predictor:
 
     def anomalies(self, record: xr.DataArray, climatology: str | None) -> Floats:
         """A record as (time, used station), less the mean and over the scale."""
-        stations, name = self.stations, self.mean.name
+        stations = self.stations
+        name = self.mean.name
         if set(record.dims[1:]) != set(stations.dims):
             raise ObjmapError(
                 f"{name!r} has the dimensions {listed(record.dims)}, but the reconstruction was trained on "
@@ -93,7 +97,8 @@ class Trained:
 
 
 def to_dataset(trained: Trained) -> xr.Dataset:
-    mean, unit = trained.mean, trained.mean.attrs.get("units")
+    mean = trained.mean
+    unit = trained.mean.attrs.get("units")
     label = difference_attributes
     data = {
         "objmap_mean": xr.Variable(mean.dims, mean.data, {**mean.attrs, "variable": str(mean.name)}),
@@ -103,7 +108,8 @@ def to_dataset(trained: Trained) -> xr.Dataset:
     }
     coords = labelled_coordinates(dict(mean.coords.variables))
     for i, (predictor, vectors) in enumerate(trained.by_predictor(trained.network.vectors)):
-        own, prefix = predictor.mean, f"predictor{i}_"
+        own = predictor.mean
+        prefix = f"predictor{i}_"
         dims = [f"{prefix}{d}" for d in own.dims[1:]]
         attrs = {**own.attrs, "variable": str(own.name), "scale": predictor.scale}
         data[f"objmap_{prefix}mean"] = xr.Variable((SEASON, *dims), own.values.copy(), attrs)
@@ -128,23 +134,19 @@ def from_dataset(ds: xr.Dataset) -> Trained:
             "This is no stored reconstruction: it has no 'format_version' attribute. Give the Dataset that "
             "Reconstruction.to_dataset made."
         )
-    try:
-        if (version := int(ds.attrs["format_version"])) <= RECONSTRUCTION_VERSION:
-            return _from_dataset(ds)
-    except (LookupError, TypeError, ValueError) as error:
-        raise ObjmapError(
-            f"The stored reconstruction is damaged ({type(error).__name__}: {error}). Call "
-            "fit_reconstruction again."
-        ) from None
-    raise ObjmapError(
-        f"The stored reconstruction has format version {version}, newer than the {RECONSTRUCTION_VERSION} that this "
-        "release reads. Upgrade xr_objmap, or call fit_reconstruction again."
+    return read_versioned(
+        ds.attrs,
+        RECONSTRUCTION_VERSION,
+        lambda: _from_dataset(ds),
+        what="The stored reconstruction",
+        remake="call fit_reconstruction again",
     )
 
 
 def _from_dataset(ds: xr.Dataset) -> Trained:
     prefixes = tuple(f"predictor{i}_" for i in range(int(ds.attrs["predictors"])))
-    predictors, vectors = [], []
+    predictors = []
+    vectors = []
     for prefix in prefixes:
         mean = _named(ds[f"objmap_{prefix}mean"])
         eof = ds[f"objmap_{prefix}eof"].transpose(EVERY_MODE, *mean.dims[1:]).values

@@ -42,7 +42,8 @@ def fit_reconstruction(
         names = [name for name in names if dim in ds[name].dims] or names
     field = read_record(target.rename("target") if target.name is None else target, dim)
     records, field = _overlap([read_record(ds[name], dim).compute() for name in names], field)
-    season, seasons = seasons_of(field, climatology), 12 if climatology else 1
+    season = seasons_of(field, climatology)
+    seasons = 12 if climatology else 1
     _check_length(season, seasons, dim)
 
     predictors = [_predictor(record, season, seasons) for record in records]
@@ -70,7 +71,8 @@ def fit_reconstruction(
 def _overlap(records: list[xr.DataArray], field: xr.DataArray) -> tuple[list[xr.DataArray], xr.DataArray]:
     """The records at the times when both the target and some predictor have a value."""
     ours, theirs = common_times(records[0], field)
-    records, field = [record[ours] for record in records], field[theirs]
+    records = [record[ours] for record in records]
+    field = field[theirs]
     present = [r.notnull().any(r.dims[1:]).values for r in (field, *records)]
     used = present[0] & np.any(present[1:], axis=0)
     return (records, field) if used.all() else ([record[used] for record in records], field[used])
@@ -104,7 +106,8 @@ def _fixed(record: xr.DataArray) -> dict[Hashable, xr.Variable]:
 def _predictor(record: xr.DataArray, season: Ints, seasons: int) -> Predictor:
     """A variable's means, and the one scale that makes it comparable with variables in other units."""
     values = record.values.reshape(len(record), -1)
-    means, counts = seasonal_means(values, season, seasons), np.isfinite(values).sum(axis=0)
+    means = seasonal_means(values, season, seasons)
+    counts = np.isfinite(values).sum(axis=0)
     short = counts < np.isfinite(means).sum(axis=0) + 2
     anomalies = (values - means[season])[:, ~short]
     scale = float(np.sqrt(np.nanmean(anomalies**2))) if anomalies.size else 0.0
@@ -113,7 +116,8 @@ def _predictor(record: xr.DataArray, season: Ints, seasons: int) -> Predictor:
             f"The predictor {record.name!r} is constant or missing at the common times, so it says nothing "
             "of the target. Leave it out."
         )
-    if lost := int(np.count_nonzero(short & (counts > 0))):
+    lost = int(np.count_nonzero(short & (counts > 0)))
+    if lost:
         warn(f"Left out {lost} stations of {record.name!r}: they have too few values at the common times.")
     means = np.where(short, np.nan, means).reshape(seasons, *record.shape[1:])
     dims = (SEASON, *record.dims[1:])

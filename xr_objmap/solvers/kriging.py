@@ -1,17 +1,26 @@
-"""Observations as the solver takes them."""
+"""The kriging equations for a set of observations: ``mean + c' C^-1 (d - mean)`` and its error.
+
+Every solver is built from these parts. They differ in which observations they put in one system.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from ..kernels.base import JointKernel, Kernel
+from ..kernels.base import Kernel
 from ..kernels.basis import Basis
 from ..kernels.float32 import Float32Covariance, Float32Gradients
+from ..kernels.functionals import Functionals
 from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import Cholesky
+from ..numerics.neighbours import canonical_order, thinning_scales
+from .source import Observations
+from .vecchia import Conditional, VecchiaFactor
 
 #: The rows of a triangle that are evaluated at a time.
 _STRIP = 160
@@ -23,10 +32,10 @@ PIECE = 1 << 20
 
 @dataclass(frozen=True)
 class Sample:
-    """One row for each observation. Every column of `values` is observed at every row.
+    """Observations as a kernel has embedded them. Every column of `values` is observed at every row.
 
-    Noise is independent, but for rows with the same non-negative `cell`: the covariance of the noise
-    of row ``i`` with that of another row ``j`` of its cell is ``coupling[i, slot[j]]``.
+    Noise is independent, but for condensed rows with the same non-negative `cell`: the covariance of the
+    noise of row ``i`` with that of another row ``j`` of its cell is ``coupling[i, slot[j]]``.
     """
 
     features: Floats  #: from `Kernel.embed`
@@ -40,12 +49,21 @@ class Sample:
     coupling: Floats
 
     @classmethod
-    def of(cls, kernel: Kernel, points: Floats, noise: Floats, basis: Floats, values: Floats) -> "Sample":
+    def of(cls, kernel: Kernel, at: Functionals, noise: Floats, basis: Floats, values: Floats) -> "Sample":
         """Observations with independent noise."""
-        n = len(points)
-        alone, spacing = np.full(n, -1), np.full(n, np.inf)
-        features, places = kernel.embed(points), kernel.search_coordinates(points)
-        return cls(features, places, noise, basis, values, spacing, alone, alone, np.empty((n, 0)))
+        count = len(at)
+        alone = np.full(count, -1)
+        return cls(
+            features=kernel.embed(at),
+            places=kernel.search_coordinates(at.position),
+            noise=noise,
+            basis=basis,
+            values=values,
+            spacing=np.full(count, np.inf),
+            cell=alone,
+            slot=alone,
+            coupling=np.empty((count, 0)),
+        )
 
     @classmethod
     def join(cls, samples: Sequence["Sample"]) -> "Sample":
@@ -57,7 +75,8 @@ class Sample:
         for s in samples:
             coupling[start : start + len(s), : s.coupling.shape[1]] = s.coupling
             cells.append(np.where(s.cell < 0, -1, s.cell + offset))
-            start, offset = start + len(s), offset + int(s.cell.max(initial=-1)) + 1
+            start = start + len(s)
+            offset = offset + int(s.cell.max(initial=-1)) + 1
         plain = (f.name for f in fields(cls) if f.name not in ("cell", "coupling"))
         joined = {name: np.concatenate([getattr(s, name) for s in samples]) for name in plain}
         return cls(**joined, cell=np.concatenate(cells), coupling=coupling)
@@ -83,10 +102,12 @@ class Sample:
     def lower_rows(self, kernel: Kernel, rows: Ints, start: int) -> Floats:
         """The rows of `among` from `start` on, in Fortran's order, with little above the diagonal."""
         count = len(rows) - start
-        if (strips := round(count / _STRIP)) <= 1:
+        strips = round(count / _STRIP)
+        if strips <= 1:
             upper = self.covariance(kernel, rows, rows[start:])
         else:
-            upper, features = np.zeros((len(rows), count)), self.features.take(rows, axis=0)
+            upper = np.zeros((len(rows), count))
+            features = self.features.take(rows, axis=0)
             for a, b in pairwise([0, *(start + count * (i + 1) // strips for i in range(strips))]):
                 first = max(a, start)
                 upper[a:b, first - start :] = kernel(features[a:b], features[first:])
@@ -111,19 +132,34 @@ class Sample:
             i, j = np.divmod(shared.ravel().nonzero()[0], len(columns))
             matrix[i, j] += self.coupling[rows[i], self.slot[columns][j]]
 
+    def about(self, mean: "TrendEstimate") -> "Sample":
+        """The same observations less a trend."""
+        return replace(self, values=self.values - self.basis @ mean.coefficients)
+
+    def spaced(self) -> "Sample":
+        """The same observations with their `spacing` worked out."""
+        return replace(self, spacing=thinning_scales(self.places))
+
+    @property
+    def columns(self) -> Floats:
+        """The terms of the trend and, beside them, the values."""
+        return np.hstack([self.basis, self.values])
+
 
 class KrigingSystem:
-    """The factorised covariance of some rows of a sample. More rows can be added."""
+    """The Cholesky factor of ``C = K + R`` for some rows of a sample. More rows can be added."""
 
     def __init__(self, kernel: Kernel, sample: Sample, rows: Ints) -> None:
-        self.kernel, self.sample = kernel, sample
+        self.kernel = kernel
+        self.sample = sample
         self.rows: Ints = np.empty(0, dtype=np.intp)
         self.factor = Cholesky()
         self.add(rows)
 
     def add(self, rows: Ints) -> None:
         for start in range(0, len(rows), _PANEL):
-            old, self.rows = len(self.rows), np.concatenate([self.rows, rows[start : start + _PANEL]])
+            old = len(self.rows)
+            self.rows = np.concatenate([self.rows, rows[start : start + _PANEL]])
             self.factor.extend(self.sample.lower_rows(self.kernel, self.rows, old))
 
     def joined(self, rows: Ints) -> "KrigingSystem":
@@ -145,7 +181,10 @@ class KrigingSystem:
 
 @dataclass(frozen=True)
 class TrendEstimate:
-    """The mean's coefficients (term, slice) and their error covariance (slice, term, term)."""
+    """Generalised least squares: ``b = (F' C^-1 F)^-1 F' C^-1 d``, with error covariance ``(F' C^-1 F)^-1``.
+
+    The coefficients are (term, slice), and their covariance (slice, term, term).
+    """
 
     coefficients: Floats
     covariance: Floats
@@ -153,7 +192,8 @@ class TrendEstimate:
     @classmethod
     def solve(cls, equations: Floats) -> "TrendEstimate":
         """Generalised least squares, from each slice's ``F' C^-1 [F, d]``. An unseen term is zero."""
-        gram, right = equations[:, :, :-1], equations[:, :, -1]
+        gram = equations[:, :, :-1]
+        right = equations[:, :, -1]
         size = np.sqrt(np.einsum("sii->si", gram).clip(min=0.0))
         scale = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
         outer = scale[:, :, None] * scale[:, None, :]
@@ -165,12 +205,15 @@ class TrendEstimate:
 
 
 class KrigingPredictor:
-    """A system made ready to map any number of targets.
+    """Universal kriging from a factorised system, for any number of targets (Cressie 1993, section 3.4).
 
-    The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it
-    needs far less of both than the estimate does. A variance under `recheck` is found again from the whole
-    factor. If `float32`, which takes a radial kernel and a system with noise, the targets' covariances are
-    in single precision. Their sums never are, so a map stays linear in the data.
+    ``estimate = f' b + c' C^-1 (d - F b)`` and ``variance = s2 - c' C^-1 c + r' (F' C^-1 F)^-1 r``, where
+    ``r = f - F' C^-1 c``.
+
+    The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it needs far
+    less of both than the estimate does. A variance under `recheck` is found again from the whole factor. With
+    `float32`, which takes a radial kernel and a system with noise, the targets' covariances are in single
+    precision. Their sums never are, so a map stays linear in the data.
     """
 
     def __init__(
@@ -182,17 +225,18 @@ class KrigingPredictor:
         float32: bool = False,
         recheck: float = 0.0,
     ) -> None:
-        sample, rows = system.sample, system.rows
-        self.kernel, self.mean, self.features = system.kernel, mean, sample.features.take(rows, axis=0)
+        sample = system.sample
+        rows = system.rows
+        self.kernel = system.kernel
+        self.mean = mean
+        self.features = sample.features.take(rows, axis=0)
         basis = sample.basis.take(rows, axis=0)
         right = np.concatenate([basis, sample.values.take(rows, axis=0) - basis @ mean.coefficients], axis=1)
         self.weights = system.factor.backward(system.factor.forward(right)).T.copy()
-        self.error_dtype, self.float32, self.recheck, self.whole = (
-            error_dtype,
-            float32,
-            recheck,
-            system.factor,
-        )
+        self.error_dtype = error_dtype
+        self.float32 = float32
+        self.recheck = recheck
+        self.whole = system.factor
         self.factor = system.factor.leading(len(rows) if error_rows is None else error_rows, error_dtype)
 
     def __call__(self, features: Floats, basis: Floats, error: bool) -> Floats:
@@ -232,7 +276,7 @@ class KrigingPredictor:
     def _covariances(self, targets: Floats, error: bool) -> tuple[Callable[[slice], Floats], Floats]:
         """The quickest way to `Kernel.toward` for a part of the targets, and the (output, target) priors."""
         kernel = self.kernel
-        if isinstance(kernel, JointKernel) and kernel.radial and self.float32:
+        if self.float32 and not kernel.pointwise:
             gradients = Float32Gradients(kernel, self.features, targets)
             return gradients, gradients.prior
         prior = kernel.prior(targets if error else targets[:0]).reshape(kernel.outputs, error * len(targets))
@@ -243,13 +287,112 @@ class KrigingPredictor:
 
 @dataclass(frozen=True)
 class Job:
+    """What every task of one solve is told."""
+
     kernel: Kernel  #: with a variance of one
     basis: Basis
-    tolerance: float
-    reach: Floats  #: from `Kernel.reach`
-    error: bool  #: whether the error is wanted
+    tolerance: float = 0.0
+    error: bool = True  #: whether the error is wanted
+
+    @cached_property
+    def reach(self) -> Floats:
+        return self.kernel.reach(self.tolerance)
 
     @property
     def solved(self) -> int:
         """The layers that a solve gives: the estimate of each output and then, if wanted, their errors."""
         return (1 + self.error) * self.kernel.outputs
+
+    def sample(self, observations: Observations) -> Sample:
+        """Observations in an order of their own, with the mean of any noise-free repeats in their place."""
+        at = observations.at
+        others = at.position.T[len(self.kernel.space.axes) :]
+        ties: list[Any] = [
+            *observations.values.T[:4],
+            observations.noise,
+            *others,
+            at.channel,
+            at.direction,
+            *at.labels.T,
+        ]
+        ordered = observations.take(canonical_order(self.kernel.search_coordinates(at.position), *ties))
+        return _merge_exact_repeats(self._embedded(ordered))
+
+    def sample_of_each(self, observations: Observations) -> Sample:
+        """Observations row for row, as residuals need them. Noise-free repeats get a trace of noise."""
+        sample = self._embedded(observations)
+        if sample.noise.all():
+            return sample
+        _, place, count = np.unique(sample.features.round(8), axis=0, return_inverse=True, return_counts=True)
+        return replace(sample, noise=np.maximum(sample.noise, 1e-9 * (count[place.ravel()] > 1)))
+
+    def _embedded(self, observations: Observations) -> Sample:
+        at = observations.at
+        return Sample.of(self.kernel, at, observations.noise, self.basis(at), observations.values)
+
+
+def by_slice(equations: Floats) -> Floats:
+    """``F' C^-1 [F, d]`` with many columns of data, as one such matrix for each."""
+    terms = len(equations)
+    gram = np.broadcast_to(equations[:, :terms], (equations.shape[1] - terms, terms, terms))
+    return np.concatenate([gram, equations[:, terms:].T[:, :, None]], axis=2)
+
+
+def _merge_exact_repeats(sample: Sample) -> Sample:
+    """Replace noise-free observations of one kind at one place by their mean."""
+    if sample.noise.all():
+        return sample
+    apart = np.where(sample.noise > 0, np.arange(len(sample)), -1)
+    key = np.column_stack([np.round(sample.features, 8), apart])
+    _, first, group, count = np.unique(
+        key, axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
+
+    def mean(columns: Floats) -> Floats:
+        total = np.zeros((len(first), columns.shape[1]))
+        np.add.at(total, group.ravel(), columns)
+        return total / count[:, None]
+
+    return replace(sample.take(first), basis=mean(sample.basis), values=mean(sample.values))
+
+
+def vecchia_factor(kernel: Kernel, sample: Sample, blocks: Sequence[Conditional]) -> VecchiaFactor:
+    """That of a sample's covariance, noise included."""
+    return VecchiaFactor(lambda rows: KrigingSystem(kernel, sample, rows).factor, blocks)
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """Each observation's misfit given those before it and the mean, for a signal variance of one."""
+
+    z: Floats  #: (observation, slice), in standard deviations
+    log_std: Floats
+    determinant: float  #: the logarithms of those of the covariance and of the mean's normal equations
+    freedom: int
+
+    @property
+    def variances(self) -> Floats:
+        """The most likely signal variance of each slice."""
+        return np.square(self.z).sum(axis=0) / max(self.freedom, 1) + 1e-300  # type: ignore[no-any-return]
+
+    def deviance(self, variances: Floats) -> float:
+        """Minus twice the log-likelihood, but for a constant."""
+        return float(
+            np.sum(self.determinant + self.freedom * (np.log(variances) + self.variances / variances))
+        )
+
+
+def about_mean(whitened: Floats, log_std: Floats, terms: int) -> Innovations:
+    """The innovations from whitened terms of the mean and, beside them, values."""
+    norms = np.linalg.norm(whitened[:, :terms], axis=0)
+    directions, sizes, _ = np.linalg.svd(
+        whitened[:, :terms][:, norms > 0] / norms[norms > 0], full_matrices=False
+    )
+    seen = sizes > 1e-9 * sizes.max(initial=0.0)
+    z = whitened[:, terms:] - directions[:, seen] @ (directions[:, seen].T @ whitened[:, terms:])
+    return Innovations(
+        z,
+        log_std,
+        2 * float(log_std.sum() + np.log(sizes[seen]).sum() + np.log(norms[norms > 0]).sum()),
+        len(z) - int(seen.sum()),
+    )

@@ -1,6 +1,6 @@
-"""Leaving observations out of a factorised system, in closed form.
+"""Cross-validation of a factorised system in closed form (Dubrule 1983).
 
-With ``Q`` the inverse of the covariance matrix, a group's misfit to the map from all the rest is
+With ``Q`` the inverse of the covariance matrix, a group's residual from the map of all the rest is
 ``Q_gg^-1 (Q d)_g``, and its covariance is ``Q_gg^-1``.
 """
 
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import Cholesky
-from .kriging import KrigingSystem, TrendEstimate
+from .kriging import KrigingSystem, TrendEstimate, about_mean
 
 #: Columns of the inverse that are held at a time.
 _COLUMNS = 1024
@@ -36,11 +36,9 @@ class KrigingResiduals:
         return cls(np.zeros((rows, width)), np.ones(rows), np.zeros((rows, width)))
 
     def put(self, rows: Ints, part: "KrigingResiduals") -> None:
-        self.columns[rows], self.variance[rows], self.whitened[rows] = (
-            part.columns,
-            part.variance,
-            part.whitened,
-        )
+        self.columns[rows] = part.columns
+        self.variance[rows] = part.variance
+        self.whitened[rows] = part.whitened
 
 
 def _blocks(
@@ -91,11 +89,14 @@ def residual_weights(system: KrigingSystem, labels: Ints, count: int) -> Floats:
 
 def withheld_residuals(system: KrigingSystem, earlier: Ints, rows: Ints) -> KrigingResiduals:
     """The misfits of some `rows` of a group that the system lacks, whitened given `earlier` ones."""
-    sample, both = system.sample, np.append(earlier, rows)
+    sample = system.sample
+    both = np.append(earlier, rows)
     whitened = system.factor.forward(sample.covariance(system.kernel, system.rows, both))
     columns = np.hstack([sample.basis[both], sample.values[both]]) - whitened.T @ system.whitened()
     covariance = sample.among(system.kernel, both) - whitened.T @ whitened
-    variance, factor, own = np.diag(covariance).clip(min=1e-14), Cholesky(), slice(len(earlier), None)
+    variance = np.diag(covariance).clip(min=1e-14)
+    factor = Cholesky()
+    own = slice(len(earlier), None)
     factor.extend(covariance)
     return KrigingResiduals(columns[own], variance[own], factor.forward(columns.copy())[own])
 
@@ -114,10 +115,12 @@ def without_groups(found: KrigingResiduals, labels: Ints, mean: TrendEstimate) -
     The values were taken about `mean`, from all the data. A group's share of its normal equations is the
     product of the group's `whitened` columns. The result is NaN where no other group sees some term.
     """
-    root, terms = _root(mean), len(mean.coefficients)
+    root = _root(mean)
+    terms = len(mean.coefficients)
     if not terms:
         return found.columns, found.variance
-    unmapped, whitened = found.columns[:, :terms] @ root, found.whitened[:, :terms] @ root
+    unmapped = found.columns[:, :terms] @ root
+    whitened = found.whitened[:, :terms] @ root
     group = np.unique(labels, return_inverse=True)[1]
     if group.max() == len(group) - 1:
         kept = 1.0 - np.square(whitened).sum(axis=1)
@@ -129,7 +132,8 @@ def without_groups(found: KrigingResiduals, labels: Ints, mean: TrendEstimate) -
     kept, directions = np.linalg.eigh(np.eye(terms) - share[:, :, :terms])
     turn = directions / np.sqrt(np.where(kept > _SEEN, kept, np.nan))[:, None, :]
     shift = turn.transpose(0, 2, 1) @ share[:, :, terms:]
-    residual, variance = found.columns[:, terms:].copy(), found.variance.copy()
+    residual = found.columns[:, terms:].copy()
+    variance = found.variance.copy()
     for term in range(terms):
         along = np.einsum("ij,ij->i", unmapped, turn[group, :, term])
         residual += along[:, None] * shift[group, term]
@@ -139,9 +143,22 @@ def without_groups(found: KrigingResiduals, labels: Ints, mean: TrendEstimate) -
 
 def against_mean(found: KrigingResiduals, mean: TrendEstimate) -> tuple[Floats, Floats, Floats]:
     """The residuals, variances and each slice's chi-squared of one group that had no part in `mean`."""
-    root, terms = _root(mean), len(mean.coefficients)
+    root = _root(mean)
+    terms = len(mean.coefficients)
     variance = found.variance + np.square(found.columns[:, :terms] @ root).sum(axis=1)
-    whitened, values = found.whitened[:, :terms] @ root, found.whitened[:, terms:]
+    whitened = found.whitened[:, :terms] @ root
+    values = found.whitened[:, terms:]
     shift = np.linalg.solve(np.eye(terms) + whitened.T @ whitened, whitened.T @ values)
     squares = np.square(values - whitened @ shift).sum(axis=0) + np.square(shift).sum(axis=0)
     return found.columns[:, terms:], variance, squares
+
+
+def numbered_groups(groups: Ints | None, count: int) -> Ints:
+    """Labels counted from zero. With no groups, each of `count` rows has its own."""
+    return np.arange(count) if groups is None else np.unique(groups, return_inverse=True)[1]
+
+
+def chi_squared(whitened: Floats, terms: int) -> tuple[Floats, int]:
+    """Each slice's sum of squares about the trend, and its degrees of freedom."""
+    found = about_mean(whitened, np.zeros(len(whitened)), terms)
+    return np.square(found.z).sum(axis=0), found.freedom

@@ -1,4 +1,4 @@
-"""Keeping BLAS to one thread while tasks run side by side."""
+"""Limits on the threads of BLAS while tasks run side by side, and on the memory of one solve."""
 
 import os
 import threading

@@ -1,4 +1,8 @@
-"""Estimates that a few gross errors cannot move."""
+"""Robust statistics over any solver: finding gross errors, and the most likely map under heavy-tailed noise.
+
+Both repeat leave-one-out passes. Each takes one slice, with its values in units of the signal's standard
+deviation.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,13 +11,12 @@ from scipy.spatial import cKDTree
 
 from ..kernels.basis import Basis
 from ..numerics.arrays import Bools, Floats, Ints
-from .graph import Runner
-from .kriging import Job
-from .source import Observations
-from .tiled.leave_out import is_whole, leave_out
+from .choice import GaussianProcess
+from .source import Observations, Table
 
 #: The most suspects that each is compared with, and the neighbours that one gross error can drag along.
-_RIVALS, _NEIGHBOURS = 32, 24
+_RIVALS = 32
+_NEIGHBOURS = 24
 _PASSES = 10
 
 
@@ -26,7 +29,7 @@ def outliers_from_trend(terms: Floats, values: Floats, threshold: float) -> Bool
     >>> outliers_from_trend(np.ones((21, 1)), np.append(np.arange(20.0), 200), 4).nonzero()
     (array([20]),)
     """
-    misfit: Floats = values - np.median(values) * bool(terms.size)
+    misfit: Floats = values - np.median(values) if terms.size else values
     for _ in range(3):
         spread = np.quantile(np.abs(misfit), 0.9, method="lower") / 1.645
         far: Bools = (np.abs(misfit) > threshold * spread) & (spread > 0)
@@ -58,7 +61,7 @@ class HeavyTails:
 
 
 def find_outliers(
-    job: Job, observed: Observations, threshold: float, start: Bools, casts: Ints | None
+    process: GaussianProcess, observed: Observations, threshold: float, start: Bools, casts: Ints | None
 ) -> Bools:
     """The observations that lie more than `threshold` errors from the map of the others that do not.
 
@@ -67,23 +70,27 @@ def find_outliers(
     condemned. Errors that share a label in `casts` could vouch for one another, so they are first left
     out together.
     """
-    flagged, places = start, job.kernel.search_coordinates(observed.points)
-    if not is_whole(job, len(observed)):
+    flagged = start
+    places = process.kernel.search_coordinates(observed.at.position)
+    if not process.condition(Table.of(observed)).exact:
         # Any neighbours give a residual with the right error, and a few more would hardly shrink it.
-        job = replace(job, tolerance=min(10 * job.tolerance, 0.5))
-        mean = Runner(job, observed.take(np.flatnonzero(~start))).mean()
-        observed = replace(observed, values=observed.values - job.basis(observed.points) @ mean.coefficients)
-        job = replace(job, basis=Basis())
+        process = replace(process, tolerance=min(10 * process.tolerance, 0.5))
+        mean = process.condition(Table.of(observed.take(np.flatnonzero(~start)))).trend()
+        observed = replace(observed, values=observed.values - process.trend(observed.at) @ mean.coefficients)
+        process = replace(process, trend=Basis(process.kernel.space))
     for labels in (None,) if casts is None else (casts, None):
-        before, stale, size = flagged, np.ones(len(observed), dtype=bool), np.zeros(len(observed))
+        before = flagged
+        stale = np.ones(len(observed), dtype=bool)
+        size = np.zeros(len(observed))
         for _ in range(_PASSES):
-            fresh = np.abs(_standardised(job, observed, flagged, labels, stale))
+            fresh = np.abs(_standardised(process, observed, flagged, labels, stale))
             size = np.where(np.isnan(fresh), size, fresh)
             suspect = ~flagged & (size > threshold)
             found = flagged & (size > threshold) | _worst(places, size, suspect, labels)
             # Two that disagree with each other alone may take turns for ever.
             done = np.array_equal(found, flagged) or np.array_equal(found, before)
-            before, flagged = flagged, found
+            before = flagged
+            flagged = found
             if done:
                 break
             stale = suspect | _around(places, flagged != before)
@@ -91,12 +98,13 @@ def find_outliers(
 
 
 def _standardised(
-    job: Job, observed: Observations, flagged: Bools, labels: Ints | None, wanted: Bools
+    process: GaussianProcess, observed: Observations, flagged: Bools, labels: Ints | None, wanted: Bools
 ) -> Floats:
     """Each residual from the map of the other unflagged observations, over its error."""
     # With this much noise an observation counts for nothing, and few digits are lost in taking it off again.
     extra = flagged * 1e6 * np.maximum(np.abs(observed.values[:, 0]), 1.0)
-    found = leave_out(job, replace(observed, noise=observed.noise + extra), labels, False, wanted)
+    data = Table.of(replace(observed, noise=observed.noise + extra))
+    found = process.condition(data, "leave_out").leave_out(labels, wanted=wanted, test=False)
     variance = np.maximum(found.variance - extra, observed.noise + 1e-14 * extra)
     return found.values[:, 0] / np.sqrt(variance)  # type: ignore[no-any-return]
 
@@ -123,25 +131,33 @@ def _worst(places: Floats, size: Floats, suspect: Bools, labels: Ints | None) ->
     return result
 
 
-def reweigh(job: Job, observed: Observations, heavy: Floats, tails: HeavyTails, start: Bools) -> Observations:
+def reweigh(
+    process: GaussianProcess, observed: Observations, heavy: Floats, tails: HeavyTails, start: Bools
+) -> Observations:
     """Observations with normal noise whose map is the most likely one under heavy tails.
 
     `heavy` is the part of each noise variance that has them. The search is by iteratively reweighted least
     squares, from a map that ignores the rows of `start`.
     """
-    values, normal = observed.values[:, 0], observed.noise - heavy
-    whole = is_whole(job, len(observed))
-    enough = max(job.tolerance / (500 if whole else 2), 1e-9)
+    values = observed.values[:, 0]
+    normal = observed.noise - heavy
+    whole = process.condition(Table.of(observed)).exact
+    enough = max(process.tolerance / (500 if whole else 2), 1e-9)
     variance = heavy + start * np.square(values.max() - values.min())
-    fitted, aim, speed = np.full(len(values), np.inf), variance, 0
+    fitted = np.full(len(values), np.inf)
+    aim = variance
+    speed = 0
     for _ in range(1000 if whole else 25):
         noise = normal + variance
-        found = leave_out(job, replace(observed, noise=noise), test=False)
+        found = process.condition(Table.of(replace(observed, noise=noise)), "leave_out").leave_out(test=False)
         # Where only one observation sees a term of the mean, the map passes through it.
         weights = np.nan_to_num(found.values[:, 0] / found.variance)
-        fitted, last = values - noise * weights, fitted
-        error, spread = variance * weights, np.fmax(found.variance - noise, 1e-12)
-        aim, before = tails.variance(error, heavy, floor=enough), aim
+        last = fitted
+        fitted = values - noise * weights
+        error = variance * weights
+        spread = np.fmax(found.variance - noise, 1e-12)
+        before = aim
+        aim = tails.variance(error, heavy, floor=enough)
         variance, speed = _hastened(variance, aim, before, speed)
         usual = 1 / (1 / spread + 1 / np.maximum(observed.noise, 1e-12))
         change = np.abs(fitted - last) / np.sqrt(np.maximum(usual, observed.noise / len(values)))
@@ -149,11 +165,12 @@ def reweigh(job: Job, observed: Observations, heavy: Floats, tails: HeavyTails, 
             break
     # The weights fix the map. Any noise gives the same one, if the values are moved to match.
     noise = normal + tails.uncertainty(error, heavy)
-    return Observations(observed.points, noise, (fitted + noise * weights)[:, None])
+    return Observations(observed.at, (fitted + noise * weights)[:, None], noise)
 
 
 def _hastened(tried: Floats, aim: Floats, before: Floats, speed: int) -> tuple[Floats, int]:
     """The next variances to try: Nesterov's momentum in their logarithms, dropped when it overshoots."""
-    step, drift = (np.log((aim + 1e-300) / (other + 1e-300)) for other in (tried, before))
+    step = np.log((aim + 1e-300) / (tried + 1e-300))
+    drift = np.log((aim + 1e-300) / (before + 1e-300))
     speed = speed + 1 if step @ drift > 0 else 0
     return aim * np.exp((max(speed - 1, 0) / (speed + 2) * drift).clip(-0.5, 0.5)), speed

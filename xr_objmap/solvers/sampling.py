@@ -1,4 +1,7 @@
-"""Lazy draws from the posterior: a prior draw, plus the map of the data less that draw and drawn noise."""
+"""Conditional simulation over any solver, by Matheron's rule.
+
+A draw from the posterior is a draw from the prior, plus the map of the data less that draw and drawn noise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,16 +11,17 @@ import dask.array as da
 import numpy as np
 
 from ..kernels.base import Kernel
+from ..kernels.functionals import Functionals
 from ..kernels.spectral import Draws
 from ..numerics.arrays import Floats, Ints, spaced
-from .graph import build_map
-from .kriging import Job
+from .choice import GaussianProcess
 from .resources import one_blas_thread
 from .source import Array, NoiseLevels, Table
 from .target import Target
 
 #: The draws that share their waves, and the observations in a task.
-_BUNDLE, _ROWS = 32, 16384
+_BUNDLE = 32
+_ROWS = 16384
 _SIGNAL, _NOISE, _NEW_NOISE = range(3)
 
 
@@ -30,13 +34,13 @@ class Prior:
     seed: int
     std: Floats  #: (group, draw)
 
-    def at(self, points: Floats, group: int, draws: Ints, output: int | None = None) -> Floats:
+    def at(self, at: Functionals, group: int, draws: Ints, output: int | None = None) -> Floats:
         """An output at some targets or, with none, the observations at their points."""
-        result = np.empty((len(points), len(draws)))
+        result = np.empty((len(at), len(draws)))
         with one_blas_thread():
             for bundle in np.unique(draws // _BUNDLE).tolist():
                 source = Draws(self.kernel, self.guides, (self.seed, _SIGNAL, group, bundle), _BUNDLE)
-                fields = source.observed(points) if output is None else source.wanted(points, output)
+                fields = source.observed(at) if output is None else source.wanted(at.position, output)
                 own = draws // _BUNDLE == bundle
                 result[:, own] = fields[:, draws[own] % _BUNDLE]
         return result * self.std[group, draws]  # type: ignore[no-any-return]
@@ -46,11 +50,10 @@ class Prior:
 
 
 def build_draws(
-    job: Job,
+    process: GaussianProcess,
     table: Table,
-    noise: NoiseLevels,
     target: Target,
-    label: str,
+    name: str,
     count: int,
     seed: int,
     new_noise: Sequence[Floats],
@@ -63,36 +66,37 @@ def build_draws(
     def repeated(array: Any) -> Any:
         return np.repeat(array, count, axis=1)
 
-    noise = NoiseLevels(repeated(noise.nugget), repeated(noise.signal))
-    prior = Prior(job.kernel, _guides(table, target), seed, np.sqrt(noise.signal))
-    group = np.full((len(table.points), 1), -1)
-    for number, rows in enumerate(table.groups):
-        group[rows] = number
+    noise = NoiseLevels(repeated(table.noise.nugget), repeated(table.noise.signal))
+    prior = Prior(process.kernel, _guides(table, target), seed, np.sqrt(noise.signal))
     width = noise.nugget.shape[1]
     values = _spread(table.values, count, width)
     errors = table.errors
     if errors is not None and errors.shape[1] > 1:
         errors = _spread(errors, count, width)
     given = 0.0 if errors is None else da.asarray(errors).rechunk({0: _ROWS})
-    points, groups = (da.from_array(array, chunks=(_ROWS, -1)) for array in (table.points, group))
+    by_row = (table.points, table.at.tags, table.group_of_rows[:, None])
     misfits = da.map_blocks(
         _misfits,
         values,
         given,
-        points,
-        groups,
+        *(da.from_array(array, chunks=(_ROWS, -1)) for array in by_row),
         prior,
         noise.nugget,
         meta=np.empty((0, 0)),
         chunks=values.chunks,
     )
     table = replace(
-        table, values=misfits, errors=errors, counts=repeated(table.counts), gaps=repeated(table.gaps)
+        table,
+        values=misfits,
+        errors=errors,
+        counts=repeated(table.counts),
+        gaps=repeated(table.gaps),
+        levels=noise,
     )
-    layers = build_map(replace(job, error=False), table, noise, target, label)
+    maps = process.condition(table).predict(target, variance=False, name=name)
     return [
-        _with_prior(own.estimate, prior, output, np.sqrt(repeated(variance)), target)
-        for output, (own, variance) in enumerate(zip(layers, new_noise, strict=True))
+        _with_prior(mapped.estimate, prior, output, np.sqrt(repeated(variance)), target)
+        for output, (mapped, variance) in enumerate(zip(maps, new_noise, strict=True))
     ]
 
 
@@ -131,22 +135,24 @@ def _misfits(
     values: Floats,
     errors: Any,
     points: Floats,
+    tags: Floats,
     group: Ints,
     prior: Prior,
     nugget: Floats,
     block_info: Any = None,
 ) -> Floats:
     (top, _), columns = block_info[0]["array-location"]
-    draws, result = np.arange(*columns), np.full(values.shape, np.nan)
-    errors, normal = (
-        np.broadcast_to(errors, values.shape),
-        prior.normal(values.shape[::-1], _NOISE, top, columns[0]).T,
-    )
+    draws = np.arange(*columns)
+    result = np.full(values.shape, np.nan)
+    errors = np.broadcast_to(errors, values.shape)
+    normal = prior.normal(values.shape[::-1], _NOISE, top, columns[0]).T
     for number in np.unique(group[group >= 0]).tolist():
         rows = np.flatnonzero(group == number)
         variance = nugget[number, draws] * np.square(prior.std[number, draws]) + errors[rows]
         noise = np.sqrt(variance.clip(min=0.0)) * normal[rows]
-        result[rows] = values[rows] - prior.at(points[rows], number, draws) - noise
+        result[rows] = (
+            values[rows] - prior.at(Functionals.at(points[rows], tags[rows]), number, draws) - noise
+        )
     return result
 
 
@@ -159,11 +165,12 @@ def _add_prior(
     block_info: Any = None,
 ) -> Floats:
     location = block_info[0]["array-location"]
-    slices, wanted = np.arange(*location[0]), ~np.isnan(mapped).all(axis=0)
-    points = np.column_stack([np.broadcast_to(c[0], wanted.shape)[wanted] for c in columns])
+    slices = np.arange(*location[0])
+    wanted = ~np.isnan(mapped).all(axis=0)
+    at = Functionals.at(np.column_stack([np.broadcast_to(c[0], wanted.shape)[wanted] for c in columns]))
     groups, draws = np.divmod(slices, prior.std.shape[1])
     added = np.hstack(
-        [prior.at(points, group, draws[groups == group], output) for group in np.unique(groups).tolist()]
+        [prior.at(at, group, draws[groups == group], output) for group in np.unique(groups).tolist()]
     ).T
     if any(own := spread[slice(*location[0])]):
         added += np.array(own)[:, None] * prior.normal(

@@ -1,16 +1,15 @@
-"""The tasks that map a block of the target, alone or side by side, and blend it with its neighbours."""
+"""Where to map: the target as plain arrays, cut into blocks that overlap and are blended."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 
 from ..kernels.base import Kernel
 from ..numerics.arrays import Bools, Floats, Ints, spaced
 from ..numerics.neighbours import compact_groups
-from .tiled.tiling import ramp
 
 #: Cells by which neighbouring blocks overlap and are blended.
 OVERLAP = 6
@@ -43,7 +42,8 @@ def blend(
     those where it starts with the chunk.
     """
     own = blocks[0][layer][(slice(None), *map(slice, shape))]
-    result, widths = own.copy(), np.max(overlaps or [()], axis=0)
+    result = own.copy()
+    widths = np.max(overlaps or [()], axis=0)
     for reach, block in zip(overlaps, blocks[1:], strict=True):
         weight: Floats = np.ones(())
         for width, size, behind in zip(widths, shape, reach, strict=True):
@@ -116,16 +116,18 @@ def lay_out(kernel: Kernel, target: Target, observations: int, slices: int) -> B
     Nothing here depends on the machine, so neither does the map.
     """
     restore: list[Ints | None] = []
-    scattered = []
+    unordered = []
     for dimension in range(len(target.shape)):
         order, back, loose = _ordering(kernel, target, dimension)
         if back is not None:
             block = target.take([order if d == dimension else slice(None) for d in range(len(target.shape))])
             target = Target(block.columns, block.mask, block.shape)
         restore.append(back)
-        scattered.append(loose)
+        unordered.append(loose)
 
-    axes, shape, total = kernel.space.axes, target.shape, prod(target.shape)
+    axes = kernel.space.axes
+    shape = target.shape
+    total = prod(target.shape)
     along = [{axis for c, axis in enumerate(axes) if target.varies(c, d)} for d in range(len(shape))]
     lengths = [_length(kernel, target, d) for d in range(len(shape))]
     pieces = [1] * len(shape)
@@ -144,15 +146,15 @@ def lay_out(kernel: Kernel, target: Target, observations: int, slices: int) -> B
     smooth = [len(axes) == 1 or bool(names & {"x", "y"}) for names in along]
     overlaps = tuple(
         min(OVERLAP, sizes[0] // 6, sizes[-1]) if blend and not loose and len(sizes) > 1 else 0
-        for sizes, blend, loose in zip(chunks, smooth, scattered, strict=True)
+        for sizes, blend, loose in zip(chunks, smooth, unordered, strict=True)
     )
     return BlockLayout(target, chunks, overlaps, tuple(restore))
 
 
 def _even(size: int, pieces: int) -> tuple[int, ...]:
     """Chunks of one size but for the last, as Zarr needs them."""
-    full, rest = divmod(size, -(-size // pieces))
-    return (-(-size // pieces),) * full + (rest,) * bool(rest)
+    each = ceil(size / pieces)
+    return tuple(min(each, size - start) for start in range(0, size, each))
 
 
 def _line(kernel: Kernel, target: Target, dimension: int, at: float = 0.5) -> Floats:
@@ -207,3 +209,16 @@ def block_bounds(kernel: Kernel, block: Block) -> Floats | None:
         block = whole.take([spaced(np.arange(size), 17) for size in block.shape])
     places = kernel.search_coordinates(block.wanted()[1]).T.copy()
     return np.array([places.min(axis=1), places.max(axis=1)]) if places.size else None
+
+
+def scattered(layers: Floats, wanted: Bools) -> Floats:
+    if wanted.all():
+        return layers.reshape(layers.shape[:2] + wanted.shape)
+    result = np.full(layers.shape[:2] + wanted.shape, np.nan)
+    result[:, :, wanted] = layers
+    return result
+
+
+def ramp(position: Floats) -> Floats:
+    """A weight that rises smoothly from 0 to 1 as `position` does."""
+    return position * position * (3.0 - 2.0 * position)

@@ -15,6 +15,7 @@ from ..exceptions import ObjmapError, listed
 from ..fitting.variogram import Pairs, cells_of, default_windows, lag_keys
 from ..model.amount import Amount, check_name, is_quantity, units_of
 from ..model.frame import Frame
+from ..model.numeric import kernel_of
 from ..model.subjects import TRANSFORMS, essence
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
@@ -27,7 +28,8 @@ def binned_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, alo
 
 def variogram_table(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:
     observed = problem.observed
-    frame, counts = observed.frame, observed.table.counts
+    frame = observed.frame
+    counts = observed.table.counts
     if [member.name for member in problem.members] != [problem.name] or essence(problem.description) not in (
         None,
         *TRANSFORMS,
@@ -53,7 +55,8 @@ def variogram_table(problem: Problem, bins: Any, along: str | None) -> xr.Datase
         cell, len(edges) - 1, found.lags[key], found.product, found.half_square
     )
 
-    title, unit = title_of(observed.name, observed.attrs), frame.length_units(key)
+    title = title_of(observed.name, observed.attrs)
+    unit = frame.length_units(key)
 
     def lags(values: Floats, long_name: str) -> xr.Variable:
         return xr.Variable("lag", values, {"long_name": long_name} | ({"units": unit} if unit else {}))
@@ -99,10 +102,14 @@ def _direction(problem: Problem, along: str | None) -> str:
 
 def _windows(problem: Problem, found: Pairs, key: str) -> dict[str, float]:
     """A fitted model says better than the data's extent what counts as near."""
-    near, frame = default_windows(found, key), problem.observed.frame
+    near = default_windows(found, key)
+    frame = problem.observed.frame
     if problem.fit is not None and problem.fit.axes == frame.space.axes:
         lengths = np.min(
-            [part.metric.lengths for part in frame.kernel(frame.bind(problem.fit.covariance)).correlations],
+            [
+                part.metric.lengths
+                for part in kernel_of(frame, frame.bind(problem.fit.covariance)).correlations
+            ],
             axis=0,
         )
         near = {other: lengths[frame.space.axes.index(frame.spanned(other)[0])] / 5 for other in near}

@@ -33,7 +33,8 @@ def fit_covariance(
         if not heavy_parts(problem.model):
             return fit_model(problem, problem.model, method, progress, window)
         # The likelihood is a normal one, so under heavy tails it is kept from the outliers.
-        observed, clean = problem.observed, without_values(problem.observed, screen_outliers(problem)[0])
+        observed = problem.observed
+        clean = without_values(problem.observed, screen_outliers(problem)[0])
         fit = fit_model(replace(problem, observed=clean), problem.model, method, progress, window)
         return replace(
             fit,
@@ -48,7 +49,8 @@ def fit_covariance(
 
 
 def stored_covariance(ds: xr.Dataset, var: Any) -> Covariance:
-    names, var = fitted_names(ds), getattr(var, "name", var)
+    names = fitted_names(ds)
+    var = getattr(var, "name", var)
     present = [name for name in names if name in ds.variables] or names
     if var is None and len({fit.covariance for name in present if (fit := load_fit(ds, name))}) > 1:
         raise ObjmapError(

@@ -1,4 +1,4 @@
-"""`flag_outliers`, and a fit that withstands them."""
+"""`flag_outliers`."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.diagnostics import silenced
-from ..analysis.fitted import as_given, wanted_channels
 from ..analysis.robust import screen_outliers
 from ..cf.attributes import Attributes, title_of
 from ..cf.missing import FillStatistics, valid_range
@@ -17,7 +15,7 @@ from ..data.options import Options
 from ..data.problem import read_problem
 from ..data.rows import measured_values, member_rows, unfolded
 from ..data.selection import for_each_selected
-from ..exceptions import ObjmapError, warn
+from ..exceptions import FillWarning, ObjmapError, silenced, warn
 from ..numerics.arrays import Bools
 
 
@@ -26,12 +24,12 @@ def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) 
         raise ObjmapError(f"threshold must be a positive number of errors, but is {threshold!r}.")
 
     def one(name: Any) -> Variables:
-        with silenced("Left out .*: it holds"):
+        with silenced(FillWarning):
             problem = read_problem(ds, name, options)
         # An error that is allowed to each cast would excuse the bad ones.
         flagged = screen_outliers(replace(problem, cast_errors=False), float(threshold))[0]
         rows = member_rows(problem.members)
-        members = {channel: as_given(problem, channel) for channel in wanted_channels(problem)}
+        members = {channel: problem.as_given(channel) for channel in problem.wanted_channels}
         return {f"{m.name}_outlier": _flags(m, flagged[rows[c]], threshold) for c, m in members.items()}
 
     results = for_each_selected(ds, var, options, one)
@@ -40,7 +38,8 @@ def flag_outliers(ds: xr.Dataset, var: Any, options: Options, threshold: float) 
 
 def _flags(observed: ObservedVariable, flagged: Bools, threshold: float) -> xr.Variable:
     name = observed.name
-    if (share := flagged.sum() / observed.count) > 0.1 and flagged.sum() > 5:
+    share = flagged.sum() / observed.count
+    if share > 0.1 and flagged.sum() > 5:
         warn(
             f"{share:.0%} of the values of {name!r} are flagged, which suggests a covariance that does "
             "not suit them more than gross errors. Check it with cross_validate, or raise threshold=."

@@ -4,13 +4,12 @@ from typing import Any
 
 import xarray as xr
 
-from ..analysis.maps import labellers_of, map_variables, warn_of_equator
+from ..analysis.maps import MappedProblem
 from ..cf.variables import Variables
 from ..data.options import MapOptions, Options, check_target
 from ..data.problem import Problem, read_problem
 from ..data.results import assemble, rechunked
 from ..data.selection import for_each_variable, is_guess, only_one, select_variables
-from ..data.targets import read_targets
 from ..model.subjects import checked_operators
 
 
@@ -18,7 +17,8 @@ def interpolate(
     ds: xr.Dataset, grid: Any, var: Any, options: Options, how: MapOptions, derive: Any = None
 ) -> xr.Dataset:
     check_target(grid, "interpolate")
-    names, operators = select_variables(ds, var, options), checked_operators(derive, "derive")
+    names = select_variables(ds, var, options)
+    operators = checked_operators(derive, "derive")
     if operators:
         only_one(names, "derive=")
 
@@ -31,9 +31,7 @@ def interpolate(
 
 def _map(problem: Problem, how: MapOptions) -> tuple[Variables, Variables]:
     """The data variables and the coordinates of one problem's map."""
-    assert problem.target is not None
-    targets = read_targets(problem.target, problem.observed, how.mask)
-    labellers = labellers_of(problem, targets)
-    variables = map_variables(labellers, how)
-    warn_of_equator(problem, targets)
-    return variables, labellers[0].coordinates(targets.coords)
+    mapped = MappedProblem.of(problem, problem.targets(how.mask))
+    variables = mapped.variables(mapped.estimates(how))
+    mapped.warn_of_equator()
+    return variables, mapped.coordinates(mapped.targets.coords)

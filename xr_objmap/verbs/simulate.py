@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.maps import Labeller, labellers_of, map_variables, warn_of_equator
+from ..analysis.maps import MappedProblem
 from ..cf.variables import Variables
 from ..data.lazy import require_full_arrays
 from ..data.options import MapOptions, Options, check_target
 from ..data.problem import Problem, read_problem
-from ..data.results import assemble, rechunked
+from ..data.results import Estimate, assemble, rechunked
 from ..data.selection import for_each_selected
-from ..data.targets import LabelledTarget, read_targets
 from ..exceptions import ObjmapError
 from ..solvers.sampling import build_draws
 
@@ -43,40 +42,29 @@ def simulate(
 
 
 def _draw(problem: Problem, how: MapOptions, n: int, seed: int) -> tuple[Variables, Variables]:
-    assert problem.target is not None
-    targets = read_targets(problem.target, problem.observed, how.mask)
+    targets = problem.targets(how.mask)
     if REALIZATION in (*targets.sizes, *targets.coords):
         raise ObjmapError(
             f"The draws go on {REALIZATION!r}, which the data or the target already use. Rename it."
         )
-    labellers = labellers_of(problem, targets)
-    fitted = labellers[0].fitted
-    observed, noise = fitted.problem.observed, fitted.noise
-    new_noise = [
-        np.broadcast_to(one.new_noise() * gain**2 * how.include_noise, noise.signal.shape)
-        for one, gain in zip(labellers, fitted.output_gains, strict=True)
-    ]
-    job = fitted.job(error=False)
-    draws = build_draws(job, observed.table, noise, targets.plain, str(observed.name), n, seed, new_noise)
-
+    mapped = MappedProblem.of(problem, targets)
+    fitted = mapped.fitted
+    gains = fitted.output_gains
+    new_noise = [mapped.new_noise(index) * gain**2 * how.include_noise for index, gain in enumerate(gains)]
+    draws = build_draws(fitted.process, fitted.table, targets.plain, str(problem.name), n, seed, new_noise)
     numbers = xr.Variable(
         REALIZATION, np.arange(n, dtype=np.int32), {"standard_name": "realization", "units": "1"}
     )
+    # Each draw of each slice is laid out as a slice of its own.
     slices = (numbers + n * targets.slices).where(targets.slices >= 0, -1)
-    stacked = replace(targets, sizes={REALIZATION: n, **targets.sizes}, slices=slices)
-    variables = map_variables(labellers, how) if how.outputs else {}
-    for one, own in zip(labellers, draws, strict=True):
-        if one.quantity.shown:
-            variables |= _labelled(one, stacked, own / fitted.output_gains[one.index])
-    warn_of_equator(problem, targets)
-    return variables, labellers[0].coordinates({REALIZATION: numbers, **targets.coords})
-
-
-def _labelled(labeller: Labeller, stacked: LabelledTarget, draws: Any) -> Variables:
-    """One output's draws, with its known mean and in its own terms. `stacked` has the draws as slices."""
-    lost = np.repeat(labeller.lost, stacked.sizes[REALIZATION])
-    fields = replace(labeller, targets=stacked, lost=lost).arranged(draws)
-    fields = fields + labeller.known_mean(fields[0].chunksizes)
-    if (transform := labeller.problem.transform) is not None:
-        fields = transform.back(fields)
-    return labeller.finished({"": fields})
+    as_slices = replace(targets, sizes={REALIZATION: n, **targets.sizes}, slices=slices)
+    drawn = replace(mapped, targets=as_slices, lost=np.repeat(mapped.lost, n))
+    estimates = {}
+    for index in mapped.shown:
+        anomalies = drawn.arranged(index, draws[index] / gains[index])
+        estimates[index] = Estimate(anomalies + mapped.known_mean(index, anomalies[0].chunksizes))
+    companions = mapped.variables(mapped.estimates(how)) if how.outputs else {}
+    mapped.warn_of_equator()
+    return companions | mapped.variables(estimates), mapped.coordinates(
+        {REALIZATION: numbers, **targets.coords}
+    )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.fitted import as_given, transform_of
 from ..cf.attributes import (
     Attributes,
     difference_attributes,
@@ -26,14 +25,13 @@ from ..data.observations import POOLED_DAYS, POOLED_METRES, SUPEROBS_MARK, Obser
 from ..data.options import Options
 from ..data.problem import Problem, read_problem
 from ..data.results import assemble
-from ..data.rows import group_of_rows, labels_of, measured_values
+from ..data.rows import labels_of, measured_values
 from ..data.selection import for_each_selected
-from ..data.stacking import label_names
 from ..exceptions import ObjmapError, listed, warn
 from ..model import units
 from ..model.amount import Amount
-from ..model.frame import POSITION, ROW, Frame
-from ..model.noise import error_names
+from ..model.frame import Frame
+from ..model.noise import POSITION, ROW, error_names, label_names
 from ..numerics.arrays import Floats
 from ..numerics.geometry import HORIZONTAL, KM_PER_DEGREE, Space, wrap
 from ..numerics.neighbours import Bins, cell_of, longitude_width
@@ -47,9 +45,12 @@ def superobs(ds: xr.Dataset, var: Any, options: Options, size: Any) -> xr.Datase
     sources = [(problem, channel) for problem in problems for channel in range(len(problem.members))]
     members = [problem.members[channel] for problem, channel in sources]
     _check_alike(problems, members)
-    observed, weights = members[0], [_weights(member) for member in members]
-    group = np.max([group_of_rows(member.table) for member in members], axis=0)
-    rows, widths, labels = np.flatnonzero(group >= 0), _widths(observed.frame, size), _shared_labels(problems)
+    observed = members[0]
+    weights = [_weights(member) for member in members]
+    group = np.max([member.table.group_of_rows for member in members], axis=0)
+    rows = np.flatnonzero(group >= 0)
+    widths = _widths(observed.frame, size)
+    labels = _shared_labels(problems)
     apart = [labels_of([observed], [key])[rows].astype(float) for key in labels]
     bins = Bins.of(rows, [group[rows], *apart, *_cells(observed, observed.table.points[rows], widths)])
     if not problems[0].may_pool or problems[0].fit is not None:
@@ -107,9 +108,11 @@ def _widths(frame: Frame, size: Any) -> dict[str, Amount]:
     widths = {
         axis: Amount.of(size[key], "size") for key in _KEYS if key in size for axis in frame.spanned(key)
     }
-    if bad := [width for width in widths.values() if width.value <= 0]:
+    bad = [width for width in widths.values() if width.value <= 0]
+    if bad:
         raise ObjmapError(f"A size must be positive, but is {bad[0]!r}.")
-    if unsized := [axis for axis in space.horizontal if axis not in widths]:
+    unsized = [axis for axis in space.horizontal if axis not in widths]
+    if unsized:
         raise ObjmapError(
             f"size= has no width along {listed(unsized)}. Give one, or leave the axis out with axes=."
         )
@@ -117,21 +120,25 @@ def _widths(frame: Frame, size: Any) -> dict[str, Amount]:
 
 
 def _cells(observed: ObservedVariable, points: Floats, widths: dict[str, Amount]) -> list[Floats]:
-    frame, cells = observed.frame, []
+    frame = observed.frame
+    cells = []
     latitude: Floats | float = frame.space.latitude
     for axis in reversed([axis for axis in frame.space.axes if axis in widths]):
-        column, size = frame.space.axes.index(axis), widths[axis]
+        column = frame.space.axes.index(axis)
+        size = widths[axis]
         position = points[:, column]
         width: Floats | float
         if not (frame.space.sphere and axis in frame.space.horizontal):
             # Dates are counted from 1970, so that the edges do not depend on the data.
-            position, width = position + observed.columns[column].origin, frame.length(size, axis, "size")
+            position = position + observed.columns[column].origin
+            width = frame.length(size, axis, "size")
         elif size.units and units.parse(size.units) == units.parse("degree"):
             width = size.value
         elif axis == "y":
             width = frame.length(size, axis, "size") / KM_PER_DEGREE
         else:
-            position, width = position % 360, longitude_width(frame.length(size, axis, "size"), latitude)
+            position = position % 360
+            width = longitude_width(frame.length(size, axis, "size"), latitude)
         cells.append(cell_of(position, width))
         if axis == "y":
             latitude = (cells[-1] + 0.5) * width
@@ -153,9 +160,7 @@ def _check_pooled(observed: ObservedVariable, bins: Bins, widths: dict[str, Amou
 
 def _weights(observed: ObservedVariable) -> Floats:
     """How many observations each value stands for, as (row, column)."""
-    used = (np.abs(np.asarray(observed.table.values)) < np.inf) & (group_of_rows(observed.table) >= 0)[
-        :, None
-    ]
+    used = (np.abs(np.asarray(observed.table.values)) < np.inf) & (observed.table.group_of_rows >= 0)[:, None]
     count = observed.axes.variables.get(f"{observed.name}_count")
     if count is None or SUPEROBS_MARK not in count.attrs:
         return used.astype(float)  # type: ignore[no-any-return]
@@ -164,19 +169,19 @@ def _weights(observed: ObservedVariable) -> Floats:
 
 def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Variables:
     """A transformed variable is averaged as it is mapped, and transformed back."""
-    member, observed, transform = (
-        problem.members[channel],
-        as_given(problem, channel),
-        transform_of(problem, channel),
-    )
+    member = problem.members[channel]
+    observed = problem.as_given(channel)
+    transform = problem.transform
     mean = bins.mean(measured_values(member), weights)
-    name, sizes = observed.name, {BIN_DIMENSION: len(bins.first), **observed.layout.columns}
+    name = observed.name
+    sizes = {BIN_DIMENSION: len(bins.first), **observed.layout.columns}
 
     def variable(cells: Any, attrs: Attributes) -> xr.Variable:
         own = xr.Variable(tuple(sizes), cells.reshape(tuple(sizes.values())), attrs)
         return own.transpose(..., BIN_DIMENSION)
 
-    count, title = bins.total(weights), title_of(name, observed.attrs)
+    count = bins.total(weights)
+    title = title_of(name, observed.attrs)
     attrs = {**value_attributes(name, observed.attrs), "ancillary_variables": f"{name}_count"}
     counted: Attributes = {
         "long_name": f"number of observations of {title}",
@@ -193,12 +198,11 @@ def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Va
         own = as_floats(key, dequantified(member.axes.variables[key])[0])
         own = own / error_multiplier(key, member.axes.variables[key])
         each = np.where(weights > 0, observed.layout.fold(own, lazy=False), 0.0) * weights
-        error, unit = (
-            np.sqrt(bins.total(np.square(each))) / np.where(count > 0, count, np.nan),
-            units_in(key, std),
-        )
+        error = np.sqrt(bins.total(np.square(each))) / np.where(count > 0, count, np.nan)
+        unit = units_in(key, std)
         if transform is not None:
-            error, unit = transform.error_back(mean, error), observed.attrs["units"]
+            error = transform.error_back(mean, error)
+            unit = observed.attrs["units"]
         label = difference_attributes(f"standard error of the average {title}", unit)
         found[key] = quantified(variable(error, label), pint_unit)
     return found
@@ -217,7 +221,8 @@ def pooled_axes(observed: ObservedVariable) -> list[Coordinate]:
 
 def bin_coordinates(observed: ObservedVariable, bins: Bins, weights: Floats) -> Variables:
     """The centre of each bin's rows, the labels of its batch, and the coordinates that it does not touch."""
-    layout, axes = observed.layout, observed.axes
+    layout = observed.layout
+    axes = observed.axes
     coords: Variables = {
         name: dequantified(variable)[0]
         for name, variable in axes.variables.items()
@@ -247,7 +252,9 @@ def bin_coordinates(observed: ObservedVariable, bins: Bins, weights: Floats) -> 
 
 def bin_labels(observed: ObservedVariable, bins: Bins, keys: Sequence[str]) -> Variables:
     """The labels that all the rows of a bin have in common."""
-    layout, variables, found = observed.layout, observed.axes.variables, Variables()
+    layout = observed.layout
+    variables = observed.axes.variables
+    found = Variables()
     for key in keys:
         if key in layout.rows and key not in variables:
             label = xr.Variable(key, np.arange(layout.rows[key]))
@@ -294,7 +301,8 @@ def _centre(
             BIN_DIMENSION, own[bins.first, 0] + [datetime.timedelta(days=s) for s in shifts], attrs
         )
     if axis.kind == "lon":
-        mean = wrap(mean, 180.0 * bool(as_floats(axis.name, raw).max() > 180))
+        counts_to_360 = as_floats(axis.name, raw).max() > 180
+        mean = wrap(mean, 180.0 if counts_to_360 else 0.0)
     if axis.kind in ("lon", "lat"):
         attrs["units"] = "degrees_east" if axis.kind == "lon" else "degrees_north"
     elif axis.units:

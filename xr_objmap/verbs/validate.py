@@ -1,4 +1,4 @@
-"""Withheld observations, read on the axes of the known ones and compared with the map from those."""
+"""`validate`: withheld observations, read on the axes of the known ones and predicted from those."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
@@ -7,32 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.fitted import (
-    FittedProblem,
-    as_given,
-    cell_noise,
-    fitted_problem,
-    transform_of,
-    wanted_channels,
-)
+from ..analysis.fitted import FittedProblem, fitted_problem
 from ..analysis.scores import Comparison, ScoredFit, ScoredVariable, score_each
 from ..cf.axes import Axes
 from ..cf.variables import dequantified, lookup, require
 from ..data.dimensions import assign_roles
 from ..data.means import MeanModel
-from ..data.observations import ObservedVariable, read_observations, with_counts
+from ..data.observations import ObservedVariable, read_observations
 from ..data.options import Options
 from ..data.problem import Problem
-from ..data.rows import SlicePart, each_part
-from ..data.stacking import VariableRequest, drop_equator, joint_points, label_names
+from ..data.stacking import functionals_of, off_the_equator
 from ..exceptions import ObjmapError, listed
 from ..formats.fit import fit_coordinates
+from ..kernels.functionals import Functionals
 from ..model import units
-from ..model.frame import JointFrame
-from ..model.noise import error_names
+from ..model.noise import error_names, label_names
 from ..numerics.arrays import Floats, Ints
-from ..solvers.source import NoiseLevels, Observations
-from ..solvers.tiled.leave_out import withhold
+from ..solvers.source import NoiseLevels, Observations, Series, Table
 
 
 @dataclass(frozen=True)
@@ -52,32 +43,32 @@ class _Cells:
 def check_withheld(problem: Problem, ds: xr.Dataset) -> ScoredFit:
     theirs = {channel: _read(problem, channel, ds) for channel in _present(problem, ds)}
     fitted = fitted_problem(problem)
-    known, points = _points(problem, fitted, theirs)
-    starts = np.cumsum([0, *map(len, points)])
+    known, withheld = _functionals(fitted, theirs)
+    starts = np.cumsum([0, *map(len, withheld)])
     parts = [
         _cells(problem, fitted, channel, own, start)
         for (channel, own), start in zip(theirs.items(), starts, strict=False)
     ]
-    result = _compare(fitted, known, np.concatenate(points), _Cells.join(parts))
-    members, start = [], 0
+    result = _compare(fitted, known, Functionals.join(withheld), _Cells.join(parts))
+    members = []
+    start = 0
     for channel, own in theirs.items():
-        scale, shift = _conversion(own, as_given(problem, channel))
+        scale, shift = _conversion(own, problem.as_given(channel))
         values = np.asarray(own.table.values) * scale + shift
-        cells = np.arange(start, start := start + values.size).reshape(values.shape)
+        cells = start + np.arange(values.size).reshape(values.shape)
+        start += values.size
         found = result.take(cells, fitted.channel_gains[channel])
-        members.append(
-            ScoredVariable.of(own, values, *found, transform_of(problem, channel)).times(1 / scale)
-        )
-        beyond = " or the background does not cover them" * isinstance(
-            problem.observed.mean.given, xr.DataArray
-        )
-        members[-1].report_lost("their slice has no observations" + beyond)
+        members.append(ScoredVariable.of(own, values, *found, problem.transform).times(1 / scale))
+        why = "their slice has no observations"
+        if isinstance(problem.observed.mean.given, xr.DataArray):
+            why += " or the background does not cover them"
+        members[-1].report_lost(why)
     return ScoredFit(members, result.squares, result.freedom, fit_coordinates(fitted.result_record))
 
 
 def _present(problem: Problem, ds: xr.Dataset) -> list[int]:
     """The wanted channels that have withheld values or, to be refused, the first."""
-    wanted = wanted_channels(problem)
+    wanted = problem.wanted_channels
     names = {channel: lookup(ds.variables, problem.members[channel].name) for channel in wanted}
     return [
         channel
@@ -88,12 +79,14 @@ def _present(problem: Problem, ds: xr.Dataset) -> list[int]:
 
 def _read(problem: Problem, channel: int, ds: xr.Dataset) -> ObservedVariable:
     """A withheld variable about a mean of zero, with its points on the axes of the known one."""
-    ours, frame = problem.members[channel], problem.observed.frame
+    ours = problem.members[channel]
+    frame = problem.observed.frame
     name = require(ds.variables, ours.name, "in the withheld data")
     axes = Axes(ds, problem.options.coords, name)
     if ours.roles.sphere:
-        axes.take_as_degrees()
-    if lacking := [c.name for c in ours.columns if c.kind != "covariate" and not axes.has(c.kind)]:
+        axes = axes.in_degrees()
+    lacking = [c.name for c in ours.columns if c.kind != "covariate" and not axes.has(c.kind)]
+    if lacking:
         raise ObjmapError(
             f"The withheld data have no axis like {listed(lacking)}. Add it, or name it with coords=."
         )
@@ -107,33 +100,33 @@ def _read(problem: Problem, channel: int, ds: xr.Dataset) -> ObservedVariable:
     )
     roles = replace(roles, sphere=ours.roles.sphere)
     errors = tuple(error_names(problem.model, str(ours.name))) if problem.model else ()
-    if isinstance(frame, JointFrame):
-        drop_equator(VariableRequest(name, axes, roles, errors), frame.channels.observed[channel])
-    read = with_counts(read_observations(axes, name, roles, MeanModel.of(0.0), errors, None, True))
+    axes = off_the_equator(axes, name, frame.channels.observed[channel])
+    read = read_observations(axes, name, roles, MeanModel.of(0.0), errors, None, True)
     points = np.column_stack([read.layout.fold(c, lazy=False) for c in _columns(ours, read)])
-    return replace(read, columns=ours.columns, table=replace(read.table, points=points))
+    return replace(read, columns=ours.columns, table=replace(read.table, at=Functionals.at(points)))
 
 
-def _points(
-    problem: Problem, fitted: FittedProblem, theirs: dict[int, ObservedVariable]
-) -> tuple[Floats, list[Floats]]:
-    """The solver's points of the known observations and of each withheld variable, with labels in common."""
-    observed, count = fitted.problem.observed, len(problem.members)
-    if not isinstance(frame := observed.frame, JointFrame):
-        return observed.table.points, [own.table.points for own in theirs.values()]
-    members, channels = [*problem.members, *theirs.values()], [*range(count), *theirs]
-    points = joint_points(members, channels, frame.channels.column, list(frame.labels))
-    return np.concatenate(points[:count]), points[count:]
+def _functionals(
+    fitted: FittedProblem, theirs: dict[int, ObservedVariable]
+) -> tuple[Functionals, list[Functionals]]:
+    """Those of the known observations and of each withheld variable, with their labels in common."""
+    ours = fitted.problem.members
+    members = [*ours, *theirs.values()]
+    channels = [*range(len(ours)), *theirs]
+    found = functionals_of(members, channels, len(fitted.observed.columns), fitted.observed.frame.labels)
+    return Functionals.join(found[: len(ours)]), found[len(ours) :]
 
 
 def _cells(
     problem: Problem, fitted: FittedProblem, channel: int, theirs: ObservedVariable, start: int
 ) -> _Cells:
-    ours, table = problem.members[channel], theirs.table
-    scale, shift = _conversion(theirs, as_given(problem, channel))
+    ours = problem.members[channel]
+    table = theirs.table
+    scale, shift = _conversion(theirs, problem.as_given(channel))
     values = np.asarray(table.values) * scale + shift
     std = np.sqrt(np.asarray(0.0 if table.errors is None else table.errors)) * scale
-    if (transform := transform_of(problem, channel)) is not None:
+    transform = problem.transform
+    if transform is not None:
         if transform.values is None and (bad := int(np.count_nonzero(values <= 0))):
             raise ObjmapError(
                 f"transform='log' needs positive values, but {bad} of the withheld {theirs.name!r} are zero "
@@ -149,32 +142,34 @@ def _cells(
         np.broadcast_to(start + np.arange(len(values))[:, None], values.shape),
         slices,
         values * fitted.channel_gains[channel],
-        cell_noise(problem, fitted, channel, slices, std**2, shares),
+        fitted.errors_of(channel, slices, std**2, shares),
     )
 
 
-def _compare(fitted: FittedProblem, known: Floats, points: Floats, cells: _Cells) -> Comparison:
-    table, job = replace(fitted.problem.observed.table, points=known), fitted.job()
-    result, order = Comparison.of(cells.values.shape), np.argsort(cells.slices, kind="stable")
+def _compare(fitted: FittedProblem, known: Functionals, at: Functionals, cells: _Cells) -> Comparison:
+    table = replace(fitted.table, at=known)
+    result = Comparison.of(cells.values.shape)
+    order = np.argsort(cells.slices, kind="stable")
     starts = np.searchsorted(cells.slices[order], np.arange(table.counts.size + 1))
-    for part in each_part(table, fitted.noise):
-        asked = [order[starts[n] : starts[n + 1]] for n in part.group * table.counts.shape[1] + part.columns]
-        for chosen, noise in _alike(part, asked, cells, fitted.noise):
+    for series in table.series():
+        asked = [order[starts[number] : starts[number + 1]] for number in series.slices]
+        for chosen, noise in _alike(series, asked, cells, table.noise):
             own = np.column_stack([asked[index] for index in chosen])
-            ours = replace(part.observed, values=part.observed.values[:, chosen])
-            theirs = Observations(points[cells.rows[own[:, 0]]], noise, cells.values[own])
-            result.add(own, part.signal[chosen], withhold(job, ours, theirs))
+            ours = series.of_slices(chosen)
+            theirs = Observations(at[cells.rows[own[:, 0]]], cells.values[own], noise)
+            found = fitted.process.condition(Table.of(ours), "leave_out").withhold(theirs)
+            result.add(own, table.noise.signal.ravel()[ours.slices], found)
     return result
 
 
 def _alike(
-    part: SlicePart, asked: Sequence[Ints], cells: _Cells, noise: NoiseLevels
+    series: Series, asked: Sequence[Ints], cells: _Cells, noise: NoiseLevels
 ) -> list[tuple[list[int], Floats]]:
-    """The slices of a part that are withheld at the same rows with the same noise, with that noise."""
+    """The slices of a series that are withheld at the same rows with the same noise, with that noise."""
     found: dict[bytes, tuple[list[int], Floats]] = {}
-    for index, own in enumerate(asked):
+    for index, (number, own) in enumerate(zip(series.slices, asked, strict=True)):
         if len(own):
-            level = noise.nugget[part.group, part.columns[index]] + cells.errors[own] / part.signal[index]
+            level = noise.nugget.flat[number] + cells.errors[own] / noise.signal.flat[number]
             found.setdefault(cells.rows[own].tobytes() + level.tobytes(), ([], level))[0].append(index)
     return list(found.values())
 
@@ -188,10 +183,12 @@ def _columns(ours: ObservedVariable, theirs: ObservedVariable) -> Iterator[xr.Va
 
 
 def _conversion(theirs: ObservedVariable, ours: ObservedVariable) -> tuple[float, float]:
-    source, target = theirs.attrs["units"], ours.attrs["units"]
+    source = theirs.attrs["units"]
+    target = ours.attrs["units"]
     if source is None or target is None or source == target:
         return 1.0, 0.0
-    if (found := units.linear(source, target)) is None:
+    found = units.linear(source, target)
+    if found is None:
         raise ObjmapError(
             f"The withheld {theirs.name!r} is in {source!r}, which cannot be converted to {target!r}. Give "
             "both in units of one kind."
@@ -201,7 +198,8 @@ def _conversion(theirs: ObservedVariable, ours: ObservedVariable) -> tuple[float
 
 def _slices(ours: ObservedVariable, theirs: ObservedVariable) -> Ints:
     """The slice of the known observations that each withheld one belongs to, or -1."""
-    slices, sizes = xr.Variable((), 0), theirs.axes.variables[theirs.name].sizes
+    slices = xr.Variable((), 0)
+    sizes = theirs.axes.variables[theirs.name].sizes
     for batch in ours.roles.batches:
         chosen = batch.select(theirs.axes)
         if chosen is None and batch.size == 1:

@@ -6,12 +6,11 @@ Further off their weights vary slowly, so only their mean counts, and it is far 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
 
-from ...kernels.base import JointKernel, Kernel
+from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints
 from ...numerics.neighbours import Bins, box_distance, cell_of
 from ..kriging import PIECE, KrigingSystem, Sample
@@ -22,17 +21,19 @@ _ANGLE = 3.0
 #: A correlation that is less smooth than this, the Markov family, is rough.
 _SMOOTH = 1.5
 #: Observations crowd where a cell of this width, in lengths, holds this many.
-_WIDTH, _MANY = 1 / 8, 32
+_WIDTH = 1 / 8
+_MANY = 32
 #: A smaller crowd than this is cheap enough as it is.
 SMALLEST_CROWD = 1000
 #: The part of the squared tolerance that averages may lose, in a small system and in a large one. Targets
 #: far from a crowd all deviate together, so that a single map may be well above the mean square.
-_SIZES, _SHARES = (1000, 5000), (0.06, 0.4)
+_SIZES = (1000, 5000)
+_SHARES = (0.06, 0.4)
 
 
 def is_rough(kernel: Kernel) -> bool:
     """Whether observations are plain values of a field, of which some part is rough."""
-    return not isinstance(kernel, JointKernel) and any(c.smoothness < _SMOOTH for c in kernel.correlations)
+    return kernel.pointwise and any(c.smoothness < _SMOOTH for c in kernel.correlations)
 
 
 def crowded_rows(kernel: Kernel, sample: Sample) -> Ints:
@@ -63,11 +64,13 @@ class CellAverages:
             rows := crowded_rows(kernel, sample)
         ):
             return None
-        count, parts = len(sample), len(kernel.correlations)
+        count = len(sample)
+        parts = len(kernel.correlations)
         step = float(np.median(sample.spacing[rows]))
         if np.quantile(sample.noise[rows], 0.9) < _losses(kernel, np.full((1, parts), step**2)).sum():
             return None
-        others, members = np.delete(np.arange(count), rows), sparse.csr_array((count, count))
+        others = np.delete(np.arange(count), rows)
+        members = sparse.csr_array((count, count))
         averages = cls(kernel, tolerance, sample, others, members, np.zeros((count, parts)))
         width = 2.0 ** np.ceil(np.log2(max(step / 1.5, 1e-7)))
         while len(rows) and width < 1:
@@ -92,7 +95,8 @@ class CellAverages:
 
         alone = np.bincount(bins.bin) == 1
         kept = ~alone & (noise >= _least_noise(self.kernel, squares, self.tolerance))
-        weights, new = weights[kept], int(np.count_nonzero(kept))
+        weights = weights[kept]
+        new = int(np.count_nonzero(kept))
         means = replace(
             sample.take(bins.first[kept]),
             features=centres[kept],
@@ -123,7 +127,8 @@ class CellAverages:
     def seen_from(self, targets: Floats) -> Ints:
         """The fewest rows that stand for all the observations at some embedded targets."""
         boxes = [(c, targets[:, c].min(axis=0), targets[:, c].max(axis=0)) for c in _positions(self.kernel)]
-        found, rows = [], self.tops
+        found = []
+        rows = self.tops
         while len(rows):
             at = self.sample.features.take(rows, axis=0).T
             distance = np.array([box_distance(at[c], low, high) for c, low, high in boxes])
@@ -135,8 +140,7 @@ class CellAverages:
 
 def _positions(kernel: Kernel) -> list[slice]:
     """The columns of the features that hold the position, in the lengths of each correlation."""
-    starts = accumulate((part.metric.width for part in kernel.correlations[:-1]), initial=0)
-    return [slice(start, start + len(kernel.space.directions)) for start in starts]
+    return [slice(own.start, own.start + len(kernel.space.directions)) for own in kernel.columns]
 
 
 def _losses(kernel: Kernel, squares: Floats) -> Floats:
@@ -158,19 +162,26 @@ def _least_noise(kernel: Kernel, squares: Floats, tolerance: float) -> Floats:
 def refine_averages(
     system: KrigingSystem, averages: CellAverages, probes: Callable[[KrigingSystem], Probes], tolerance: float
 ) -> tuple[KrigingSystem, float]:
-    """A system of the same observations in finer averages, and the rms deviation that those still cost."""
+    """Split the averages in a system wherever their members would tell the probes more.
+
+    Inside a crowd the kriging weights vary slowly. Along its edges, however far off, they change sign from
+    one observation to the next, as the map takes the field's slope from there. Also gives the rms deviation
+    that the remaining averages cost.
+    """
     full = False
     while len((below := averages.below(system.rows))[0]):
         gains = _gains(system, averages, *below, probes(system))
         order = np.argsort(probe_norm(gains), kind="stable")
-        rows, left = system.rows[order], probe_norm(gains[order].cumsum(axis=0))
+        rows = system.rows[order]
+        left = probe_norm(gains[order].cumsum(axis=0))
         allowed = np.interp(len(rows), _SIZES, _SHARES) * tolerance**2
         if left[-1] <= allowed or full:
             return system, float(np.sqrt(2 * left[-1]))  # the levels further down hold as much again
         added = (np.bincount(below[1], minlength=len(rows)) - 1).clip(min=0)[order]
         fewest = np.count_nonzero(len(rows) + added[::-1].cumsum() > LARGEST_TILE)
         keep = np.count_nonzero(left <= max(allowed / 2, left[-1] / 50))
-        full, keep = bool(fewest > keep), max(keep, fewest)
+        full = bool(fewest > keep)
+        keep = max(keep, fewest)
         finer = averages.below(rows[keep:])[0]
         system = KrigingSystem(system.kernel, system.sample, np.append(np.sort(rows[:keep]), finer))
     return system, 0.0
@@ -180,7 +191,8 @@ def _gains(
     system: KrigingSystem, averages: CellAverages, members: Ints, parent: Ints, probes: Probes
 ) -> Floats:
     """About what the members of each row would explain beyond it, over the error, as (row, probe)."""
-    kernel, sample = system.kernel, system.sample
+    kernel = system.kernel
+    sample = system.sample
     whitened = system.factor.forward(probes.covariance(system.rows))
     error = probes.error(np.square(whitened))
     weights = system.factor.backward(whitened)

@@ -17,7 +17,7 @@ from ...exceptions import warn
 from ...kernels.base import Kernel
 from ...kernels.float32 import Float32Covariance
 from ...numerics.arrays import Floats, Ints, ranked, smallest
-from ...numerics.neighbours import squared_distance
+from ...numerics.geometry import Space, squared_distance
 from ..kriging import PIECE, KrigingSystem, Sample
 
 #: The most observations in one tile: about 250 MB of factor.
@@ -51,11 +51,56 @@ class Probes:
 
 @dataclass(frozen=True)
 class Halo:
-    """What the observations of a system do for the probes."""
+    """What the observations of a grown system do for the probes."""
 
     explained: Floats  #: by each row in turn, over the error variance that is left, as (row, probe)
     error: Floats  #: variance left, over the prior variance
-    margin: float  #: what the first guess seemed to miss, over what was allowed
+    margin: float  #: what the initial neighbours seemed to miss, over what was allowed
+    distance: Floats  #: from the tile, of each row that it might have used
+    used: Floats  #: the distance of each row that it did use
+    inside: int  #: how many rows lie in the tile itself
+    initial: int  #: how many rows it started with
+
+    def radius(self, gain: float) -> float:
+        """The distance beyond which the rows explain less than this part of the error variance."""
+        inward = np.argsort(-self.used, kind="stable")
+        spare = int(np.count_nonzero(probe_norm(self.explained[inward].cumsum(axis=0)) < gain))
+        return float(self.used[inward[min(spare, len(inward) - 1)]])
+
+
+@dataclass
+class HaloSize:
+    """The running estimate of how large a halo must be. Each tile starts from it, and corrects it.
+
+    It saves growing, and no more than that: every tile still tests its own halo.
+    """
+
+    neighbours: float  #: how many of the nearest observations are needed
+    fewest: float
+    distant: float = 0.0  #: how many more are needed that are not among the nearest, as at the edge of a gap
+
+    @classmethod
+    def starting(cls, space: Space, per_axis: float) -> "HaloSize":
+        return cls(per_axis * len(space.axes), 20.0 * len(space.axes))
+
+    def learn(self, halo: Halo, tolerance: float) -> None:
+        """Shrink after a halo that was ample, and grow to what would have served after one that was not."""
+        if halo.initial == len(halo.distance):
+            return
+        factor = float(np.interp(halo.margin, [0.01, 0.1, 0.2, 0.45, 0.6], [0.8, 0.93, 1.0, 1.0, 1.06]))
+        distant = 0
+        if halo.margin > 1:
+            enough = int(np.count_nonzero(halo.distance <= halo.radius(0.3 * tolerance**2)))
+            if enough <= 1.3 * len(halo.used):
+                factor = min(max((enough - halo.inside) / max(halo.initial - halo.inside, 1), 1.15), 3.0)
+            else:  # no plain halo of about this size would have served
+                factor = 1.0
+                distant = len(halo.used) - halo.initial
+        self.neighbours = min(max(self.neighbours * factor, self.fewest), 2000.0)
+        self.learn_distant(distant)
+
+    def learn_distant(self, count: int) -> None:
+        self.distant = (self.distant + count) / 2
 
 
 def initial_neighbours(distance: Floats, spacing: Floats, count: int) -> Ints:
@@ -69,7 +114,7 @@ def initial_neighbours(distance: Floats, spacing: Floats, count: int) -> Ints:
 
 
 def is_even(kernel: Kernel, probes: Floats, guess: Floats, distance: Floats) -> bool:
-    """Whether no probe lies in a wide gap, and no cluster lies just beyond a first guess.
+    """Whether no probe lies in a wide gap, and no cluster lies just beyond the initial `guess`.
 
     The places of the probes and of the guess have a row for each direction. `distance` is that of the pool.
     """
@@ -91,9 +136,10 @@ def grow_halo(
 ) -> Halo:
     """Add rows of the `pool`, which lie at `distance` from the tile, until the probes are within tolerance.
 
-    The system starts from a `initial_neighbours`, of which the first `inside` rows are in the tile itself.
-    Unless the data round the tile are `even`, that guess is not trusted without a round of growth.
+    The system starts from its `initial_neighbours`, of which the first `inside` are in the tile itself.
+    Unless the data round the tile are `even`, those are not trusted without a round of growth.
     """
+    initial = len(system.rows)
     whitened = system.factor.forward(probes.covariance(system.rows))
     explained, error = probes.gains(whitened)
     margin = _first_margin(explained, inside, len(whitened) < len(pool)) / tolerance**2
@@ -101,7 +147,8 @@ def grow_halo(
     missing = margin if even and system.kernel.radial else max(margin, 1.0)
     candidates = None
     while missing >= 1 and len(whitened) < len(pool):
-        if (size := len(whitened)) >= LARGEST_TILE:
+        size = len(whitened)
+        if size >= LARGEST_TILE:
             warn_of_size(tolerance)
             break
         candidates = candidates or _Candidates(system, pool, distance, probes)
@@ -111,7 +158,10 @@ def grow_halo(
         whitened = system.factor.forward(np.vstack([whitened, probes.covariance(added)]), size)
         explained, error = probes.gains(whitened)
         missing = _still_missing(explained, size) / tolerance**2
-    return Halo(explained, error / probes.variance, margin)
+    place = np.empty(len(system.sample), dtype=np.intp)
+    place[pool] = np.arange(len(pool))
+    used = distance[place[system.rows]]
+    return Halo(explained, error / probes.variance, margin, distance, used, inside, initial)
 
 
 def warn_of_size(tolerance: float) -> None:
@@ -127,7 +177,11 @@ def probe_norm(gains: Floats) -> Floats:
 
 
 def _first_margin(explained: Floats, inside: int, scouted: bool) -> float:
-    """What a first guess misses, judged by its last two shells and its scouts."""
+    """Estimate the kriging variance that observations outside the halo would remove.
+
+    The two outermost distance bands give a geometric decay, whose tail is summed. A few distant observations,
+    the scouts, detect clusters beyond the halo.
+    """
     end = len(explained) - scouted * _scouts(len(explained))
     shell = max((end - inside) // 5, 0)
     spans = pairwise([end - 2 * shell, end - shell, end, None])
@@ -157,7 +211,10 @@ class _Candidates:
     """The rows of a pool that may be added to a system."""
 
     def __init__(self, system: KrigingSystem, pool: Ints, distance: Floats, probes: Probes) -> None:
-        self.system, self.pool, self.distance, self.probes = system, pool, distance, probes
+        self.system = system
+        self.pool = pool
+        self.distance = distance
+        self.probes = probes
         self.remoteness = distance / (system.sample.spacing[pool] + 1e-12)
         self.farness = distance
         if not system.kernel.radial and len(pool) > _EXAMINED:
@@ -175,10 +232,8 @@ class _Candidates:
             return self.pool[left[np.argsort(self.distance[left], kind="stable")]]
         examined = max(_EXAMINED, 2 * len(weights))
         if len(left) > examined:
-            near, scouts = (
-                smallest(self.farness[left], 2 * examined // 3),
-                smallest(self.remoteness[left], examined // 2),
-            )
+            near = smallest(self.farness[left], 2 * examined // 3)
+            scouts = smallest(self.remoteness[left], examined // 2)
             chosen = np.zeros(len(left), dtype=bool)
             chosen[near] = chosen[scouts] = True
             left = left[chosen]
@@ -190,12 +245,16 @@ class _Candidates:
 
     def _score(self, rows: Ints, weights: Floats, error: Floats) -> Floats:
         """About what each row would explain, if it alone were added."""
-        kernel, sample, held = self.system.kernel, self.system.sample, self.system.rows
-        features, float32 = sample.features.take(rows, axis=0), None
-        if kernel.simple and not sample.coupling.size and (error > 1e-4 * self.probes.variance).all():
+        kernel = self.system.kernel
+        sample = self.system.sample
+        held = self.system.rows
+        features = sample.features.take(rows, axis=0)
+        float32 = None
+        if kernel.isotropic and not sample.coupling.size and (error > 1e-4 * self.probes.variance).all():
             float32 = Float32Covariance(kernel, sample.features.take(held, axis=0), features)
             weights = weights.astype(np.float32)
-        residual, closest = self.probes.covariance(rows), np.empty(len(rows))
+        residual = self.probes.covariance(rows)
+        closest = np.empty(len(rows))
         step = max(256, PIECE // len(held))
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             cross = float32(part) if float32 else sample.covariance(kernel, held, rows[part])

@@ -1,88 +1,190 @@
-"""The tasks that map observations from other observations, a tile at a time."""
+"""Cross-validation in tiles: each is solved with its own halo, and its groups are left out in closed form."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...fitting.reml import about_mean
-from ...kernels.base import JointKernel
 from ...numerics.arrays import Bools, Floats, Ints, smallest, spaced
-from ...numerics.neighbours import box_distance
-from ..graph import Runner
-from ..kriging import Job, KrigingSystem, Sample, TrendEstimate
-from ..leave_out import (
-    KrigingResiduals,
-    against_mean,
-    leave_out_residuals,
-    residual_weights,
-    withheld_residuals,
-    without_groups,
-)
-from ..resources import check_global_solve, one_blas_thread
-from ..source import Observations
-from .compression import TILE, Node, Tree, arrange
-from .halo import Probes, grow_halo, initial_neighbours
-from .plan import FEW
+from ...numerics.neighbours import thinning_scales, within_reach
+from ..graph import compute_each
+from ..kriging import Job, KrigingSystem, Sample, vecchia_factor
+from ..leave_out import KrigingResiduals, leave_out_residuals, residual_weights, withheld_residuals
+from ..vecchia import EARLIER, Conditional, nearest_earlier
+from .compression import WORTH, Node, Span, Tree, arrange, condense
+from .halo import HaloSize, Probes, grow_halo, initial_neighbours
 
+#: A group with a larger share of the observations moves the trend so far that all is solved again.
+LARGE_GROUP = 1 / 12
+#: The most observations in a tile, and in a branch of the tree that one task condenses.
+_TILE = 192
+_BRANCH = 4096
+#: The observations that a tile's groups must have, on average, to be condensed one by one.
+_MEMBERS = 6
 #: A group with more rows than this in and round a tile is mapped from a system of its own.
 _CROWD = 128
-#: The earlier observations on which a tile is conditioned to whiten it.
-_EARLIER = 160
 _PROBES = 32
 #: See `_misfit_probes`.
 _PADDING = 100.0
-#: A group with a larger share of the observations moves the mean so far that all is solved again.
-_LARGE = 1 / 12
-#: The most withheld observations that a global solve whitens together.
-_TOGETHER = 2048
 _TILES_A_TASK = 16
-_WITHIN_REACH = 4000
 
 
-def leave_out_tiles(tree: Tree, nodes: list[Node]) -> list[tuple[Ints, KrigingResiduals]]:
-    """Some rows at a time, the misfits of all the rows of these tiles that belong to a group."""
-    solver, found = _Solver(tree), []
+@dataclass(frozen=True)
+class HeldOut:
+    """A `Tree` of observations, with the groups that are to be left out of it."""
+
+    job: Job
+    tree: Tree
+    order: Ints  #: the observation that each row of the tree is
+    usable: Bools  #: the rows that others may be predicted from
+    labels: Ints  #: for each row of the tree's sample: its group, or -1 if it is never left out
+    ranks: Ints  #: for each row of the tree's sample: the first row of the observations that it stands for
+    by_group: dict[Span, Ints]  #: the rows that stand for a tile, each made from one group
+
+    @classmethod
+    def of(cls, job: Job, sample: Sample, usable: Bools, labels: Ints) -> "HeldOut":
+        order, root = arrange(sample.places)
+        sample = sample.take(order)
+        usable = usable[order]
+        labels = labels[order]
+        sample.spacing[usable] = thinning_scales(sample.places[usable])
+        parts = [
+            (node, sample.take(node.rows), usable[node.rows], labels[node.rows])
+            for node in root.parts(_BRANCH)
+        ]
+        branches = compute_each(_condense_branch, job, parts)
+        tree = Tree.join(sample, root, [branch for branch, _ in branches])
+        ranks = np.arange(len(tree.sample))
+        for span, rows in reversed(tree.condensed.items()):
+            ranks[rows[rows >= len(sample)]] = span[0]
+        samples = [tree.sample]
+        all_labels = [labels, np.full(len(ranks) - len(labels), -1)]
+        all_ranks = [ranks]
+        by_group: dict[Span, Ints] = {}
+        end = len(ranks)
+        for span, fewer, groups in (tile for _, tiles in branches for tile in tiles):
+            by_group[span] = np.arange(end, end + len(fewer))
+            end += len(fewer)
+            samples.append(fewer)
+            all_labels.append(groups)
+            all_ranks.append(np.full(len(fewer), span[0]))
+        tree = replace(tree, sample=Sample.join(samples))
+        return cls(job, tree, order, usable, np.concatenate(all_labels), np.concatenate(all_ranks), by_group)
+
+    def residuals(self) -> KrigingResiduals:
+        """Those of the observations that have a group, in the order that they came in."""
+        sample = self.tree.sample
+        labelled = np.flatnonzero(self.labels[: len(self.order)] >= 0)
+        place = np.zeros(len(self.order), dtype=np.intp)
+        place[labelled[np.argsort(self.order[labelled])]] = np.arange(len(labelled))
+        found = KrigingResiduals.empty(len(labelled), sample.basis.shape[1] + sample.values.shape[1])
+        for parts in compute_each(_leave_out_tiles, self, self._tasks()):
+            for rows, part in parts:
+                found.put(place[rows], part)
+        return found
+
+    def whitened(self) -> Floats:
+        """The terms of the trend and the values, each row given those before it, in standard deviations."""
+        return np.vstack(compute_each(_whiten_tiles, self, self._tasks()))
+
+    def near(self, rows: Ints, apart: Bools) -> tuple[Ints, Floats]:
+        """The usable rows within reach of some rows of one tile, and their distances from those.
+
+        No observation that must be kept `apart` is condensed, unless with its own group in another tile.
+        """
+        tree = self.tree
+        places = tree.sample.places[rows]
+        low = places.min(axis=0)
+        high = places.max(axis=0)
+        start = low - self.job.reach
+        stop = high + self.job.reach
+        found = [rows[:0]]
+        waiting = [tree.root]
+        while waiting:
+            node = waiting.pop()
+            if (node.low > stop).any() or (node.high < start).any():
+                continue
+            own = slice(*node.span)
+            is_condensed = node.span in tree.condensed
+            if is_condensed and not (apart[own] & self.usable[own]).any():
+                found.append(tree.condensed[node.span])
+            elif node.span in self.by_group and not own.start <= rows[0] < own.stop:
+                found.append(self.by_group[node.span])
+            elif node.halves and (is_condensed or own.stop - own.start > _BRANCH):
+                waiting.extend(node.halves)
+            else:
+                found.append(node.rows[self.usable[own]])
+        pool = np.concatenate(found)
+        near, distance = within_reach(
+            tree.sample.places.take(pool, axis=0).T.copy(), low, high, self.job.reach
+        )
+        return pool[near], distance
+
+    def _tasks(self) -> list[list[Node]]:
+        tiles = list(self.tree.root.parts(_TILE))
+        return [tiles[i : i + _TILES_A_TASK] for i in range(0, len(tiles), _TILES_A_TASK)]
+
+
+def _condense_branch(
+    job: Job, part: tuple[Node, Sample, Bools, Ints]
+) -> tuple[Tree, list[tuple[Span, Sample, Ints]]]:
+    """The tree of one node and, for each tile that is worth it, its groups condensed one by one."""
+    root, sample, usable, labels = part
+    tree = Tree.of(job.kernel, sample, root, usable, job.tolerance)
+    for rows in tree.condensed.values():
+        new = rows >= len(sample)
+        tree.sample.spacing[rows[new]] = thinning_scales(tree.sample.places[rows])[new]
+    tiles = []
+    for node in root.parts(_TILE):
+        rows = node.rows - root.span[0]
+        rows = rows[usable[rows]]
+        groups = np.unique(labels[rows])
+        if node.span in tree.condensed and 1 < len(groups) <= len(rows) / _MEMBERS:
+            members = (sample.take(rows[labels[rows] == group]) for group in groups)
+            fewer = [condense(job.kernel, own, job.tolerance)[0] for own in members]
+            if sum(map(len, fewer)) <= WORTH * len(rows):
+                tiles.append(
+                    (node.span, Sample.join(fewer).spaced(), np.repeat(groups, list(map(len, fewer))))
+                )
+    return tree, tiles
+
+
+def _leave_out_tiles(held_out: HeldOut, nodes: list[Node]) -> list[tuple[Ints, KrigingResiduals]]:
+    """Some rows at a time, the residuals of all the rows of these tiles that belong to a group."""
+    solver = _TileSolver(held_out)
+    found = []
     for node in nodes:
-        if len(rows := node.rows[tree.labels[node.rows] >= 0]):
+        rows = node.rows[held_out.labels[node.rows] >= 0]
+        if len(rows):
             found += solver.tile(rows)
     return found
 
 
-def whiten_tiles(tree: Tree, nodes: list[Node]) -> Floats:
-    """Each row's misfit given those before it, in standard deviations, in the columns of `KrigingResiduals`."""
-    found = []
+def _whiten_tiles(held_out: HeldOut, nodes: list[Node]) -> Floats:
+    sample = held_out.tree.sample
+    blocks = []
     for node in nodes:
-        later = tree.ranks >= node.span[0]
-        pool, distance = tree.near(node.rows, later)
-        pool, distance = pool[~later[pool]], distance[~later[pool]]
-        earlier = pool[initial_neighbours(distance, tree.sample.spacing[pool], _EARLIER)]
-        found.append(
-            KrigingSystem(tree.job.kernel, tree.sample, np.append(earlier, node.rows)).whitened()[
-                len(earlier) :
-            ]
-        )
-    return np.vstack(found)
+        later = held_out.ranks >= node.span[0]
+        pool, distance = held_out.near(node.rows, later)
+        earlier = ~later[pool]
+        chosen = initial_neighbours(distance[earlier], sample.spacing[pool[earlier]], EARLIER)
+        blocks.append(Conditional(pool[earlier][chosen], node.rows))
+    return vecchia_factor(held_out.job.kernel, sample, blocks).whiten(sample.columns)[0]
 
 
-def nearest_earlier(sample: Sample, earlier: Ints, rows: Ints) -> Ints:
-    """Those of the earlier rows on which some others are conditioned to whiten them."""
-    places = sample.places[rows]
-    distance = box_distance(sample.places.take(earlier, axis=0).T, places.min(axis=0), places.max(axis=0))
-    return earlier[smallest(distance, _EARLIER)]
-
-
-class _Solver:
+class _TileSolver:
     """Solves neighbouring tiles, each starting from the size of halo that the last one needed."""
 
-    def __init__(self, tree: Tree) -> None:
-        self.tree, self.labels = tree, tree.labels
-        self.kernel, self.sample = self.tree.job.kernel, self.tree.sample
-        self.tolerance = self.tree.job.tolerance
-        self.halo = 100.0 * len(self.kernel.space.axes)
+    def __init__(self, held_out: HeldOut) -> None:
+        self.held_out = held_out
+        self.labels = held_out.labels
+        self.kernel = held_out.job.kernel
+        self.sample = held_out.tree.sample
+        self.tolerance = held_out.job.tolerance
+        self.size = HaloSize.starting(self.kernel.space, per_axis=100.0)
 
     def tile(self, rows: Ints) -> list[tuple[Ints, KrigingResiduals]]:
         own = self.labels[rows]
-        if not self.tree.usable[rows].all():
+        if not self.held_out.usable[rows].all():
             return [(rows, self._apart(rows))]
         pool, distance = self._near(rows)
         labels, counts = np.unique(
@@ -90,7 +192,8 @@ class _Solver:
         )
         crowds = np.intersect1d(labels[counts > _CROWD], own)
         found = [(rows[own == label], self._apart(rows[own == label])) for label in crowds]
-        if len(rest := rows[~np.isin(own, crowds)]):
+        rest = rows[~np.isin(own, crowds)]
+        if len(rest):
             found.append((rest, self._together(rest, *(self._near(rest) if found else (pool, distance)))))
         return found
 
@@ -98,22 +201,26 @@ class _Solver:
         return np.isin(self.labels, self.labels[rows], kind="table")
 
     def _near(self, rows: Ints) -> tuple[Ints, Floats]:
-        pool, distance = self.tree.near(rows, self._members(rows))
+        pool, distance = self.held_out.near(rows, self._members(rows))
         others = ~np.isin(pool, rows)
         return pool[others], distance[others]
 
     def _guess(self, pool: Ints, distance: Floats) -> Ints:
-        count = int(self.halo) + min(int(np.count_nonzero(distance == 0)), 2 * int(self.halo))
+        neighbours = int(self.size.neighbours)
+        count = neighbours + min(int(np.count_nonzero(distance == 0)), 2 * neighbours)
         return pool[initial_neighbours(distance, self.sample.spacing[pool], count)]
 
     def _together(self, rows: Ints, pool: Ints, distance: Floats) -> KrigingResiduals:
         """Any number of groups, in closed form from one system."""
         system = KrigingSystem(self.kernel, self.sample, np.append(rows, self._guess(pool, distance)))
-        pool, distance = np.append(rows, pool), np.append(np.zeros(len(rows)), distance)
+        pool = np.append(rows, pool)
+        distance = np.append(np.zeros(len(rows)), distance)
         if len(system.rows) < len(pool):
             probes = self._misfit_probes(system, len(rows), pool, distance)
             self._grow(system, pool, distance, probes, self.tolerance / np.sqrt(_PADDING))
-        return leave_out_residuals(system, self.labels[system.rows], self.tree.ranks[system.rows], len(rows))
+        return leave_out_residuals(
+            system, self.labels[system.rows], self.held_out.ranks[system.rows], len(rows)
+        )
 
     def _misfit_probes(self, system: KrigingSystem, count: int, pool: Ints, distance: Floats) -> Probes:
         """The misfits that depend most on the halo.
@@ -126,17 +233,22 @@ class _Solver:
         squares = np.square(system.factor.forward(weights.copy()))
         chosen = _exposed(squares, squares.sum(axis=0))
         table = np.vstack([weights[:, chosen], np.zeros(len(chosen))])
-        position, trace = np.full(len(self.sample), -1), np.zeros(len(self.sample))
+        position = np.full(len(self.sample), -1)
+        trace = np.zeros(len(self.sample))
         # A trace of nearness lets rows that are not yet in the system be ranked.
-        position[system.rows], trace[pool] = np.arange(len(system.rows)), 1e-20 / (1.0 + distance)
+        position[system.rows] = np.arange(len(system.rows))
+        trace[pool] = 1e-20 / (1.0 + distance)
         variance = (1 + _PADDING) * squares.sum(axis=0)[chosen]
         return Probes(lambda rows: table[position[rows]] + trace[rows, None], variance)
 
     def _apart(self, rows: Ints) -> KrigingResiduals:
         """Rows of one group, mapped from a system that holds none of the group."""
-        kernel, sample, members = self.kernel, self.sample, self._members(rows)
-        pool, distance = self.tree.near(rows, members)
-        pool, distance = pool[~members[pool]], distance[~members[pool]]
+        kernel = self.kernel
+        sample = self.sample
+        members = self._members(rows)
+        pool, distance = self.held_out.near(rows, members)
+        distance = distance[~members[pool]]
+        pool = pool[~members[pool]]
         system = KrigingSystem(kernel, sample, self._guess(pool, distance))
         if len(system.rows) < len(pool):
             prior = kernel.diagonal(sample.features[rows]) + sample.noise[rows]
@@ -145,167 +257,19 @@ class _Solver:
             probes = Probes(lambda i: sample.covariance(kernel, i, rows[chosen]), prior[chosen])
             self._grow(system, pool, distance, probes, self.tolerance)
         return withheld_residuals(
-            system, nearest_earlier(sample, np.flatnonzero(members[: rows[0]]), rows), rows
+            system, nearest_earlier(sample.places, np.flatnonzero(members[: rows[0]]), rows), rows
         )
 
     def _grow(
         self, system: KrigingSystem, pool: Ints, distance: Floats, probes: Probes, tolerance: float
     ) -> None:
-        first = len(system.rows)
-        inside = min(int(np.count_nonzero(distance == 0)), max(first - int(self.halo), 0))
-        margin = grow_halo(system, pool, distance, inside, probes, tolerance).margin
-        factor = 1.25 if margin > 1 else 1.04 if margin > 0.5 else 0.93 if margin < 0.15 else 1.0
-        self.halo = float(np.clip(self.halo * factor, 64.0, 600.0))
+        inside = min(
+            int(np.count_nonzero(distance == 0)), max(len(system.rows) - int(self.size.neighbours), 0)
+        )
+        self.size.learn(grow_halo(system, pool, distance, inside, probes, tolerance), tolerance)
 
 
 def _exposed(squares: Floats, variance: Floats) -> Ints:
     """The columns that the last rows do most for, beside their variance, and a few of the rest."""
     share = squares[-max(len(squares) // 4, 1) :].sum(axis=0) / np.maximum(variance, 1e-300)
     return np.union1d(smallest(-share, 3 * _PROBES // 4), spaced(np.arange(len(share)), _PROBES // 4))
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """Observations less the map from the others."""
-
-    values: Floats  #: (row, slice)
-    variance: Floats  #: noise included
-    squares: Floats  #: for each slice, of the whitened residuals; NaN unless they were asked for
-    freedom: int  #: of each slice's `squares`
-
-
-def is_whole(job: Job, count: int) -> bool:
-    """Whether so many observations get one global solve."""
-    return count <= FEW or not job.tolerance
-
-
-def _is_cheaper_whole(job: Job, observed: Observations) -> bool:
-    """Also where covariances are dear to evaluate and every tile would reach all of a moderate number."""
-    if is_whole(job, len(observed)):
-        return True
-    if not isinstance(job.kernel, JointKernel) or len(observed) > _WITHIN_REACH:
-        return False
-    return bool((np.ptp(job.kernel.search_coordinates(observed.points), axis=0) <= job.reach).all())
-
-
-def leave_out(
-    job: Job,
-    observed: Observations,
-    labels: Ints | None = None,
-    test: bool = True,
-    wanted: Bools | None = None,
-) -> Residuals:
-    """Map each observation from those with another label, or from all the others.
-
-    `test` asks for the chi-squared. Rows that are not `wanted` may come back as NaN, which saves their cost.
-    """
-    labels = np.arange(len(observed)) if labels is None else np.unique(labels, return_inverse=True)[1]
-    if _is_cheaper_whole(job, observed):
-        with one_blas_thread():
-            return _leave_out_whole(job, observed, labels)
-    large = np.bincount(labels) > _LARGE * len(labels)
-    runner, everywhere = Runner(job, observed), np.ones(len(observed), dtype=bool)
-    mean, tiled = runner.mean(), ~large[labels]
-    if wanted is not None:
-        tiled &= np.isin(labels, labels[wanted])
-    order, tree = _tree(runner, _sample(job, observed, mean), everywhere, np.where(tiled, labels, -1))
-    values, variance = np.full_like(observed.values, np.nan), np.full(len(observed), np.nan)
-    if tiled.any():
-        found = _tiled(runner, tree, np.argsort(order)[tiled])
-        values[tiled], variance[tiled] = without_groups(found, labels[tiled], mean)
-    for label in np.flatnonzero(large):
-        rows, rest = np.flatnonzero(labels == label), np.flatnonzero(labels != label)
-        again = withhold(job, observed.take(rest), observed.take(rows))
-        values[rows], variance[rows] = again.values, again.variance
-    if not test:
-        return Residuals(values, variance, np.full(observed.values.shape[1], np.nan), 0)
-    whitened = np.vstack(runner.each(whiten_tiles, tree, _tasks(tree.root)))
-    return Residuals(values, variance, *_chi_squared(whitened, job.basis.size))
-
-
-def withhold(job: Job, known: Observations, withheld: Observations) -> Residuals:
-    """Map the withheld observations from the known ones. NaN if there are none to give the mean."""
-    if not len(known) and job.basis.size:
-        nothing = np.full(withheld.values.shape, np.nan)
-        return Residuals(nothing, nothing[:, 0], np.zeros(withheld.values.shape[1]), 0)
-    both = known.join(withheld)
-    if _is_cheaper_whole(job, known):
-        with one_blas_thread():
-            found, mean = _withhold_whole(job, both, len(known))
-    else:
-        runner = Runner(job, known)
-        mean, usable = runner.mean(), np.arange(len(both)) < len(known)
-        order, tree = _tree(runner, _sample(job, both, mean), usable, np.where(usable, -1, 0))
-        found = _tiled(runner, tree, np.argsort(order)[len(known) :])
-    return Residuals(*against_mean(found, mean), len(withheld))
-
-
-def _sample(job: Job, observed: Observations, mean: TrendEstimate | None = None) -> Sample:
-    sample = Sample.of(
-        job.kernel, observed.points, observed.noise, job.basis(observed.points), observed.values
-    )
-    if not sample.noise.all():
-        # Noise-free repeats cannot be merged here, as each needs its own residual.
-        _, place, count = np.unique(sample.features.round(8), axis=0, return_inverse=True, return_counts=True)
-        sample = replace(sample, noise=np.maximum(sample.noise, 1e-9 * (count[place.ravel()] > 1)))
-    return (
-        sample if mean is None else replace(sample, values=sample.values - sample.basis @ mean.coefficients)
-    )
-
-
-def _solve_whole(job: Job, observed: Observations, count: int) -> tuple[KrigingSystem, TrendEstimate]:
-    """The system of the first `count` observations, with all the values taken about its mean."""
-    check_global_solve(count)
-    system = KrigingSystem(job.kernel, _sample(job, observed), np.arange(count))
-    equations, terms = system.normal_equations(), job.basis.size
-    mean = TrendEstimate.solve(
-        np.array([np.column_stack([equations[:, :terms], b]) for b in equations[:, terms:].T])
-    )
-    system.sample = replace(system.sample, values=observed.values - system.sample.basis @ mean.coefficients)
-    return system, mean
-
-
-def _leave_out_whole(job: Job, observed: Observations, labels: Ints) -> Residuals:
-    system, mean = _solve_whole(job, observed, len(observed))
-    values, variance = without_groups(
-        leave_out_residuals(system, labels, system.rows, len(labels)), labels, mean
-    )
-    return Residuals(values, variance, *_chi_squared(system.whitened(), job.basis.size))
-
-
-def _withhold_whole(job: Job, both: Observations, count: int) -> tuple[KrigingResiduals, TrendEstimate]:
-    system, mean = _solve_whole(job, both, count)
-    sample = system.sample
-    found = KrigingResiduals.empty(len(both) - count, job.basis.size + both.values.shape[1])
-    order, root = arrange(sample.places[count:])
-    nodes = [root] if len(order) <= _TOGETHER else list(root.parts(TILE))
-    for node in nodes:
-        rows, earlier = order[node.rows] + count, order[: node.span[0]] + count
-        found.put(rows - count, withheld_residuals(system, nearest_earlier(sample, earlier, rows), rows))
-    return found, mean
-
-
-def _chi_squared(whitened: Floats, terms: int) -> tuple[Floats, int]:
-    found = about_mean(whitened, np.zeros(len(whitened)), terms)
-    return np.square(found.z).sum(axis=0), found.freedom
-
-
-def _tree(runner: Runner, sample: Sample, usable: Bools, labels: Ints) -> tuple[Ints, Tree]:
-    order, root = arrange(sample.places)
-    return order, Tree.of(runner, sample.take(order), root, usable[order], labels[order])
-
-
-def _tasks(root: Node) -> list[list[Node]]:
-    tiles = list(root.parts(TILE))
-    return [tiles[i : i + _TILES_A_TASK] for i in range(0, len(tiles), _TILES_A_TASK)]
-
-
-def _tiled(runner: Runner, tree: Tree, rows: Ints) -> KrigingResiduals:
-    """The misfits of the tree's labelled rows, in the order of `rows`."""
-    found = KrigingResiduals.empty(len(rows), tree.sample.basis.shape[1] + tree.sample.values.shape[1])
-    position = np.zeros(len(tree.usable), dtype=np.intp)
-    position[rows] = np.arange(len(rows))
-    for parts in runner.each(leave_out_tiles, tree, _tasks(tree.root)):
-        for own, part in parts:
-            found.put(position[own], part)
-    return found

@@ -1,25 +1,29 @@
-"""One generalised least-squares mean for all the data, found patch by patch.
+"""What comes before any tile: the patches of observations, and one generalised least-squares trend for all.
 
-The likelihood is a product over groups of observations, each conditioned on those before it. The
-normal equations are therefore a sum, and a group needs only a halo of the earlier observations.
+The trend's normal equations ``F' C^-1 [F, d]`` are a sum over the blocks of a Vecchia factor, so each patch
+gives its part from itself and the earlier patches within reach.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ...numerics.arrays import Floats, Ints, group_columns, smallest
+from ...kernels.base import Kernel
+from ...kernels.functionals import Functionals
+from ...numerics.arrays import Floats, Ints, group_columns, smallest, spaced
 from ...numerics.neighbours import canonical_order, compact_groups, thinning_scales, within_reach
-from ..kriging import Job, KrigingPredictor, KrigingSystem, Sample, TrendEstimate
+from ..kriging import Job, KrigingPredictor, KrigingSystem, Sample, TrendEstimate, by_slice, vecchia_factor
 from ..resources import one_blas_thread
-from .averages import CellAverages, crowded_rows, refine_averages
+from ..source import ObservationSource, Partitions, Series
+from ..vecchia import Conditional
+from .averages import SMALLEST_CROWD, CellAverages, crowded_rows, is_rough, refine_averages
 from .compression import condense
 from .halo import Probes, grow_halo, initial_neighbours
 
-_GROUP, _HALO = 256, 160
+_GROUP = 256
+_HALO = 160
 #: With no more observations than this, one factorisation is as cheap.
 MEAN_AT_ONCE = 1500
 #: With more observations than this in reach, a halo that distance cannot rank is large and untested.
@@ -30,16 +34,17 @@ _UNTESTED = 0.09
 _SHARE = 0.17
 
 
-def halo_tolerance(job: Job, points: Floats, noise: float, present: float, targets: Floats | None) -> float:
+def halo_tolerance(job: Job, at: Functionals, noise: float, present: float, targets: Floats | None) -> float:
     """The tolerance for the groups' halos, from a few of the points, of which a share are `present`.
 
     The mean is out by about that fraction of its own error, which matters as far as it is part of the
     map's error: most where there are no data. A few points know the mean less well than all do.
     """
     with one_blas_thread():
-        points = points[smallest(-thinning_scales(job.kernel.search_coordinates(points)), len(points) // 4)]
-        count, basis = len(points), job.basis(points)
-        sample = Sample.of(job.kernel, points, np.full(count, noise + 1e-4), basis, np.zeros((count, 1)))
+        at = at[smallest(-thinning_scales(job.kernel.search_coordinates(at.position)), len(at) // 4)]
+        count = len(at)
+        basis = job.basis(at)
+        sample = Sample.of(job.kernel, at, np.full(count, noise + 1e-4), basis, np.zeros((count, 1)))
         system = KrigingSystem(job.kernel, sample, np.arange(count))
         mean = TrendEstimate.solve(system.normal_equations()[None])
         variance = np.sum(basis @ mean.covariance[0] * basis, axis=1).max() / present
@@ -52,7 +57,8 @@ def halo_tolerance(job: Job, points: Floats, noise: float, present: float, targe
 
 def _part_of_error(job: Job, system: KrigingSystem, mean: TrendEstimate, targets: Floats) -> float:
     """The largest part of any target's error variance that comes from the mean."""
-    features, basis = job.kernel.embed(targets), job.basis.toward(targets)
+    features = job.kernel.embed(targets)
+    basis = job.basis.toward(targets)
     whole, rest = (
         KrigingPredictor(system, one)(features, basis, True)[job.kernel.outputs :]
         for one in (mean, replace(mean, covariance=0 * mean.covariance))
@@ -62,8 +68,10 @@ def _part_of_error(job: Job, system: KrigingSystem, mean: TrendEstimate, targets
 
 def averaged_for_mean(job: Job, sample: Sample, tolerance: float) -> Sample:
     """The sample, with any crowd in it replaced by averages that say as much about the mean."""
-    rows, tolerance = crowded_rows(job.kernel, sample), min(tolerance, _UNTESTED)
-    if (averages := CellAverages.of(job.kernel, sample.take(rows), tolerance)) is None:
+    rows = crowded_rows(job.kernel, sample)
+    tolerance = min(tolerance, _UNTESTED)
+    averages = CellAverages.of(job.kernel, sample.take(rows), tolerance)
+    if averages is None:
         return sample
     coarse = KrigingSystem(job.kernel, averages.sample, averages.tops)
     system, cost = refine_averages(coarse, averages, _terms, tolerance)
@@ -71,7 +79,7 @@ def averaged_for_mean(job: Job, sample: Sample, tolerance: float) -> Sample:
         return sample
     others = np.delete(np.arange(len(sample)), rows)
     fewer = Sample.join([sample.take(others), averages.sample.take(system.rows)])
-    return replace(fewer, spacing=thinning_scales(fewer.places))
+    return fewer.spaced()
 
 
 def _terms(system: KrigingSystem) -> Probes:
@@ -87,43 +95,75 @@ def normal_equations(
     job: Job, sample: Sample, earlier: int, tolerance: float, share: int, shares: int
 ) -> Floats:
     """One of some `shares` of ``F' C^-1 [F, d]`` for the rows from `earlier` on, given those before."""
-    terms = sample.basis.shape[1]
-    result = np.zeros((terms, terms + sample.values.shape[1]))
     if len(sample) <= MEAN_AT_ONCE:
-        return (
-            result
-            if share
-            else KrigingSystem(job.kernel, sample, np.arange(len(sample))).normal_equations(earlier)
-        )
-    groups = compact_groups(sample.places[earlier:], _GROUP)
-    order = np.concatenate([np.arange(earlier), *(group + earlier for group in groups)])
-    places = sample.places.take(order, axis=0).T.copy()
-    for start, stop in list(pairwise(accumulate(map(len, groups), initial=earlier)))[share::shares]:
-        own = places[:, start:stop]
-        near, distance = within_reach(places[:, :start], own.min(axis=1), own.max(axis=1), job.reach)
-        result += _conditioned(job, sample, order[start:stop], order[near], distance, tolerance)
-    return result
+        blocks = [Conditional(np.arange(earlier), np.arange(earlier, len(sample)))][share::shares]
+    else:
+        groups = compact_groups(sample.places[earlier:], _GROUP)
+        order = np.concatenate([np.arange(earlier), *(group + earlier for group in groups)])
+        places = sample.places.take(order, axis=0).T.copy()
+        blocks = []
+        for start, stop in list(pairwise(accumulate(map(len, groups), initial=earlier)))[share::shares]:
+            own = places[:, start:stop]
+            near, distance = within_reach(places[:, :start], own.min(axis=1), own.max(axis=1), job.reach)
+            rows = order[start:stop]
+            blocks.append(Conditional(_halo(job, sample, rows, order[near], distance, tolerance), rows))
+    whitened = vecchia_factor(job.kernel, sample, blocks).whiten(sample.columns)[0]
+    return whitened[:, : sample.basis.shape[1]].T @ whitened
 
 
-def _conditioned(
-    job: Job, sample: Sample, group: Ints, pool: Ints, distance: Floats, tolerance: float
-) -> Floats:
+def _halo(job: Job, sample: Sample, group: Ints, pool: Ints, distance: Floats, tolerance: float) -> Ints:
+    """The earlier rows, from a `pool`, that a group must be conditioned on."""
     if len(pool) > _CROWD and not job.kernel.radial:
         # Ranking so many for every group would take time that grows as the square of the data.
         remoteness = distance / (sample.spacing[pool] + 1e-12)
-        chosen = np.union1d(smallest(distance, 2 * _HALO), smallest(remoteness, 2 * _HALO))
-        return KrigingSystem(job.kernel, sample, pool[chosen]).joined(group).normal_equations(len(chosen))
-    halo = KrigingSystem(job.kernel, sample, pool[initial_neighbours(distance, sample.spacing[pool], _HALO)])
-    first, joint = len(halo.rows), halo.joined(group)
-    if first < len(pool) and tolerance < _UNTESTED and (probes := _probes(joint, first)):
+        chosen: Ints = np.union1d(smallest(distance, 2 * _HALO), smallest(remoteness, 2 * _HALO))
+        return pool[chosen]
+    rows = pool[initial_neighbours(distance, sample.spacing[pool], _HALO)]
+    if len(rows) == len(pool) or tolerance >= _UNTESTED:
+        return rows
+    halo = KrigingSystem(job.kernel, sample, rows)
+    probes = _probes(halo.joined(group), len(rows))
+    if probes is not None:
         grow_halo(halo, pool, distance, 0, probes, tolerance)
-        joint = halo.joined(group) if len(halo.rows) > first else joint
-    return joint.normal_equations(len(halo.rows))
+    return halo.rows
+
+
+def outline_of(kernel: Kernel, source: ObservationSource, partitions: Partitions) -> Functionals:
+    """A few thousand of the observations at most, spread as they are, whatever order they came in."""
+    chosen = spaced(np.arange(len(partitions.rows)), 256)
+    each = min(max(4000 // len(chosen), 16), 800)
+    found = []
+    for index in chosen:
+        at = source.functionals(partitions.rows[index])
+        order = canonical_order(kernel.search_coordinates(at.position), *at.position.T, *at.tags.T)
+        found.append(at[spaced(order, each)])
+    return Functionals.join(found)
+
+
+def crowded_partitions(kernel: Kernel, source: ObservationSource, partitions: Partitions) -> list[list[int]]:
+    """Runs of partitions that lie close together, and whose observations may crowd."""
+    runs: list[list[int]] = []
+    if not is_rough(kernel):
+        return runs
+    first: Floats = np.array(np.inf)
+    for index, rows in enumerate(partitions.rows):
+        if len(rows) < SMALLEST_CROWD:
+            continue
+        places = kernel.search_coordinates(source.functionals(rows).position)
+        centre = np.median(places, axis=0)
+        if np.count_nonzero(np.abs(places - centre).max(axis=1) < 0.35) >= SMALLEST_CROWD:
+            if np.abs(centre - first).max() > 1.5 or len(runs[-1]) == _RUN:
+                first = centre
+                runs.append([])
+            runs[-1].append(index)
+    return runs
 
 
 def _probes(joint: KrigingSystem, start: int) -> Probes | None:
     """The sums of the rows from `start` on that will estimate the mean, given the rows before."""
-    sample, kernel, group = joint.sample, joint.kernel, joint.rows[start:]
+    sample = joint.sample
+    kernel = joint.kernel
+    group = joint.rows[start:]
     weights = joint.factor.backward(joint.factor.forward(sample.basis[joint.rows]))[start:]
     weights = weights[:, weights.any(axis=0)]
     variance = np.einsum("ij,ij->j", weights, sample.among(kernel, group) @ weights)
@@ -140,38 +180,18 @@ class Patch:
     column_of: Ints  #: for each slice, in its sample's values
 
 
-def prepare_patch(
-    job: Job,
-    whole: bool,
-    points: Floats,
-    values: Floats,
-    errors: Floats | None,
-    nugget: Floats,
-    signal: Floats,
-) -> Patch:
-    """Make a patch from part of a `Table`, with the `NoiseLevels` of its slices."""
-    noise = np.where(np.isnan(values), -1.0, nugget if errors is None else nugget + errors / signal)
-    order = canonical_order(
-        job.kernel.search_coordinates(points),
-        *values.T[:4],
-        noise[:, 0],
-        *points.T[len(job.kernel.space.axes) :],
-    )
-    samples, left_out = [], []
-    sample_of, column_of = np.zeros((2, values.shape[1]), dtype=np.intp)
+def prepare_patch(job: Job, series: list[Series]) -> Patch:
+    """Embed and compress the observations of one partition."""
+    samples = []
+    left_out = []
+    sample_of, column_of = np.zeros((2, sum(len(one.slices) for one in series)), dtype=np.intp)
     with one_blas_thread():
-        for index, slices in enumerate(group_columns(noise)):
-            sample_of[slices], column_of[slices] = index, np.arange(len(slices))
-            rows = order[noise[order, slices[0]] >= 0]
-            where = points[rows]
-            sample = Sample.of(
-                job.kernel, where, noise[rows, slices[0]], job.basis(where), values[rows][:, slices]
-            )
-            sample = _merge_exact_repeats(sample)
-            if not whole:
-                sample, equations = _condensed(job, sample)
-                left_out.append(equations)
+        for index, one in enumerate(series):
+            sample_of[one.slices] = index
+            column_of[one.slices] = np.arange(len(one.slices))
+            sample, equations = _condensed(job, job.sample(one))
             samples.append(sample)
+            left_out.append(equations)
     return Patch(samples, left_out, sample_of, column_of)
 
 
@@ -179,26 +199,9 @@ def _condensed(job: Job, sample: Sample) -> tuple[Sample, Floats]:
     fewer, left_out = condense(job.kernel, sample, job.tolerance)
     # Condensed rows cannot be averaged, which does more for a crowd unless few of them are left.
     if len(sample) > len(fewer) > len(sample) / 6 and len(crowded_rows(job.kernel, sample)):
-        fewer, left_out = sample, np.zeros_like(left_out)
-    return replace(fewer, spacing=thinning_scales(fewer.places)), left_out
-
-
-def _merge_exact_repeats(sample: Sample) -> Sample:
-    """Replace noise-free observations of one kind at one place by their mean."""
-    if sample.noise.all():
-        return sample
-    apart = np.where(sample.noise > 0, np.arange(len(sample)), -1)
-    key = np.column_stack([np.round(sample.features, 8), apart])
-    _, first, group, count = np.unique(
-        key, axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-
-    def mean(columns: Floats) -> Floats:
-        total = np.zeros((len(first), columns.shape[1]))
-        np.add.at(total, group.ravel(), columns)
-        return total / count[:, None]
-
-    return replace(sample.take(first), basis=mean(sample.basis), values=mean(sample.values))
+        fewer = sample
+        left_out = np.zeros_like(left_out)
+    return fewer.spaced(), left_out
 
 
 def gather_patches(patches: Sequence[Patch]) -> Iterator[tuple[Ints, Sample]]:
@@ -208,20 +211,16 @@ def gather_patches(patches: Sequence[Patch]) -> Iterator[tuple[Ints, Sample]]:
         yield slices, Sample.join([replace(part, values=part.values[:, columns]) for part, columns in parts])
 
 
-def _by_slice(equations: Floats) -> Floats:
-    """``F' C^-1 [F, d]`` with many columns of data, as one such matrix for each."""
-    terms = len(equations)
-    gram = np.broadcast_to(equations[:, :terms], (equations.shape[1] - terms, terms, terms))
-    return np.concatenate([gram, equations[:, terms:].T[:, :, None]], axis=2)
-
-
 def average_patches(job: Job, tolerance: float, *patches: Patch) -> Patch:
     """One patch that says as much about the mean as these do, in fewer rows if they crowd."""
-    samples, left_out, terms = [], [], job.basis.size
+    samples = []
+    left_out = []
+    terms = job.basis.size
     sample_of, column_of = np.zeros((2, len(patches[0].sample_of)), dtype=np.intp)
     with one_blas_thread():
         for index, (slices, sample) in enumerate(gather_patches(patches)):
-            sample_of[slices], column_of[slices] = index, np.arange(len(slices))
+            sample_of[slices] = index
+            column_of[slices] = np.arange(len(slices))
             samples.append(averaged_for_mean(job, sample, tolerance))
             parts = [
                 p.left_out[p.sample_of[slices[0]]][:, np.r_[:terms, terms + p.column_of[slices]]]
@@ -233,16 +232,18 @@ def average_patches(job: Job, tolerance: float, *patches: Patch) -> Patch:
 
 def patch_equations(job: Job, tolerance: float, share: int, shares: int, *patches: Patch) -> Floats:
     """One share of what the last patch adds to each slice's normal equations, given the patches before it."""
-    own, terms = patches[-1], job.basis.size
+    own = patches[-1]
+    terms = job.basis.size
     result = np.zeros((len(own.sample_of), terms, terms + 1))
     with one_blas_thread():
         for slices, sample in gather_patches(patches):
             index = own.sample_of[slices[0]]
-            if count := len(own.samples[index]):
+            count = len(own.samples[index])
+            if count:
                 earlier = len(sample) - count
-                result[slices] = _by_slice(normal_equations(job, sample, earlier, tolerance, share, shares))
+                result[slices] = by_slice(normal_equations(job, sample, earlier, tolerance, share, shares))
                 if not share:
-                    result[slices] += _by_slice(own.left_out[index])[own.column_of[slices]]
+                    result[slices] += by_slice(own.left_out[index])[own.column_of[slices]]
     return result
 
 
@@ -250,14 +251,5 @@ def estimate_mean(job: Job, slices: int, *equations: Floats) -> TrendEstimate:
     return TrendEstimate.solve(sum(equations, np.zeros((slices, job.basis.size, job.basis.size + 1))))
 
 
-def solve_whole(job: Job, patch: Patch) -> list[tuple[Ints, KrigingPredictor]]:
-    """One global solve for each set of slices with the same gaps."""
-    solved = []
-    for slices, sample in gather_patches([patch]):
-        # A large solve runs alone, ahead of every block, so BLAS may have all the cores.
-        with nullcontext() if len(sample) > 2000 else one_blas_thread():
-            system = KrigingSystem(job.kernel, sample, np.arange(len(sample)))
-            solved.append(
-                (slices, KrigingPredictor(system, TrendEstimate.solve(_by_slice(system.normal_equations()))))
-            )
-    return solved
+#: The most patches of one crowd that are summarised together.
+_RUN = 32

@@ -14,7 +14,7 @@ from dask.callbacks import Callback
 from dask.utils import key_split
 
 import xr_objmap as om
-from tests.tiles.cases import CASES, floats, square, uniform
+from tests.solvers.cases import CASES, floats, square, uniform
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +115,7 @@ def test_a_global_solve_past_the_memory_limit_is_refused_at_the_call(case):
 def test_query_planning_gives_the_same_map(expected, tmp_path):
     # The setting is read when dask.array is imported, so it needs a process of its own.
     script = (
-        "import sys, numpy, dask.array; from tests.tiles.cases import floats\n"
+        "import sys, numpy, dask.array; from tests.solvers.cases import floats\n"
         "assert dask.array.array_expr_enabled()\n"
         "mapped = floats(1500, 0, cells=96, mean='linear').map().compute()\n"
         "numpy.save(sys.argv[1], [mapped.v, mapped.v_error])"

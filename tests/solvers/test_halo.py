@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.tiles.cases import square
-from tests.tiles.dense import Case, assert_within, single
+from tests.solvers.cases import square
+from tests.solvers.dense import Case, assert_within, single
 from xr_objmap.solvers.tiled import halo, tiling
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.tiles.cases import CASES, floats, tracks
-from tests.tiles.dense import assert_within, seams
+from tests.solvers.cases import CASES, floats, tracks
+from tests.solvers.dense import assert_within, seams
 
 SOME = slice(None, None, 5)
 

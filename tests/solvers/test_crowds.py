@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 
 import xr_objmap as om
-from tests.tiles.cases import square, uniform
-from tests.tiles.dense import Case, Part, assert_within, single
+from tests.solvers.cases import square, uniform
+from tests.solvers.dense import Case, Part, assert_within, single
 from xr_objmap.kernels.anisotropy import Metric
 from xr_objmap.kernels.base import Kernel
 from xr_objmap.kernels.correlations import Correlation, Term
+from xr_objmap.kernels.functionals import Functionals
 from xr_objmap.numerics.geometry import Space
 from xr_objmap.numerics.neighbours import thinning_scales
 from xr_objmap.solvers.kriging import Sample
-from xr_objmap.solvers.tiled import halo, plan
+from xr_objmap.solvers.tiled import averages, halo, solver
 from xr_objmap.solvers.tiled.averages import CellAverages
 
 COUNT = 3000
@@ -65,7 +66,7 @@ def test_a_crowd_under_a_rough_covariance_is_within_tolerance(name):
 
 
 def test_crowds_of_several_patches_with_different_gaps_share_one_mean(monkeypatch):
-    monkeypatch.setattr(plan, "PATCH", 1600)
+    monkeypatch.setattr(solver, "PATCH", 1600)
     case = replace(crowd(mean="constant"), axes=square(400, 6))
     values = case.draw(3)
     values[np.arange(COUNT) % 3 == 0, 1] = np.nan
@@ -101,6 +102,7 @@ def test_the_order_of_a_crowd_does_not_change_its_map():
 
 def test_averages_that_cannot_be_split_enough_are_reported(monkeypatch):
     monkeypatch.setattr(halo, "LARGEST_TILE", 60)
+    monkeypatch.setattr(averages, "LARGEST_TILE", 60)
     case = replace(crowd(), axes={"y": np.array([50.0]), "x": np.array([150.0])})
     with pytest.warns(om.ObjmapWarning, match="stopped at 60 observations"):
         case.map().compute()
@@ -113,7 +115,9 @@ def test_every_view_of_a_pyramid_counts_each_observation_once(seed):
     shape = Correlation(lambda r2: np.exp(-np.sqrt(r2)), Metric(space, (1.0, 1.0)))
     kernel, points = Kernel(space, (Term(1.0, (shape,)),)), rng.normal(0, 0.1, (COUNT, 2))
     noise, values = rng.uniform(0.1, 1, COUNT), rng.normal(size=(COUNT, 1))
-    sample = replace(Sample.of(kernel, points, noise, points, values), spacing=thinning_scales(points))
+    sample = replace(
+        Sample.of(kernel, Functionals.at(points), noise, points, values), spacing=thinning_scales(points)
+    )
     pyramid = CellAverages.of(kernel, sample, 0.02)
     seen = pyramid.sample.take(pyramid.seen_from(rng.normal(0, 0.5, (1, 2))))
     assert len(seen) < COUNT

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import xr_objmap as om
-from tests.tiles.cases import floats, square, uniform
+from tests.solvers.cases import floats, square, uniform
 
 distributed = pytest.importorskip("distributed")
 
@@ -32,12 +32,6 @@ def case():
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_cluster_gives_the_same_map(client, case, lazy):
     mapped = case.map(case.dataset.chunk(obs=400) if lazy else None)
-    xr.testing.assert_allclose(mapped.compute(scheduler=client), mapped.compute(), rtol=0, atol=1e-11)
-
-
-def test_a_cluster_shares_one_block_among_its_workers(client):
-    mapped = floats(4000, 0, cells=40, mean="constant").map()
-    assert any(key[0].startswith("objmap_join") for key in mapped.v.data.dask)
     xr.testing.assert_allclose(mapped.compute(scheduler=client), mapped.compute(), rtol=0, atol=1e-11)
 
 

@@ -1,0 +1,224 @@
+"""The tiled solver, and the graph of its maps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.task_spec import TaskRef
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ...kernels.base import Kernel
+from ...kernels.basis import Basis
+from ...kernels.functionals import Functionals
+from ...numerics.arrays import Bools, Floats, Ints
+from ..base import Posterior, Prediction, Residuals
+from ..dense import DenseSolver, add_dense_run
+from ..integrals import Quadrature
+from ..kriging import Job, TrendEstimate, vecchia_factor
+from ..leave_out import against_mean, chi_squared, numbered_groups, without_groups
+from ..maps import MapGraph, SliceRun, build_map
+from ..source import Observations, ObservationSource, Partitions, Series, Table
+from ..target import Target
+from ..vecchia import scrambled_blocks
+from .leave_out import LARGE_GROUP, HeldOut
+from .local import map_tiles
+from .mean import (
+    MEAN_AT_ONCE,
+    Patch,
+    average_patches,
+    crowded_partitions,
+    estimate_mean,
+    halo_tolerance,
+    outline_of,
+    patch_equations,
+    prepare_patch,
+)
+
+#: The most observations in a partition.
+PATCH = 4096
+#: More patches than this are made twice, rather than all held from the trend until the map.
+_HELD = 32
+#: The tasks among which the trend of a small map is shared, and the fewest rows that are worth one.
+_TREND_TASKS = 8
+_TREND_ROWS = 700
+#: The Vecchia blocks that precondition a weighted sum: the first level, each block, and its neighbours.
+_PRECONDITIONER = (256, 128, 128)
+
+
+@dataclass(frozen=True)
+class TiledSolver:
+    """Local kriging about one global trend, within `tolerance` of a global solve in units of its error.
+
+    Slices with no more than `dense_up_to` observations get that global solve.
+    """
+
+    tolerance: float
+    dense_up_to: int = 0
+
+    def condition(self, kernel: Kernel, trend: Basis, data: ObservationSource) -> Posterior:
+        if data.summary.counts.max() <= self.dense_up_to:
+            return DenseSolver().condition(kernel, trend, data)
+        return TiledPosterior(self, Job(kernel, trend, self.tolerance), data)
+
+
+@dataclass(frozen=True)
+class TiledPosterior:
+    """See `Posterior`."""
+
+    solver: TiledSolver
+    job: Job
+    data: ObservationSource
+    exact: bool = False
+
+    def predict(self, target: Target, *, variance: bool, name: str = "map") -> list[Prediction]:
+        job = replace(self.job, error=variance)
+        return build_map(job, self.data, target, name, self.solver.dense_up_to, _add_run)
+
+    def trend(self) -> TrendEstimate:
+        graph = MapGraph(self.job, self.data, "check")
+        run = SliceRun(0, 0, slice(0, graph.summary.counts.size), dense=False)
+        if not self.job.basis.size:
+            return estimate_mean(self.job, run.size)
+        graph.runs = [run]
+        return graph.compute(_add_trend(graph, run, _add_patches(graph, run)))  # type: ignore[no-any-return]
+
+    def leave_out(
+        self, groups: Ints | None = None, *, wanted: Bools | None = None, test: bool = True
+    ) -> Residuals:
+        observations = self.data.observations()
+        labels = numbered_groups(groups, len(observations))
+        large = np.bincount(labels) > LARGE_GROUP * len(labels)
+        tiled = ~large[labels]
+        if wanted is not None:
+            tiled &= np.isin(labels, labels[wanted])
+        mean = self.trend()
+        sample = self.job.sample_of_each(observations).about(mean)
+        held_out = HeldOut.of(self.job, sample, np.ones(len(sample), dtype=bool), np.where(tiled, labels, -1))
+        values = np.full_like(observations.values, np.nan)
+        variance = np.full(len(observations), np.nan)
+        if tiled.any():
+            values[tiled], variance[tiled] = without_groups(held_out.residuals(), labels[tiled], mean)
+        for label in np.flatnonzero(large):
+            rows = np.flatnonzero(labels == label)
+            rest = Table.of(observations.take(np.flatnonzero(labels != label)))
+            again = self.solver.condition(self.job.kernel, self.job.basis, rest).withhold(
+                observations.take(rows)
+            )
+            values[rows] = again.values
+            variance[rows] = again.variance
+        if not test:
+            return Residuals(values, variance, np.full(values.shape[1], np.nan), 0)
+        return Residuals(values, variance, *chi_squared(held_out.whitened(), self.job.basis.size))
+
+    def withhold(self, withheld: Observations) -> Residuals:
+        known = self.data.observations()
+        mean = self.trend()
+        sample = self.job.sample_of_each(known.join(withheld)).about(mean)
+        usable = np.arange(len(sample)) < len(known)
+        found = HeldOut.of(self.job, sample, usable, np.where(usable, -1, 0)).residuals()
+        return Residuals(*against_mean(found, mean), len(withheld))
+
+    def integrate(self, over: Quadrature) -> Prediction:
+        """By conjugate gradients, with a Vecchia factor as the preconditioner."""
+        sample = self.job.sample(self.data.observations())
+        factor = vecchia_factor(self.job.kernel, sample, scrambled_blocks(sample.places, *_PRECONDITIONER))
+        shape = (len(sample), len(sample))
+        covariance = LinearOperator(shape, over.covariance_of(sample), dtype=float)
+        inverse = LinearOperator(shape, factor.solve, dtype=float)
+
+        def solve(right: Floats) -> Floats:
+            close = 1e-4 * self.job.tolerance
+            return np.column_stack(
+                [cg(covariance, b, rtol=close, maxiter=200, M=inverse)[0] for b in right.T]
+            )
+
+        return Prediction(*over.estimate(sample, solve))
+
+
+def _add_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskRef]:
+    """Add the tasks that prepare the patches, find the trend, and map each block from the patches near it."""
+    if run.dense:
+        return add_dense_run(graph, run)
+    patches = _add_patches(graph, run)
+    mean = _add_trend(graph, run, patches)
+    if graph.job.basis.size and len(patches) > _HELD:
+        patches = [
+            graph.task("prepare_again", (run.number, i), _prepare_after, mean, graph.shared_job, series)
+            for i, series in enumerate(graph.read(run, PATCH))
+        ]
+    partitions = graph.partitions(run.group, PATCH)
+    maps = {}
+    for index, (block, box) in graph.blocks.items():
+        near = (patches[i] for i in partitions.within(box, graph.job.reach))
+        maps[index] = graph.task("map", (run.number, *index), map_tiles, graph.shared_job, block, mean, *near)
+    return maps
+
+
+def _add_patches(graph: MapGraph, run: SliceRun) -> list[TaskRef]:
+    return [
+        graph.task("prepare", (run.number, i), prepare_patch, graph.shared_job, series)
+        for i, series in enumerate(graph.read(run, PATCH))
+    ]
+
+
+def _prepare_after(_: object, job: Job, series: list[Series]) -> Patch:
+    return prepare_patch(job, series)
+
+
+def _add_trend(graph: MapGraph, run: SliceRun, patches: list[TaskRef]) -> TaskRef:
+    """Add the tasks that give each patch's part of the trend's normal equations, and solve them."""
+    job = graph.shared_job
+    if not graph.job.basis.size:
+        return graph.task("mean", (run.number,), estimate_mean, job, run.size)
+    partitions = graph.partitions(run.group, PATCH)
+    tolerance: TaskRef | float = 0.0
+    most_shares = 1
+    if graph.summary.counts[run.group, run.columns].max() > MEAN_AT_ONCE:
+        tolerance = _add_gauge(graph, run, partitions)
+        partitions, patches = _add_averages(graph, run, partitions, patches, tolerance)
+        most_shares = _TREND_TASKS // (len(graph.runs) * len(patches))
+    equations = []
+    for i, (rows, box) in enumerate(zip(partitions.rows, partitions.boxes, strict=True)):
+        before = [patches[j] for j in partitions.within(box, graph.job.reach) if j <= i]
+        shares = max(min(most_shares, len(rows) // _TREND_ROWS), 1)
+        for share in range(shares):
+            index = (run.number, i, share)
+            equations.append(
+                graph.task("weigh", index, patch_equations, job, tolerance, share, shares, *before)
+            )
+    return graph.task("mean", (run.number,), estimate_mean, job, run.size, *equations)
+
+
+def _add_gauge(graph: MapGraph, run: SliceRun, partitions: Partitions) -> TaskRef:
+    """Add the task that finds how closely the trend must be estimated."""
+    outline = graph.find("outline", (run.group,))
+    if outline is None:
+        at = outline_of(graph.job.kernel, graph.source, partitions)
+        outline = graph.task(
+            "outline", (run.group,), Functionals.at, at.position, at.tags if at.tagged else None
+        )
+    counts = graph.summary.counts[run.group, run.columns]
+    present = float(counts[counts > 0].min() / graph.summary.rows[run.group])
+    nugget = float(graph.summary.nugget[run.group, run.columns].max())
+    return graph.task(
+        "gauge", (run.number,), halo_tolerance, graph.shared_job, outline, nugget, present, graph.outline
+    )
+
+
+def _add_averages(
+    graph: MapGraph, run: SliceRun, partitions: Partitions, patches: list[TaskRef], tolerance: TaskRef
+) -> tuple[Partitions, list[TaskRef]]:
+    """Add the tasks that put one patch in the place of each crowd, for the trend alone."""
+    if run.group not in graph.crowds:
+        graph.crowds[run.group] = crowded_partitions(graph.job.kernel, graph.source, partitions)
+    crowds = graph.crowds[run.group]
+    if not crowds:
+        return partitions, patches
+    made = list(patches)
+    for crowd in crowds:
+        members = (patches[i] for i in crowd)
+        index = (run.number, crowd[0])
+        made[crowd[0]] = graph.task(
+            "summarise", index, average_patches, graph.shared_job, tolerance, *members
+        )
+    merged = sorted(crowds + [[i] for i in set(range(len(patches))).difference(*crowds)])
+    return partitions.merged(merged), [made[members[0]] for members in merged]
