@@ -75,7 +75,9 @@ class SpatialCovariance:
     def _factor(self) -> VecchiaFactor:
         kernel = self.kernel
         assert kernel is not None
-        blocks = scrambled_blocks(kernel.search_coordinates(self.points), _FIRST, _BLOCK, _NEIGHBOURS)
+        blocks = scrambled_blocks(
+            kernel.search_coordinates(self.points), _FIRST, _BLOCK, _NEIGHBOURS, _NEIGHBOURS // 2
+        )
         return VecchiaFactor(partial(_factorise, replace(self), _JITTER * kernel.variance), blocks)
 
 

@@ -16,14 +16,24 @@ import numpy as np
 from ...exceptions import warn
 from ...kernels.base import Kernel
 from ...kernels.float32 import Float32Covariance
-from ...numerics.arrays import Floats, Ints, ranked, smallest
+from ...numerics.arrays import Floats, Ints, ranked, smallest, spaced
 from ...numerics.geometry import Space, squared_distance
-from ..kriging import PIECE, KrigingSystem, Sample
+from ..kriging import PIECE, Job, KrigingSystem, Sample
 
 #: The most observations in one tile: about 250 MB of factor.
 LARGEST_TILE = 8000
 #: The fewest rows that are scored for each round of growth.
 _EXAMINED = 1000
+
+
+#: Where to look for a typical target, as parts of their number. Golden steps fall in with no grid's rows.
+_TYPICAL = (0.5 + (sqrt(5) - 1) / 2 * np.arange(-3, 4)) % 1
+#: What one target may miss, in squared tolerances. A tile's edge misses less, having the tile on one side.
+_MISSED = 1.5
+#: The rows that are tried first in measuring a halo, and the most. Where more are needed, it is cheaper to let
+#: tiles choose the useful ones as they grow than to give every tile all the nearest.
+_TRIED_FIRST = 150
+_TRIED_MOST = 600
 
 
 @dataclass(frozen=True)
@@ -101,6 +111,37 @@ class HaloSize:
 
     def learn_distant(self, count: int) -> None:
         self.distant = (self.distant + count) / 2
+
+    def measure(self, job: Job, sample: Sample, sources: Floats, targets: Floats, features: Floats) -> None:
+        """Start from what a typical target needs, if the data round it are even.
+
+        The places of the sample, `sources`, and of the `targets` have a row for each direction.
+        """
+        # Along a line halos are small. In a volume the nearest rows are a wasteful choice, so growing pays.
+        if len(job.kernel.space.axes) != 2 or len(sample) < _TRIED_MOST:
+            return
+        tried = targets[:, (_TYPICAL * targets.shape[1]).astype(np.intp)]
+        away = squared_distance(tried.T, sources.T)
+        typical = np.argsort([ranked(row, _TRIED_FIRST) for row in away], kind="stable")[len(away) // 2]
+        place = tried[:, [typical]]
+        distance = np.sqrt(away[typical])
+        nearest = smallest(distance, _TRIED_MOST)
+        if not is_even(job.kernel, place, sources.take(nearest[:_TRIED_FIRST], axis=1), distance):
+            return
+        close = np.flatnonzero(squared_distance(place.T, targets.T)[0] <= away[typical, nearest[10]])
+        probes = Probes.at(job.kernel, sample, features[spaced(close, 12)])
+        system = KrigingSystem(job.kernel, sample, nearest[:0])
+        whitened: Floats = np.empty((0, len(probes.variance)))
+        while len(whitened) < len(nearest):
+            size = len(whitened)
+            added = nearest[size : max(2 * size, _TRIED_FIRST)]
+            system.add(added)
+            whitened = system.factor.forward(np.vstack([whitened, probes.covariance(added)]), size)
+            beyond = probe_norm(probes.gains(whitened)[0][::-1].cumsum(axis=0))
+            needed = int(np.count_nonzero(beyond > _MISSED * job.tolerance**2))
+            if needed < 0.6 * len(whitened):  # many rows after those explain next to nothing
+                self.neighbours = max(self.neighbours, needed)
+                return
 
 
 def initial_neighbours(distance: Floats, spacing: Floats, count: int) -> Ints:

@@ -80,6 +80,8 @@ class Tiling:
         space = job.kernel.space
         self.blended = [len(space.axes) == 1 or d not in ("z", "time") for d in space.directions]
         self.size = HaloSize.starting(space, per_axis=30.0)
+        if self.averages is None:
+            self.size.measure(job, sample, self.sources, targets.places, targets.features)
 
     def __iter__(self) -> Iterator[tuple[Area, Neighbourhood]]:
         count = len(self.targets)
