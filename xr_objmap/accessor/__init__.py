@@ -5,11 +5,12 @@ import xarray as xr
 from ..plot import Plots
 from .assimilation import AssimilationVerbs
 from .empirical import EmpiricalVerbs
+from .fitting import FittingVerbs
 from .mapping import MappingVerbs
 from .validation import ValidationVerbs
 
 
-class Objmap(MappingVerbs, ValidationVerbs, EmpiricalVerbs, AssimilationVerbs):
+class Objmap(FittingVerbs, MappingVerbs, ValidationVerbs, EmpiricalVerbs, AssimilationVerbs):
     """Objective mapping of the observations in a Dataset. No verb changes its input.
 
     The verbs share these arguments.
