@@ -20,6 +20,41 @@ _STEP = 1 / 256
 Shape = Callable[[Floats], Floats]
 
 
+def gaussian(r2: Floats) -> Floats:
+    """``exp(-r**2)``, capped so that no result is subnormal, which would slow every product with it."""
+    np.negative(r2, out=r2)
+    floor = -230.0 if r2.dtype == np.float64 else -30.0
+    if r2.size and r2.min() < floor:
+        np.maximum(r2, floor, out=r2)
+    return np.exp(r2, out=r2)
+
+
+def markov(r2: Floats) -> Floats:
+    """``(1 + r) * exp(-r)``."""
+    r = np.sqrt(r2, out=r2)
+    decay = np.negative(r)
+    np.exp(decay, out=decay)
+    r += 1.0
+    r *= decay
+    return r
+
+
+def exponential(r2: Floats) -> Floats:
+    """``exp(-r)``."""
+    r = np.sqrt(r2, out=r2)
+    return np.exp(np.negative(r, out=r), out=r)
+
+
+def spherical(r2: Floats) -> Floats:
+    """``1 - 1.5 r + 0.5 r**3`` up to ``r = 1``, and zero beyond."""
+    r = np.sqrt(np.minimum(r2, 1.0, out=r2))
+    r2 -= 3.0
+    r2 *= r
+    r2 *= 0.5
+    r2 += 1.0
+    return r2
+
+
 class _Lookup:
     """A cubic spline in the logarithm of the squared separation: far faster than a Bessel function."""
 
