@@ -17,8 +17,8 @@ Variables = dict[Hashable, xr.Variable]
 SINCE = re.compile(r"(?i) since | (?:after|from|ref|@) (?=\d+-\d)")
 #: Words that mark a variable as being about another one.
 _ANCILLARY = re.compile(
-    r"qc\d*|qcf|q?flags?|wodflag|qual|quality|errs?|errors?|std|stdev|stddev|sd|uncertainty|unc|bnds|bounds"
-    r"|count|sigfigs|outlier|mask|covariance"
+    r"qc\d*|qcf|q?flags?|wod(profile)?flag|origflag|qartod|qual|quality|errs?|errors?|std|stdev|stddev|sd"
+    r"|uncertainty|unc|bnds|bounds|count|sigfigs|outlier|mask|covariance"
 )
 _IDENTIFIER = re.compile(
     r"ids?|\w*index|idx|no|num|number|nbr|stnnbr|castno|sampno|btlnbr|expocode|wmo|unnamed|code"
@@ -138,13 +138,18 @@ def _holds_decimal_text(variable: xr.Variable) -> bool:
     return sum(bool(re.fullmatch(r"[-+]?\d*[.,]\d+", cell)) for cell in cells) > len(cells) / 2
 
 
+def is_label(name: Hashable) -> bool:
+    """Whether a name is such as identifiers have."""
+    return any(_IDENTIFIER.fullmatch(part) or _THING.fullmatch(part) for part in words(name))
+
+
 def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
     """Whether a variable holds floating-point values that are no identifiers, flags or errors."""
     parts = words(name)
     plain = dequantified(variable)[0]
     if not plain.ndim or not plain.size or is_ancillary(name, plain) or _METADATA.search(" ".join(parts)):
         return False
-    labelling = any(_IDENTIFIER.fullmatch(part) or _THING.fullmatch(part) for part in parts)
+    labelling = is_label(name)
     if not pd.api.types.is_float_dtype(plain.dtype):
         return not labelling and _holds_decimal_text(plain)
     if plain.chunks is None and plain.size < 1e6 and plain.isnull().all():
