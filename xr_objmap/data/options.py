@@ -27,6 +27,7 @@ class Options:
     batch: Hashable | Sequence[Hashable] | None = None
     coords: Overrides | None = None
     tolerance: float = 0.02
+    coast: Any = None  #: a DataArray, True for the global shoreline, False for none, None for any stored one
 
     def __post_init__(self) -> None:
         if not isinstance(self.covariance, Covariance | xr.Dataset | None):
@@ -34,6 +35,13 @@ class Options:
                 "covariance= takes a model, such as om.Markov(length='80 km') + om.Noise(), or a fitted "
                 f"Dataset, not {self.covariance!r}."
             )
+        if not isinstance(self.coast, xr.DataArray | bool | np.bool_ | None):
+            raise ObjmapError(
+                "coast= takes a DataArray that is true on water, a DataArray of depth or elevation, or True "
+                f"for the global shoreline, not a {type(self.coast).__name__}."
+            )
+        if isinstance(self.coast, np.bool_):
+            object.__setattr__(self, "coast", bool(self.coast))
         if not isinstance(self.coords, Mapping | None):
             raise ObjmapError(f"coords= takes a mapping such as {{'x': 'distance'}}, not {self.coords!r}.")
         for name in (self.coords or {}).values():
@@ -52,6 +60,7 @@ class MapOptions:
     include_noise: bool = False
     outputs: Sequence[str] = ("error",)  #: what is to be returned beside the estimate
     offered: Sequence[str] = OUTPUTS
+    bathymetry: Any = None  #: the result is NaN below it
 
     def __post_init__(self) -> None:
         if not isinstance(self.include_noise, Integral | np.bool_):

@@ -5,15 +5,25 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import prod
 from operator import add, mul
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..numerics.arrays import Floats
 from ..numerics.geometry import EARTH_RADIUS_KM, Space, squared_distance
-from ..numerics.grid import Surface
+from ..numerics.grid import Surface, SurfaceProduct
 
 _UPPER = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
+
+
+class Warp(Protocol):
+    """More coordinates for each point, in lengths. Straight distance in them adds to the separation."""
+
+    @property
+    def width(self) -> int: ...
+
+    def __call__(self, points: Floats, partial: tuple[int, ...] = ()) -> Floats:
+        """The coordinates, or a partial derivative of them by some columns of the points."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class Metric:
     `lengths` has one value for each axis, infinite where the correlation is constant. `angle` is in radians
     and `velocity` is per unit of time, for each axis. Each length may vary by its entry of `scales`, and the
     variance by `size`. Then ``S`` is the mean of the two points' shape matrices (Paciorek and Schervish
-    2006).
+    2006). `warps` add dimensions to the space, which keeps valid any family that is so in all dimensions.
     """
 
     space: Space
@@ -31,7 +41,8 @@ class Metric:
     angle: float = 0.0
     velocity: tuple[float, ...] = ()
     scales: tuple[Surface | None, ...] = ()
-    size: Surface | None = None
+    size: Surface | SurfaceProduct | None = None
+    warps: tuple[Warp, ...] = ()
 
     @property
     def varies(self) -> bool:
@@ -92,13 +103,24 @@ class Metric:
         return np.r_[[extent[0]] * 3, extent[flat:]] if space.sphere else extent
 
     @property
+    def euclidean(self) -> int:
+        """Number of leading columns that are coordinates: the position, and then the `warps`."""
+        return len(self.space.directions) + sum(warp.width for warp in self.warps)
+
+    def warped(self, points: Floats, partial: tuple[int, ...] = ()) -> Floats:
+        """The columns of the `warps`, or a partial derivative of them."""
+        return np.hstack([np.empty((len(points), 0)), *(warp(points, partial) for warp in self.warps)])
+
+    @property
     def width(self) -> int:
         """Number of columns that `embed` gives."""
-        return len(self.space.directions) + 9 * self.curved + (2 + len(self._groups)) * self.varies
+        return self.euclidean + 9 * self.curved + (2 + len(self._groups)) * self.varies
 
     def embed(self, points: Floats) -> Floats:
         """What `separation` needs to know of each point."""
         scaled = self.space.cartesian(points) @ self.transform
+        if self.warps:
+            scaled = np.hstack([scaled, self.warped(points)])
         return scaled if self.linear else np.hstack([scaled, self.local(points)])
 
     def local(self, points: Floats) -> Floats:
@@ -131,7 +153,7 @@ class Metric:
         The columns of the embedded points are arrays that broadcast, or jets. Where the lengths vary, as east
         and north ones do on the sphere, this is the construction of Paciorek and Schervish (2006).
         """
-        n = len(self.space.directions)
+        n = self.euclidean
         first = self.width - len(self._groups)
         steps = {i: a[i] - b[i] for i in range(3 if self.curved else 0, n)}
         squares = {i: step * step for i, step in steps.items()}
@@ -150,11 +172,12 @@ class Metric:
 
     def _on_sphere(self, a: Sequence[Any], b: Sequence[Any]) -> tuple[Any, Any]:
         """A travelling speed shears each shape in time, which its Schur complement eliminates."""
-        n = len(self.space.directions)
+        n = self.euclidean
+        time = len(self.space.directions) - 1
         h = [a[i] - b[i] for i in range(3)]
         s = [a[i] + b[i] for i in range(n, n + 6)]
         if any(self.velocity):
-            lag = a[n - 1] - b[n - 1]
+            lag = a[time] - b[time]
             va = [a[i] * 0.5 for i in range(n + 6, n + 9)]
             vb = [b[i] * 0.5 for i in range(n + 6, n + 9)]
             h = [h[i] - (va[i] + vb[i]) * lag for i in range(3)]

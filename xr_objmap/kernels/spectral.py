@@ -270,8 +270,10 @@ class Draws:
     def _common(self, error: SharedError, at: Functionals, seed: tuple[int, ...]) -> Floats:
         """An error of variance one for each label."""
         labels = at.labels[:, error.label]
-        if error.decay is None:
-            return np.random.default_rng(seed).normal(size=(labels.max(initial=0) + 1, self.count))[labels]
+        if error.decay is None or np.isinf(error.decay.metric.lengths).all():
+            offsets = np.random.default_rng(seed).normal(size=(labels.max(initial=0) + 1, self.count))
+            size = None if error.decay is None else error.decay.metric.size
+            return offsets[labels] * (1.0 if size is None else np.sqrt(size(at.position))[:, None])
         decay = Kernel(self.kernel.space, (Term(1.0, (error.decay,)),))
         return prior_draw(decay, at.position, self.guides, seed, self.count, labels)
 

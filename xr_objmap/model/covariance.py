@@ -8,8 +8,22 @@ from math import prod
 from typing import Any, ClassVar, Literal
 
 from ..exceptions import ObjmapError, listed
+from . import units
 from .amount import Amount, Parameter
-from .parameters import ANGLE, NU, RATIO, STD, VARIANCE, Cross, Key, Numbers, Parameters, Varying
+from .parameters import (
+    ANGLE,
+    ASPECT,
+    NU,
+    RATIO,
+    SCALE,
+    STD,
+    VARIANCE,
+    Cross,
+    Key,
+    Numbers,
+    Parameters,
+    Varying,
+)
 
 _AXES = {"length": ("horizontal", "x", "y", "z", "time"), "velocity": ("x", "y")}
 
@@ -184,6 +198,11 @@ class Component(Covariance):
         return self._public("length")
 
     @property
+    def scale(self) -> Any:
+        """The DataArray that multiplies the standard deviation, or None."""
+        return self._public("scale")
+
+    @property
     def coupled(self) -> tuple[str, ...]:
         """The variables of its `Cross`, if it has one."""
         return self._parameters.coupled
@@ -220,6 +239,23 @@ class Component(Covariance):
                     f"The {key.name} of {type(self).__name__} cannot be negative, but is {amount!r}."
                 )
         self._set(numbers={**self._parameters.numbers, key: amount})
+
+    def _take_scale(self, given: Parameter) -> None:
+        if given is None:
+            return
+        varying = Varying.of(given, "scale")
+        if varying is None:
+            raise ObjmapError(
+                f"scale= takes a DataArray with coordinates and several values, not {given!r}. For one "
+                "size, give std=."
+            )
+        unit = varying.typical().units
+        if unit and units.factor(unit, "1") != 1:
+            raise ObjmapError(
+                f"scale= multiplies the standard deviation, so it has no units, but is in {unit!r}. Divide "
+                "it by a typical value, and remove its 'units' attribute."
+            )
+        self._set(fields={**self._parameters.fields, SCALE: varying})
 
     def _take_size(self, given: Mapping[Key, Parameter]) -> None:
         """Add whichever of the variance, the standard deviation or the ratio was given."""
@@ -261,8 +297,10 @@ class Component(Covariance):
             value = own.fields.get(key, amount)
             if key.axis:
                 arguments.setdefault(key.name, {})[key.axis] = value
-            elif not key.pair and (amount is not None or key == ANGLE):
+            elif not key.pair and (amount is not None or key in (ANGLE, ASPECT)):
                 arguments[key.name] = value
+        if SCALE in own.fields:
+            arguments["scale"] = own.fields[SCALE]
         return arguments | {name: value for name, value in vars(own.noise).items() if value}
 
     def __repr__(self) -> str:
@@ -289,6 +327,14 @@ def changed(part: Component, **changes: Any) -> Component:
 def with_numbers(part: Component, numbers: Numbers) -> Component:
     """A component with some numbers set or added."""
     return changed(part, numbers={**part._parameters.numbers, **numbers})
+
+
+def with_scale(part: Component, scale: Any) -> Component:
+    """A component whose standard deviation is multiplied by this DataArray, in place of any other."""
+    others = {key: one for key, one in part._parameters.fields.items() if key != SCALE}
+    result = changed(part, fields=others)
+    result._take_scale(scale)
+    return result
 
 
 def sum_of(terms: list[Covariance]) -> Covariance:

@@ -11,7 +11,7 @@ from ..kernels.correlations import Shape, fit_mixture, matern
 from ..numerics.arrays import Floats
 from .amount import Amount, Parameter, in_one_unit, is_quantity, units_of
 from .family import Family
-from .parameters import LENGTH, NU, VARIANCE, LagTable
+from .parameters import NU, LagTable
 
 
 class Gaussian(Family):
@@ -98,8 +98,12 @@ class Matern(Family):
         std: Parameter = None,
         angle: Parameter = 0,
         velocity: Mapping[str, Parameter] | None = None,
+        aspect: Parameter = 1,
+        scale: Parameter = None,
     ) -> None:
-        super().__init__(variance, length, std=std, angle=angle, velocity=velocity)
+        super().__init__(
+            variance, length, std=std, angle=angle, velocity=velocity, aspect=aspect, scale=scale
+        )
         order = None if nu is None else Amount.of(nu, "nu")
         if order is not None and not 0 < order.value <= 20:
             raise ObjmapError(f"nu must be above 0 and at most 20, but is {nu!r}. Beyond that, use Gaussian.")
@@ -127,9 +131,19 @@ class Tabulated(Family):
     ----------
     lag, covariance : array, quantity, DataArray or list of strings
         Two columns of the same length, such as those of ``binned_covariance``. Rows with NaN are skipped.
+    angle, aspect, scale
+        As for `Family`.
     """
 
-    def __init__(self, lag: Parameter, covariance: Parameter) -> None:
+    def __init__(
+        self,
+        lag: Parameter,
+        covariance: Parameter,
+        *,
+        angle: Parameter = 0,
+        aspect: Parameter = 1,
+        scale: Parameter = None,
+    ) -> None:
         lags, lag_units = _column(lag, "lag")
         values, value_units = _column(covariance, "covariance")
         if lags.ndim != 1 or lags.shape != values.shape:
@@ -149,9 +163,10 @@ class Tabulated(Family):
         size = float(values[lags.argmin()])
         table = LagTable(tuple(lags.tolist()), tuple(values.tolist()), lag_units, value_units)
         variance = size * fit_mixture(table.lag, table.covariance, 3).variance
-        self._set(
-            numbers={VARIANCE: Amount(variance, value_units), LENGTH: Amount(length, lag_units)}, table=table
+        super().__init__(
+            Amount(variance, value_units), Amount(length, lag_units), angle=angle, aspect=aspect, scale=scale
         )
+        self._set(table=table)
 
     def _shape(self, dimensions: int) -> Shape:
         mixture = fit_mixture(self._table.lag, self._table.covariance, dimensions)
@@ -164,13 +179,15 @@ class Tabulated(Family):
 
     def _arguments(self) -> dict[str, Any]:
         table = self._table
+        others = {k: v for k, v in super()._arguments().items() if k not in ("variance", "length")}
         return {
             "lag": [Amount(value, table.lag_units) for value in table.lag],
             "covariance": [Amount(value, table.covariance_units) for value in table.covariance],
+            **others,
         }
 
     def _public(self, name: str) -> Any:
-        return None
+        return None if name == "length" else super()._public(name)
 
     @property
     def _table(self) -> LagTable:

@@ -8,7 +8,7 @@ from ..kernels.correlations import Shape
 from ..numerics.arrays import Floats
 from .amount import Amount, Parameter
 from .covariance import Component
-from .parameters import ANGLE, STD, VARIANCE
+from .parameters import ANGLE, ASPECT, STD, VARIANCE
 
 
 class Family(Component):
@@ -27,6 +27,10 @@ class Family(Component):
         A DataArray varies in space.
     angle : float or None
         Turns the x axis counter-clockwise from east, in degrees.
+    aspect : float or None
+        The length along `angle` over that across it. `length` is then their geometric mean.
+    scale : DataArray
+        Multiplies the standard deviation. It has no units, and may vary along any mapped axis.
     velocity : mapping over ``"x"`` and ``"y"``
         The speed at which features travel.
     """
@@ -39,15 +43,32 @@ class Family(Component):
         std: Parameter = None,
         angle: Parameter = 0,
         velocity: Mapping[str, Parameter] | None = None,
+        aspect: Parameter = 1,
+        scale: Parameter = None,
     ) -> None:
         self._take_size({VARIANCE: variance, STD: std})
         self._take_by_axis("length", length)
         if angle is None or Amount.of(angle, "angle").value:
             self._take(ANGLE, angle)
+        self._take_aspect(aspect)
+        self._take_scale(scale)
         if velocity is not None:
             if not isinstance(velocity, Mapping) or any(getattr(v, "size", 1) > 1 for v in velocity.values()):
                 raise ObjmapError(f"velocity= takes a mapping such as {{'x': '-5 cm/s'}}, not {velocity!r}.")
             self._take_by_axis("velocity", velocity)
+
+    def _take_aspect(self, aspect: Parameter) -> None:
+        ratio = None if aspect is None else Amount.of(aspect, "aspect").to("1", "aspect", "a ratio")
+        if ratio == 1:
+            return
+        if ratio is not None and ratio <= 0:
+            raise ObjmapError(f"aspect is a ratio of two lengths, so it is positive, not {aspect!r}.")
+        if {"x", "y"} & {key.axis for key in self._parameters.named("length")}:
+            raise ObjmapError(
+                "aspect= cannot stand beside lengths for 'x' and 'y', which already give the ratio. Give one "
+                "'horizontal' length, or leave aspect= out."
+            )
+        self._take(ASPECT, ratio)
 
     @staticmethod
     def _correlation(r2: Floats) -> Floats:
@@ -62,6 +83,12 @@ class Family(Component):
     def velocity(self) -> Any:
         """The speed of features by axis, or None."""
         return self._public("velocity")
+
+    @property
+    def aspect(self) -> float | None:
+        """The length along `angle` over that across it, or None if to be fitted."""
+        aspect = self._parameters.numbers.get(ASPECT, Amount(1.0))
+        return None if aspect is None else aspect.value
 
     @property
     def angle(self) -> float | None:

@@ -22,7 +22,7 @@ from .covariance import (
     sum_of,
 )
 from .noise import Noise, is_nugget, noise_options
-from .parameters import ANGLE, LENGTH, POTENTIAL, STD, VARIANCE, Key, Parameters, Varying
+from .parameters import ANGLE, ASPECT, LENGTH, POTENTIAL, SCALE, STD, VARIANCE, Key, Parameters, Varying
 
 #: In sea water, for vertical lengths.
 _DBAR_PER_METRE = 1.01
@@ -226,7 +226,9 @@ class Frame:
                 )
             if not unmapped and (key.name != "velocity" or "time" in self.space.axes):
                 bound[VARIANCE if key == STD else key] = amount and Amount(self._bare(part, key, amount))
-        if not {_EAST, _NORTH} & bound.keys() or len(self.space.horizontal) < 2:
+        if _HORIZONTAL not in bound or len(self.space.horizontal) < 2:
+            bound.pop(ASPECT, None)
+        if not {_EAST, _NORTH, ASPECT} & bound.keys() or len(self.space.horizontal) < 2:
             bound.pop(ANGLE, None)
         varying = dict(parameters_of(part).fields)
         if LENGTH in varying:
@@ -260,7 +262,7 @@ class Frame:
                     )
                 axes = ["time"] if part.is_noise and units.measures(length.units, "s") else axes[:1]
             numbers |= {Key("length", axis): length for axis in axes}
-        if numbers.get(ANGLE, 0) is None and numbers.get(_HORIZONTAL, 0) is None:
+        if numbers.get(ANGLE, 0) is None and numbers.get(_HORIZONTAL, 0) is None and ASPECT not in numbers:
             # An angle means nothing with equal lengths, so asking for it asks for two.
             del numbers[_HORIZONTAL]
             numbers |= {_EAST: None, _NORTH: None}
@@ -276,7 +278,7 @@ class Frame:
 
     def _labelled(self, part: Component, carries_units: bool) -> Component:
         numbers: dict[Key, Amount | None] = {}
-        varying = {}
+        varying = {key: one for key, one in parameters_of(part).fields.items() if key == SCALE}
         for key, amount in parameters_of(part).numbers.items():
             unit = None
             if key.name == "variance":
@@ -307,7 +309,7 @@ def varying_field(part: Component, key: Key) -> tuple[Varying, int] | None:
         return next(
             ((varying[own], power) for own, power in ((VARIANCE, 1), (STD, 2)) if own in varying), None
         )
-    return (varying[key], 1) if key in varying else None
+    return (varying[key], 2 if key == SCALE else 1) if key in varying else None
 
 
 def _only(term: Covariance, name: str) -> Covariance:

@@ -38,6 +38,8 @@ class Noise(Component):
         With heavy tails the map is the most likely one, which outliers hardly move.
     dof : float
         The degrees of freedom of Student's distribution.
+    scale : DataArray
+        Multiplies the standard deviation. It has no units, and may vary along any mapped axis.
 
     Examples
     --------
@@ -59,6 +61,7 @@ class Noise(Component):
         on: str | None = None,
         distribution: str = "normal",
         dof: float = 4,
+        scale: Parameter = None,
     ) -> None:
         check_name(error, "error=")
         check_name(on, "on=")
@@ -72,8 +75,12 @@ class Noise(Component):
             self._take_by_axis("length", length)
         if self._parameters.fields:
             raise ObjmapError(
-                "Noise cannot vary in space as a DataArray. Name a variable with error= instead."
+                "Noise cannot vary in space as a DataArray. Name a variable with error= instead, or give "
+                "one size and scale=."
             )
+        if error is not None and scale is not None:
+            raise ObjmapError("Noise takes error= or scale=, not both. Multiply the errors themselves.")
+        self._take_scale(scale)
         if distribution not in DISTRIBUTIONS:
             raise ObjmapError(f"distribution= must be one of {listed(DISTRIBUTIONS)}, not {distribution!r}.")
         if not isinstance(dof, Real) or not 0 < float(dof) < float("inf"):

@@ -10,16 +10,16 @@ from ..exceptions import ObjmapError
 from ..kernels.anisotropy import Metric
 from ..kernels.base import Kernel
 from ..kernels.correlations import Correlation, Term
-from ..kernels.functionals import VALUE, LinearFunctional, SharedError
+from ..kernels.functionals import VALUE, Functionals, LinearFunctional, SharedError
 from ..numerics.arrays import Floats
 from ..numerics.geometry import KM_PER_DEGREE
-from ..numerics.grid import Surface
-from .covariance import Component, Covariance, components, length_axes, smoothness, value_of
+from ..numerics.grid import Surface, SurfaceProduct
+from .covariance import Component, Covariance, components, length_axes, parameters_of, smoothness, value_of
 from .families import Exponential
 from .family import Family
 from .frame import Frame, varying_field
 from .noise import POSITION, ROW, is_nugget, is_shared, label_key
-from .parameters import ANGLE, RATIO, VARIANCE, Key, check_definite
+from .parameters import ANGLE, ASPECT, RATIO, SCALE, VARIANCE, Key, check_definite
 
 #: Stands for "any number of dimensions" where a family is asked for a valid correlation.
 _EVERY_DIMENSION = 99
@@ -27,7 +27,11 @@ _EVERY_DIMENSION = 99
 
 def kernel_of(frame: Frame, bound: Covariance) -> Kernel:
     """The signal, and the errors that observations share."""
-    matrices = ((term, _matrix(frame, term)) for term in bound.terms if not term.is_noise)
+    matrices = (
+        (term, _matrix(frame, term) * prod(map(_mean_square_scale, term.factors)))
+        for term in bound.terms
+        if not term.is_noise
+    )
     signal = [(term, matrix) for term, matrix in matrices if matrix.any()]
     variances = sum((np.diag(matrix) for _, matrix in signal), np.zeros(len(frame.fields)))
     if not variances[0] > 0:
@@ -68,16 +72,47 @@ def channel_nuggets(frame: Frame, bound: Covariance, grows: frozenset[int]) -> t
     return growing, held
 
 
+def nugget_factors(frame: Frame, bound: Covariance, at: Functionals) -> Floats | None:
+    """What any ``scale=`` multiplies each row's nugget by, or None if no nugget has one.
+
+    The nugget is that of `channel_nuggets` and `nugget_of`, which take no account of a scale.
+    """
+    nuggets = [part for part in components(bound) if is_nugget(part)]
+    if not any(SCALE in parameters_of(part).fields for part in nuggets):
+        return None
+    plain = np.zeros(len(at))
+    scaled = np.zeros(len(at))
+    for part in nuggets:
+        if value_of(part, RATIO):
+            variances = _from_ratio(frame, part, kernel_of(frame, bound))
+        else:
+            variances = np.diag(_matrix(frame, part))
+        surface = _surface(frame, part, SCALE)
+        factor = _mean_square_scale(part) * (1.0 if surface is None else surface(at.position))
+        plain += variances[at.channel]
+        scaled += variances[at.channel] * factor
+    return np.divide(scaled, plain, out=np.ones(len(at)), where=plain > 0)
+
+
+def _mean_square_scale(part: Component) -> float:
+    """A kernel's variances are typical ones, so they take this, and its surfaces the rest of a scale."""
+    scale = parameters_of(part).fields.get(SCALE)
+    return 1.0 if scale is None else scale.typical(2).value ** 2
+
+
 def typical_variances(frame: Frame, term: Covariance, variance: float) -> Floats:
     """The order of a bound term's variances. `variance` is that of the data, if they are of one channel."""
     spreads = frame.spreads if len(frame.observed) > 1 else (variance,)
+    scale = prod(map(_mean_square_scale, term.factors))
     if term.is_noise:
-        return np.array([spreads[list(frame.observed).index(name)] for name in frame.names(term)])
+        return np.array([spreads[list(frame.observed).index(name)] for name in frame.names(term)]) / scale
     given = {axis: length for part in term.factors for axis, length in _lengths(frame, part).items()}
     lengths = np.array([given.get(axis, np.inf) for axis in frame.space.axes])
     if frame.space.sphere:
         lengths[: len(frame.space.horizontal)] /= KM_PER_DEGREE
-    return np.array([_explaining_variance(frame, name, spreads, lengths) for name in frame.names(term)])
+    return (
+        np.array([_explaining_variance(frame, name, spreads, lengths) for name in frame.names(term)]) / scale
+    )
 
 
 def _explaining_variance(frame: Frame, name: str, spreads: Sequence[float], lengths: Floats) -> float:
@@ -133,17 +168,23 @@ def _from_ratio(frame: Frame, part: Component, kernel: Kernel) -> Floats:
 def _shared_error(frame: Frame, part: Component, kernel: Kernel, first_family: Component) -> SharedError:
     key = label_key(part)
     decay = None
-    if length_axes(part):
+    if length_axes(part) or SCALE in parameters_of(part).fields:
         decay = _correlation(frame, part, first_family if key == POSITION else None)
     covariance = _matrix(frame, part) + np.diag(_from_ratio(frame, part, kernel))
+    covariance *= _mean_square_scale(part)
     return SharedError(frame.labels.index(key), covariance, decay, reaches=key not in (ROW, POSITION))
 
 
 def _lengths(frame: Frame, part: Component) -> dict[str, float]:
     """A bound component's length along each mapped axis that it has one for."""
-    return {
+    lengths = {
         axis: value_of(part, Key("length", key)) for key in length_axes(part) for axis in frame.spanned(key)
     }
+    aspect = value_of(part, ASPECT)
+    if aspect:
+        lengths["x"] *= aspect**0.5
+        lengths["y"] /= aspect**0.5
+    return lengths
 
 
 def _correlation(frame: Frame, part: Component, like: Component | None = None) -> Correlation:
@@ -175,13 +216,19 @@ def _correlation(frame: Frame, part: Component, like: Component | None = None) -
         )
     lengths = tuple(given.get(axis, np.inf) for axis in space.axes)
     angle = np.radians(value_of(part, ANGLE))
-    metric = Metric(space, lengths, angle, velocity, scales, _surface(frame, part, VARIANCE))
+    metric = Metric(space, lengths, angle, velocity, scales, _size(frame, part))
     dimensions = len(given)
     if metric.curved or scales:  # the construction for lengths that vary needs this
         dimensions = _EVERY_DIMENSION
     elif space.sphere and any(horizontal):
         dimensions += 3 - len(horizontal)
     return Correlation(family._shape(dimensions), metric, smoothness(family))
+
+
+def _size(frame: Frame, part: Component) -> Surface | SurfaceProduct | None:
+    """The variance at each place, over the typical one."""
+    found = tuple(filter(None, (_surface(frame, part, key) for key in (VARIANCE, SCALE))))
+    return SurfaceProduct(found) if len(found) > 1 else next(iter(found), None)
 
 
 def _surface(frame: Frame, part: Component, key: Key) -> Surface | None:

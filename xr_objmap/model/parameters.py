@@ -14,7 +14,7 @@ from .amount import Amount, as_names, is_quantity, units_of
 class Key(NamedTuple):
     """Names one number of a component: a constructor's argument, or one entry of it."""
 
-    name: Literal["variance", "std", "ratio", "length", "angle", "velocity", "nu"]
+    name: Literal["variance", "std", "ratio", "length", "angle", "velocity", "nu", "aspect", "scale"]
     axis: str = ""  #: of a mapping, such as a length's "time"
     pair: tuple[int, int] | None = None  #: of a `Cross`, in its upper triangle
 
@@ -30,6 +30,10 @@ RATIO = Key("ratio")
 LENGTH = Key("length")
 ANGLE = Key("angle")
 NU = Key("nu")
+ASPECT = Key("aspect")
+#: It is among a component's `fields`, and has no number.
+SCALE = Key("scale")
+CONTOUR = Key("length", "contour")
 #: A component's numbers, with None for those to be fitted.
 Numbers = Mapping[Key, Amount | None]
 
@@ -55,6 +59,31 @@ class LagTable:
     covariance_units: str | None
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Followed:
+    """What a family follows: a variable by `name`, or `fields`: one scalar, or the two parts of a flow."""
+
+    name: str | None = None
+    fields: tuple[Any, ...] = ()
+
+    @property
+    def is_flow(self) -> bool:
+        return len(self.fields) == 2
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Followed) or (self.name, self.is_flow) != (other.name, other.is_flow):
+            return False
+        return all(ours.equals(theirs) for ours, theirs in zip(self.fields, other.fields, strict=True))
+
+    def __hash__(self) -> int:
+        return hash((self.name, tuple(one.shape for one in self.fields)))
+
+    def __repr__(self) -> str:
+        if self.name is not None:
+            return repr(self.name)
+        return f"<a {'flow' if self.is_flow else 'field'} along {', '.join(map(str, self.fields[0].dims))}>"
+
+
 @dataclass(frozen=True)
 class Parameters:
     """All that defines a component. Binding, fitting, storage and printing work on this alone."""
@@ -64,6 +93,7 @@ class Parameters:
     coupled: tuple[str, ...] = ()  #: the variables of a `Cross`
     noise: NoiseOptions = field(default_factory=NoiseOptions)
     table: LagTable | None = None
+    follow: Followed | None = None
 
     @property
     def unknown(self) -> list[Key]:

@@ -194,6 +194,14 @@ class Scattered:
 Surface = Gridded | Scattered
 
 
+@dataclass(frozen=True)
+class SurfaceProduct:
+    factors: tuple[Surface, ...]
+
+    def __call__(self, points: Floats) -> Floats:
+        return prod((factor(points) for factor in self.factors), start=np.ones(len(points)))
+
+
 def onto_rows(chosen: Bools) -> Sparse:
     """The matrix that puts its columns, in order, on the `chosen` rows."""
     return scipy.sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
