@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..exceptions import ObjmapError, warn
-from ..kernels.correlations import Shape, fit_mixture, matern
-from ..numerics.arrays import Floats
+from ..kernels.correlations import Shape, exponential, fit_mixture, gaussian, markov, matern, spherical
 from .amount import Amount, Parameter, in_one_unit, is_quantity, units_of
 from .family import Family
 from .parameters import NU, LagTable
@@ -19,14 +18,7 @@ class Gaussian(Family):
 
     _smoothness = np.inf
 
-    @staticmethod
-    def _correlation(r2: Floats) -> Floats:
-        # Capped so that no result is subnormal, which would slow every product that it enters.
-        np.negative(r2, out=r2)
-        floor = -230.0 if r2.dtype == np.float64 else -30.0
-        if r2.size and r2.min() < floor:
-            np.maximum(r2, floor, out=r2)
-        return np.exp(r2, out=r2)
+    _correlation = staticmethod(gaussian)
 
 
 class Markov(Family):
@@ -42,36 +34,19 @@ class Markov(Family):
 
     _smoothness = 1.5
 
-    @staticmethod
-    def _correlation(r2: Floats) -> Floats:
-        r = np.sqrt(r2, out=r2)
-        decay = np.negative(r)
-        np.exp(decay, out=decay)
-        r += 1.0
-        r *= decay
-        return r
+    _correlation = staticmethod(markov)
 
 
 class Exponential(Family):
     """Matern covariance of order 1/2, ``variance * exp(-r)``: a rough field. See `Family`."""
 
-    @staticmethod
-    def _correlation(r2: Floats) -> Floats:
-        r = np.sqrt(r2, out=r2)
-        return np.exp(np.negative(r, out=r), out=r)
+    _correlation = staticmethod(exponential)
 
 
 class Spherical(Family):
     """``variance * (1 - 1.5 r + 0.5 r**3)`` up to ``r = 1``, and zero beyond. See `Family`."""
 
-    @staticmethod
-    def _correlation(r2: Floats) -> Floats:
-        r = np.sqrt(np.minimum(r2, 1.0, out=r2))
-        r2 -= 3.0
-        r2 *= r
-        r2 *= 0.5
-        r2 += 1.0
-        return r2
+    _correlation = staticmethod(spherical)
 
     def _shape(self, dimensions: int) -> Shape:
         if dimensions > 3:
