@@ -1,5 +1,6 @@
 """The interface of a solver. Every verb that solves goes through it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -62,6 +63,10 @@ class Posterior(Protocol):
 
     def integrate(self, over: Quadrature) -> Prediction:
         """A weighted sum of one output, for each slice."""
+        return self.integrate_each([over])[0]
+
+    def integrate_each(self, sums: Sequence[Quadrature]) -> list[Prediction]:
+        """Several weighted sums, for the cost of one solve."""
 
 
 class Solver(Protocol):

@@ -1,5 +1,6 @@
 """The exact solver: one Cholesky factorisation of all the observations' covariance."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from ..kernels.base import Kernel
 from ..kernels.basis import Basis
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.neighbours import compact_groups
-from .base import Prediction, Residuals
+from .base import Posterior, Prediction, Residuals
 from .integrals import Quadrature
 from .kriging import Job, KrigingPredictor, KrigingSystem, TrendEstimate, by_slice
 from .leave_out import (
@@ -44,7 +45,7 @@ class DenseSolver:
 
 
 @dataclass(frozen=True)
-class DensePosterior:
+class DensePosterior(Posterior):
     """See `Posterior`."""
 
     job: Job
@@ -88,12 +89,15 @@ class DensePosterior:
                 done = np.append(done, rows)
         return Residuals(*against_mean(found, mean), len(withheld))
 
-    def integrate(self, over: Quadrature) -> Prediction:
+    def integrate_each(self, sums: Sequence[Quadrature]) -> list[Prediction]:
         sample = self.job.sample(self.data.observations())
-        if not over.tolerance:
+        if not all(over.tolerance for over in sums):
             check_global_solve(len(sample))
         factor = KrigingSystem(self.job.kernel, sample, np.arange(len(sample))).factor
-        return Prediction(*over.estimate(sample, lambda right: factor.backward(factor.forward(right.copy()))))
+        return [
+            Prediction(*over.estimate(sample, lambda right: factor.backward(factor.forward(right.copy()))))
+            for over in sums
+        ]
 
     def _solve(self, observations: Observations, count: int) -> tuple[KrigingSystem, TrendEstimate]:
         """The system of the first `count` observations, with all the values taken about its trend."""

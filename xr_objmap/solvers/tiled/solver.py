@@ -1,5 +1,6 @@
 """The tiled solver, and the graph of its maps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,7 +62,7 @@ class TiledSolver:
 
 
 @dataclass(frozen=True)
-class TiledPosterior:
+class TiledPosterior(Posterior):
     """See `Posterior`."""
 
     solver: TiledSolver
@@ -116,6 +117,9 @@ class TiledPosterior:
         usable = np.arange(len(sample)) < len(known)
         found = HeldOut.of(self.job, sample, usable, np.where(usable, -1, 0)).residuals()
         return Residuals(*against_mean(found, mean), len(withheld))
+
+    def integrate_each(self, sums: Sequence[Quadrature]) -> list[Prediction]:
+        return [self.integrate(over) for over in sums]
 
     def integrate(self, over: Quadrature) -> Prediction:
         """By conjugate gradients, with a Vecchia factor as the preconditioner."""
