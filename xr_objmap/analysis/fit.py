@@ -34,12 +34,13 @@ from ..model.covariance import (
 )
 from ..model.families import Exponential, Gaussian, Markov, Matern
 from ..model.frame import Frame
-from ..model.noise import POSITION, Noise
-from ..model.numeric import kernel_of
+from ..model.noise import POSITION, Noise, is_nugget
+from ..model.numeric import kernel_of, nugget_factors
 from ..model.parameters import VARIANCE, Key, Varying
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
 from ..numerics.geometry import KM_PER_DEGREE, longitude_span
+from ..solvers.source import Table
 
 #: What a fit chooses among, from rough to smooth.
 FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
@@ -85,7 +86,8 @@ def fit_model(
             )
 
     open_ = sum(len(parameters_of(part).unknown) for part in components(models[0]))
-    data = FittingData.of(frame, observed.basis, observed.table, open_)
+    table = with_noise_scale(observed.table, frame, _equal_nuggets(models[0]))
+    data = FittingData.of(frame, observed.basis, table, open_)
     choosing = method == "likelihood" and len(models) > 1 and problem.cast_errors
     if choosing and (casts := with_casts(observed)) is not None:
         say("testing for an error that is common to each position")
@@ -115,6 +117,22 @@ def fit_model(
     return replace(
         fit_record(problem, bound, held, method, slices, 1.0 if scales is None else scales), local=local
     )
+
+
+def with_noise_scale(table: Table, frame: Frame, bound: Covariance) -> Table:
+    """A table whose rows' shares of the nugget hold any ``scale=`` of a bound model's noise."""
+    factors = nugget_factors(frame, bound, table.at)
+    if factors is None:
+        return table
+    factors = np.nan_to_num(factors, nan=1.0)[:, None]
+    return replace(table, shares=factors if table.shares is None else table.shares * factors)
+
+
+def _equal_nuggets(bound: Covariance) -> Covariance:
+    """The independent noise of a model, with unknown sizes taken as equal."""
+    nuggets = list(filter(is_nugget, components(bound)))
+    sizes = [{VARIANCE: parameters_of(part).numbers.get(VARIANCE) or Amount(1.0)} for part in nuggets]
+    return sum_of([changed(part, numbers=size) for part, size in zip(nuggets, sizes, strict=True)])
 
 
 def _sized(data: FittingData, found_fit: FitResult, method: str) -> tuple[Covariance, Floats | None]:
@@ -164,6 +182,7 @@ def fit_record(
         batch=tuple(map(str, as_names(options.batch, "batch="))),
         coords=dict(options.coords or {}),
         slices=slices,
+        coast=None if options.coast is False else options.coast,
         subject=None if problem.description == Field(problem.name) else problem.description,
     )
 
@@ -182,6 +201,7 @@ def scales_for(observed: ObservedVariable, slices: SliceScales | None, bound: Co
     labels = _labels(observed, slices.names)[1] or [""] * table.counts.size
     scales = np.array([slices.scales.get(label, np.nan) for label in labels]).reshape(table.counts.shape)
     if np.isnan(scales).any():
+        table = with_noise_scale(table, observed.frame, bound)
         data = FittingData(observed.frame, observed.basis, table, [], {}, 1.0)
         found = slice_variances(data, bound, frozenset(slices.noise), np.isnan(scales))
         scales = np.where(np.isnan(scales), np.nan_to_num(found, nan=1.0), scales)

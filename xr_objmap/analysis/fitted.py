@@ -11,17 +11,27 @@ from ..data.stacking import with_casts
 from ..exceptions import StaleFitWarning, listed, warn
 from ..formats.fit import UNRECORDED, Fit
 from ..kernels.base import Kernel
+from ..kernels.functionals import Functionals
 from ..model import units
 from ..model.covariance import Covariance, components, smoothness
 from ..model.frame import Frame
-from ..model.noise import POSITION, label_names
-from ..model.numeric import channel_nuggets, kernel_of
+from ..model.noise import POSITION, is_nugget, label_names
+from ..model.numeric import channel_nuggets, kernel_of, nugget_factors
 from ..model.subjects import essence
 from ..numerics.arrays import Floats, Ints
 from ..solvers.choice import SHARED_DENSE, GaussianProcess
 from ..solvers.source import NoiseLevels, Table
 from .diagnostics import needed_jitter
-from .fit import fit_again, fit_model, fit_record, lacks_signal, needs_fit, pooled_spread, scales_for
+from .fit import (
+    fit_again,
+    fit_model,
+    fit_record,
+    lacks_signal,
+    needs_fit,
+    pooled_spread,
+    scales_for,
+    with_noise_scale,
+)
 
 
 @dataclass(frozen=True)
@@ -49,15 +59,39 @@ class FittedProblem:
         """The fit as a result keeps it, without a background field."""
         return replace(self.fit, mean=UNRECORDED) if hasattr(self.fit.mean, "dims") else self.fit
 
+    @property
+    def noise_varies(self) -> bool:
+        """Whether any noise has a ``scale=``."""
+        return any(part.is_noise and part.scale is not None for part in components(self.bound))
+
+    def nugget_shares(self, at: Functionals) -> Floats:
+        """What any ``scale=`` multiplies the nugget of some observations by."""
+        factors = nugget_factors(self.observed.frame, self.bound, at)
+        return np.ones(len(at)) if factors is None else factors
+
+    def noise_factors(self, channel: int, position: Floats) -> Floats:
+        """What any ``scale=`` multiplies `uniform` by, for new observations at some positions."""
+        frame = self.observed.frame
+        at = replace(Functionals.at(position), channel=np.full(len(position), channel))
+        typical = np.add(*channel_nuggets(frame, self.bound, frozenset()))[channel]
+        local = typical * self.nugget_shares(at)
+        for error in kernel_of(frame, self.bound).shared:
+            metric = None if error.decay is None else error.decay.metric
+            factor = 1.0 if metric is None else metric.variance(metric.embed(position))
+            typical += error.covariance[channel, channel]
+            local += error.covariance[channel, channel] * factor
+        return local / typical if typical else np.ones(len(position))
+
     def errors_of(self, channel: Any, slices: Ints, errors: Any, shares: Any) -> Floats:
         """What `table` would hold as errors, for values with these given variances and `shares`."""
-        in_levels = 0 if _nugget_by_row(self.problem) else 1
+        in_levels = 0 if _nugget_by_row(self.problem, self.bound) else 1
         nugget = self.nugget[channel, slices] * (shares - in_levels)
         return errors * self.channel_gains[channel] ** 2 + nugget  # type: ignore[no-any-return]
 
     def with_values_of(self, problem: Problem) -> "FittedProblem":
         """A model that was fitted to some of a problem's values, made ready to solve for all of them."""
         table = replace(problem.observed.table, at=self.table.at)
+        table = with_noise_scale(table, self.observed.frame, self.bound)
         solved = _for_solver(problem, table, self.channel_gains, self.nugget)
         return replace(self, problem=problem, table=replace(solved, levels=self.table.levels))
 
@@ -81,8 +115,11 @@ def fitted_problem(problem: Problem) -> FittedProblem:
     kernel = kernel.scaled(gains, output_gains)
     nugget = nugget.reshape(len(gains), -1) * gains[:, None] ** 2
     relative = (growing[0] + held[0] / scales) * gains[0] ** 2 / kernel.variance
-    levels = NoiseLevels(0 * relative if _nugget_by_row(problem) else relative, kernel.variance * scales)
-    table = replace(_for_solver(problem, observed.table, gains, nugget), levels=levels)
+    levels = NoiseLevels(
+        0 * relative if _nugget_by_row(problem, bound) else relative, kernel.variance * scales
+    )
+    table = with_noise_scale(observed.table, frame, bound)
+    table = replace(_for_solver(problem, table, gains, nugget), levels=levels)
     kernel = kernel.normalised()
     jitter = needed_jitter(table, kernel, frame.variable)
     table = replace(table, levels=replace(levels, nugget=levels.nugget + jitter))
@@ -94,9 +131,10 @@ def fitted_problem(problem: Problem) -> FittedProblem:
     return FittedProblem(problem, fit, bound, observed, process, table, gains, output_gains, uniform, nugget)
 
 
-def _nugget_by_row(problem: Problem) -> bool:
+def _nugget_by_row(problem: Problem, bound: Covariance) -> bool:
     """Whether the nugget differs from row to row, so that the solver finds it among the table's errors."""
-    return len(problem.members) > 1 or problem.observed.table.shares is not None
+    scaled = any(is_nugget(part) and part.scale is not None for part in components(bound))
+    return scaled or len(problem.members) > 1 or problem.observed.table.shares is not None
 
 
 def _for_solver(problem: Problem, table: Table, gains: Floats, nugget: Floats) -> Table:
@@ -105,7 +143,7 @@ def _for_solver(problem: Problem, table: Table, gains: Floats, nugget: Floats) -
         gain = gains[table.at.channel, None] if len(gains) > 1 else gains[0]
         errors = None if table.errors is None else table.errors * gain**2
         table = replace(table, values=table.values * gain, errors=errors)
-    if not _nugget_by_row(problem):
+    if len(problem.members) == 1 and table.shares is None:
         return table
     by_slice = nugget.reshape(len(gains), *table.counts.shape)
     if (by_slice == by_slice[:, :, :1]).all():

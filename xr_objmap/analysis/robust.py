@@ -14,7 +14,7 @@ from ..model.noise import error_names, noise_options
 from ..model.numeric import channel_nuggets
 from ..numerics.arrays import Bools, Floats
 from ..solvers.robust import HeavyTails, find_outliers, outliers_from_trend, reweigh
-from .fit import fit_again, needs_fit
+from .fit import fit_again, needs_fit, with_noise_scale
 from .fitted import FittedProblem, fitted_problem
 
 THRESHOLD = 4.0
@@ -83,7 +83,7 @@ def solvable(problem: Problem) -> FittedProblem:
 
 def _reweighted(problem: Problem, fitted: FittedProblem) -> FittedProblem:
     tails = _tails(fitted)
-    read = problem.observed.table
+    read = with_noise_scale(problem.observed.table, fitted.observed.frame, fitted.bound)
     start = np.zeros(read.values.shape, dtype=bool)
     # Student's likelihood has several maxima, and one near a map that follows the outliers is the wrong one.
     if problem.fit is None and fitted.fit.method != "given":

@@ -21,7 +21,7 @@ from ..model.covariance import (
 from ..model.frame import Frame
 from ..model.noise import noise_options
 from ..model.numeric import typical_variances
-from ..model.parameters import ANGLE, NU, VARIANCE, Key
+from ..model.parameters import ANGLE, ASPECT, NU, VARIANCE, Key
 from ..numerics.arrays import Floats
 from .data import Extent
 
@@ -30,6 +30,7 @@ LONGEST = 20.0
 SHORTEST = 0.05
 _NOISE = (1e-7, 1e3)
 _SIGNAL = (1e-5, 1e5)
+_ASPECT = 30.0
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,9 @@ class FreeParameters:
             if along in values and across in values and values[along] < values[across]:
                 values[along], values[across] = values[across], values[along]
                 values[i, ANGLE] = values[i, ANGLE] % 180 - 90
+            if values.get((i, ASPECT), 1.0) < 1:
+                values[i, ASPECT] = 1 / values[i, ASPECT]
+                values[i, ANGLE] = values[i, ANGLE] % 180 - 90
         return _filled(self.model, {key: float(f"{value:.6g}") for key, value in values.items()})
 
 
@@ -177,6 +181,9 @@ def _free_shape(
     """Any other parameter. `earlier` counts the terms before this one that have it free too."""
     if key == ANGLE:
         return FreeParameter(part, key, 45.0, 0.0, -np.inf, np.inf, linear=True)
+    if key == ASPECT:
+        # With equal lengths the angle would have no gradient, so the search starts beside them.
+        return FreeParameter(part, key, 1.0, 0.2, -np.log(_ASPECT), np.log(_ASPECT))
     if key == NU:
         unit = frame.order + 1.0
         return FreeParameter(part, key, unit, 0.0, np.log((frame.order + 0.1) / unit), np.log(10.0 / unit))

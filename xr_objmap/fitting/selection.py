@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.covariance import Covariance, components, sum_of
 from ..model.numeric import kernel_of
-from ..model.parameters import ANGLE, VARIANCE, Key
+from ..model.parameters import ANGLE, ASPECT, VARIANCE, Key
 from ..numerics.arrays import Floats
 from ..solvers.resources import thread_pool
 from .data import FittingData
@@ -131,7 +131,7 @@ def _turn(objective: Objective, parameters: FreeParameters, found: Minimum) -> M
     """Start again at other angles: with equal lengths, the deviance does not say which way to turn."""
     turned = np.array([parameter.key == ANGLE for parameter in parameters.free], dtype=bool)
     held_lengths = turned.any() and not any(
-        parameter.key == Key("length", "x") for parameter in parameters.free
+        parameter.key in (Key("length", "x"), ASPECT) for parameter in parameters.free
     )
     others = (
         [found.x + step * turned for step in ((1, 2, 3) if held_lengths else (1,))] if turned.any() else []

@@ -157,12 +157,12 @@ def fit_binned(data: FittingData, models: Sequence[Covariance]) -> FitResult:
             "everywhere. Use method='likelihood'."
         )
     if any(
-        key.name in ("angle", "velocity")
+        key.name in ("angle", "aspect", "velocity")
         for part in components(models[0])
         for key in parameters_of(part).numbers
     ):
         raise ObjmapError(
-            "Bins of lag have no direction, so they cannot serve an angle or a velocity. Use "
+            "Bins of lag have no direction, so they cannot serve an angle, aspect or velocity. Use "
             "method='likelihood'."
         )
     keys = lag_keys(frame.space, any({"x", "y"} & set(length_axes(part)) for part in components(models[0])))

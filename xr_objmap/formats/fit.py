@@ -31,7 +31,15 @@ from .model import (
 from .versions import read_versioned
 
 FIT_PREFIX = "objmap_fit_"
-FIT_VERSION = 1
+FIT_VERSION = 2
+#: What version 1 can hold of a component, and of each kind of subject. Anything more needs version 2.
+_FIRST_NUMBERS = ("variance", "std", "ratio", "length", "angle", "velocity", "nu", "cross")
+_FIRST_OPTIONS = ("cross", "error", "by", "on", "distribution", "dof", "lag", "covariance", "units")
+_FIRST_SUBJECT = (
+    *("kind", "name", "names", "wanted", "transform", "observe", "divergent"),
+    *("height", "u", "v", "radial", "direction", "latitude"),
+)
+_FIRST_TREND = ("degree", "harmonics", "period", "covariates", "axes")
 #: The mean of a result's record, in place of a background that is too large to repeat.
 UNRECORDED = "background"
 
@@ -63,6 +71,7 @@ class Fit:
     slices: SliceScales | None = None
     subject: Description | None = None  #: what was fitted, if the variable's name does not say it all
     local: Amount | None = None  #: the scale over which the parameters were let vary
+    coast: Any = None  #: a DataArray, or True for the global shoreline
 
 
 def coordinate_name(variable: Hashable) -> str:
@@ -91,14 +100,42 @@ def store_fit(fit: Fit) -> xr.Variable:
         "subject": fit.subject and description_to_data(fit.subject),
         "local": amount_to_data(fit.local),
     }
+    if fit.coast is not None:
+        data["coast"] = fit.coast if fit.coast is True else field_to_data(fit.coast)
     attrs = {
         "long_name": f"covariance model of {fit.variable}",
         "comment": repr(fit.covariance),
-        "format_version": np.int32(FIT_VERSION),
+        "format_version": np.int32(1 if _is_version_1(data) else FIT_VERSION),
         "variable": fit.variable,
         "fit": json.dumps(data),
     }
     return xr.Variable((), np.int8(0), attrs)
+
+
+def _is_version_1(data: Any) -> bool:
+    """Whether a reader of the first version would take a fit rightly. It passes over keys that are new."""
+    subject = data["subject"] or {}
+    trend = data["mean"].get("trend", {}) if isinstance(data["mean"], dict) else {}
+    models = [data["covariance"], data["held"], subject.get("divergent")]
+    parts = [part for model in models if isinstance(model, list) for term in model for part in term]
+    return (
+        "coast" not in data
+        and all(map(_is_first_component, parts))
+        and not any(value for key, value in subject.items() if key not in _FIRST_SUBJECT)
+        and not any(value for key, value in trend.items() if key not in _FIRST_TREND)
+        and subject.get("transform") != "direction"
+    )
+
+
+def _is_first_component(part: Any) -> bool:
+    varying = [key.removeprefix("varying.") for key in part["options"] if key.startswith("varying.")]
+    others = [key for key in part["options"] if not key.startswith("varying.")]
+    numbers = [key.split(".") for key in (*part["numbers"], *varying)]
+    return (
+        set(part) == {"kind", "numbers", "options"}
+        and all(key[0] in _FIRST_NUMBERS and "contour" not in key for key in numbers)
+        and all(key in _FIRST_OPTIONS for key in others)
+    )
 
 
 def fit_coordinates(fit: Fit) -> dict[Hashable, xr.Variable]:
@@ -130,6 +167,7 @@ def load_fit(source: xr.Dataset, variable: Hashable) -> Fit | None:
 
 
 def _from_data(data: Any) -> Fit:
+    coast = data.get("coast")
     slices = data["slices"]
     if slices is not None:
         scales = {str(label): float(scale) for label, scale in slices["scales"].items()}
@@ -153,6 +191,7 @@ def _from_data(data: Any) -> Fit:
         slices=slices,
         subject=data["subject"] and description_from_data(data["subject"]),
         local=amount_from_data(data["local"]),
+        coast=coast if coast is None or coast is True else field_from_data(coast),
     )
 
 
