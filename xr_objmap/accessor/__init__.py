@@ -7,10 +7,11 @@ from .assimilation import AssimilationVerbs
 from .empirical import EmpiricalVerbs
 from .fitting import FittingVerbs
 from .mapping import MappingVerbs
+from .quality import QualityVerbs
 from .validation import ValidationVerbs
 
 
-class Objmap(FittingVerbs, MappingVerbs, ValidationVerbs, EmpiricalVerbs, AssimilationVerbs):
+class Objmap(QualityVerbs, FittingVerbs, MappingVerbs, ValidationVerbs, EmpiricalVerbs, AssimilationVerbs):
     """Objective mapping of the observations in a Dataset. No verb changes its input.
 
     The verbs share these arguments.
