@@ -16,7 +16,7 @@ from ..solvers.vecchia import VecchiaFactor, scrambled_blocks
 #: The Vecchia factor: the points of its first level, of each later block, and that a block is conditioned on.
 _FIRST = 1024
 _BLOCK = 64
-_NEIGHBOURS = 192
+_NEIGHBOURS = 256
 _JITTER = 1e-5
 
 
@@ -75,9 +75,7 @@ class SpatialCovariance:
     def _factor(self) -> VecchiaFactor:
         kernel = self.kernel
         assert kernel is not None
-        blocks = scrambled_blocks(
-            kernel.search_coordinates(self.points), _FIRST, _BLOCK, _NEIGHBOURS, _NEIGHBOURS // 2
-        )
+        blocks = scrambled_blocks(kernel.search_coordinates(self.points), _FIRST, _BLOCK, _NEIGHBOURS)
         return VecchiaFactor(partial(_factorise, replace(self), _JITTER * kernel.variance), blocks)
 
 

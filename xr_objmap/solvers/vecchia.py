@@ -99,16 +99,13 @@ class VecchiaFactor:
 
 
 def coarse_to_fine(
-    places: Floats, first: int, size: int, neighbours: int, most: int | None = None, coarse: int = 0
+    places: Floats, first: int, size: int, neighbours: int, most: int | None = None
 ) -> list[Conditional]:
     """Blocks for points in a scrambled order, in levels that each hold three times all those before.
 
     The first level, of at most `first` points, is one block. The others are cut into compact blocks of
     `size`, each given its nearest `neighbours` among the earlier points. So the first levels see the long
     lags and the last the short ones. With `most`, only about so many blocks are kept, spread over the levels.
-
-    So many of the neighbours as `coarse` come from the coarser levels, however far. Those lie all round a
-    block, which keeps a smooth covariance right at long lags.
     """
     ends = [len(places)]
     while ends[0] > first:
@@ -127,20 +124,16 @@ def coarse_to_fine(
             low, high = corners[i]
             gaps = np.maximum(np.maximum(low - corners[:i, 1], corners[:i, 0] - high), 0.0)
             beside = (groups[j] for j in smallest(np.linalg.norm(gaps, axis=1), _BESIDE))
-            above = _round_box(coarser, low, high, neighbours)
-            pool = np.concatenate([above, *beside])
+            pool = np.concatenate([_round_box(coarser, low, high, neighbours), *beside])
             distance = box_distance(places[pool].T, low, high)
-            distance[smallest(distance[: len(above)], coarse)] = -1.0
             blocks.append(Conditional(pool[smallest(distance + 1e-12 * pool / stop, neighbours)], groups[i]))
     return blocks
 
 
-def scrambled_blocks(
-    places: Floats, first: int, size: int, neighbours: int, coarse: int = 0
-) -> list[Conditional]:
+def scrambled_blocks(places: Floats, first: int, size: int, neighbours: int) -> list[Conditional]:
     """`coarse_to_fine` for points in any order."""
     order = shuffled(len(places))
-    blocks = coarse_to_fine(places[order], first, size, neighbours, coarse=coarse)
+    blocks = coarse_to_fine(places[order], first, size, neighbours)
     return [Conditional(order[block.given], order[block.rows]) for block in blocks]
 
 
