@@ -8,6 +8,7 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from ..exceptions import ObjmapError
 
@@ -29,6 +30,17 @@ def require_full_arrays(what: str, otherwise: str = "") -> None:
             f"{what} needs array operations that dask lacks under its setting 'array.query-planning'. Turn "
             f"that off before dask.array is imported{otherwise and f', or {otherwise}'}."
         )
+
+
+def as_leaf(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    """A variable whose last tasks feed no other's. If they did, ``dask.compute(ds)`` would fuse them away."""
+    import dask.array as da
+
+    data = variable.data
+    if not isinstance(data, da.Array) or dask.config.get("array.query-planning", False):
+        return variable
+    key = f"objmap_result-{tokenize(name, data)}"
+    return variable.copy(data=data.map_blocks(np.asanyarray, name=key, meta=data._meta))
 
 
 def require_streaming(name: object) -> None:

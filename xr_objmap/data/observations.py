@@ -10,8 +10,9 @@ import xarray as xr
 
 from ..cf.axes import Axes, kind_of
 from ..cf.coordinates import Coordinate
+from ..cf.flags import warn_of_flags
 from ..cf.missing import ANY, FillStatistics, as_floats, valid_range
-from ..cf.variables import dequantified, require, units_in
+from ..cf.variables import Variables, dequantified, require, units_in
 from ..exceptions import FillWarning, ObjmapError, ObjmapWarning, warn
 from ..kernels.basis import Basis
 from ..kernels.functionals import Functionals
@@ -23,13 +24,15 @@ from ..solvers.source import Array, Table
 from .dimensions import Roles
 from .lazy import require_streaming
 from .means import MeanModel
-from .summary import SummaryRules, SummaryStatistics, summarise_values
+from .summary import SummaryRules, SummaryStatistics, guarded, summarise_values
 
-#: Days of pooled time that earn a warning, and metres of pooled depth that are an error.
+#: The most whole days of time that are pooled in silence, and the most metres of depth that may be.
 POOLED_DAYS = 31.0
 POOLED_METRES = 50.0
 #: The attribute that marks ``<var>_count`` as the number of observations in each value of ``<var>``.
 SUPEROBS_MARK = "objmap_superobs"
+#: The attribute by which a variable of superobservations names its counts, whatever it is renamed to.
+COUNTS_NAME = "objmap_counts"
 
 
 @dataclass(frozen=True)
@@ -121,16 +124,19 @@ def read_observations(
     arrays = values, background, None if variances is None else np.broadcast_to(variances, values.shape)
     found = summarise_values(*arrays, group, rules)
     screen = found.census.screen(rules.valid)
+    if found.contents is not None:
+        values = guarded(name, values, found.contents)
     if screen:
         found = summarise_values(*arrays, group, replace(rules, screen=screen))
         values = screen(values)
     _report(name, found, screen, columns, errors)
+    warn_of_flags(axes, name, screen)
 
     used = np.flatnonzero(found.used)
     used = used[np.argsort(group[used], kind="stable")]
     members: list[Ints] = list(np.split(used, np.searchsorted(group[used], np.arange(1, groups))))
     for axis in () if may_pool else roles.pooled:
-        _check_pooled(axes, axis, layout, members)
+        _check_pooled(axes, axis, roles.mapped, layout, members)
     frame = frame_of(axes, roles, columns, str(name), unit)
     offset = mean.offset(unit, str(name), float(np.average(found.means, weights=found.counts)))
     values = values - (offset if background is None else background)
@@ -236,7 +242,9 @@ def _report(
         )
 
 
-def _check_pooled(axes: Axes, axis: str, layout: TableLayout, members: list[Ints]) -> None:
+def _check_pooled(
+    axes: Axes, axis: str, mapped: tuple[str, ...], layout: TableLayout, members: list[Ints]
+) -> None:
     try:
         coordinate = axes[axis]
     except ObjmapError as error:
@@ -245,6 +253,8 @@ def _check_pooled(axes: Axes, axis: str, layout: TableLayout, members: list[Ints
         warn(f"All times are pooled into one map, and their span is unknown. {error}")
         return
     values = layout.fold(coordinate.values, lazy=False)[:, 0]
+    if coordinate.calendar:
+        values = np.floor(values)  # from the first date to the last, whatever the hours
     known = (values[rows][np.isfinite(values[rows])] for rows in members)
     span = max((float(np.ptp(part)) for part in known if part.size), default=0.0)
     span *= coordinate.scale_to("m" if axis == "z" else "days")
@@ -252,13 +262,12 @@ def _check_pooled(axes: Axes, axis: str, layout: TableLayout, members: list[Ints
         raise ObjmapError(
             f"The observations span {span:.0f} m of depth in {coordinate.name!r}, which would be pooled "
             "into one map. Give the target a depth, as in om.grid(..., depth=100), select a layer of the "
-            "data, or pool on purpose with axes=('x', 'y')."
+            f"data, or pool on purpose with axes={mapped}."
         )
-    if axis == "time" and span > POOLED_DAYS:
+    if axis == "time" and int(span) > POOLED_DAYS:
         warn(
             f"The observations span {span:.0f} days in {coordinate.name!r}, and all times are pooled into "
-            "one map. Give the target a time, use batch='time.month', or pool on purpose with axes=('x', "
-            "'y')."
+            f"one map. Give the target a time, use batch='time.month', or pool on purpose with axes={mapped}."
         )
 
 
@@ -273,8 +282,23 @@ def frame_of(axes: Axes, roles: Roles, columns: Sequence[Coordinate], name: str,
 
 def _nugget_shares(axes: Axes, name: Hashable, layout: TableLayout) -> Array | None:
     """Each value's share of the nugget, if it is the mean of several observations."""
-    key = f"{name}_count"
-    counts = axes.variables.get(key)
-    if counts is None or not counts.attrs.get(SUPEROBS_MARK):
+    key = _counts_name(axes.variables, name)
+    if key is None:
         return None
-    return 1.0 / np.fmax(layout.fold(as_floats(key, counts)), 1.0)
+    return 1.0 / np.fmax(layout.fold(as_floats(key, dequantified(axes.variables[key])[0])), 1.0)
+
+
+def _counts_name(variables: Variables, name: Hashable) -> Hashable | None:
+    """The variable that counts the observations in each superobservation, under whatever name."""
+    attrs = variables[name].attrs
+    declared = attrs.get(COUNTS_NAME)
+    marked = [key for key, variable in variables.items() if variable.attrs.get(SUPEROBS_MARK)]
+    for key in (declared, f"{name}_count", *str(attrs.get("ancillary_variables", "")).split()):
+        if key in marked:
+            return key
+    if declared is not None:
+        warn(
+            f"{name!r} holds superobservations, but their counts, {declared!r}, are not in the Dataset, so "
+            f"each is given the noise of one observation. Keep the counts beside it, as '{name}_count'."
+        )
+    return None

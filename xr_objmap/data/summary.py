@@ -1,13 +1,16 @@
 """Summary statistics: one pass over the values, a chunk at a time, for all that planning a map needs."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from dask.delayed import delayed
 from scipy import sparse
 
 from ..cf.missing import FillFilter, FillStatistics
+from ..exceptions import ObjmapError
 from ..numerics.arrays import Bools, Floats, Ints
 from ..solvers.source import Array
 from .lazy import computed
@@ -25,6 +28,7 @@ class SummaryStatistics:
     squares: Floats  #: summed, about the slice's mean
     #: How many are screened out, without a position, off the background, and without an error.
     losses: Ints
+    contents: Ints | None = None  #: of each chunk of lazy values, by `contents_of`
 
     def add(self, part: "SummaryStatistics", rows: slice, columns: slice) -> None:
         before = self.counts[:, columns].copy()
@@ -61,15 +65,42 @@ def summarise_values(
     index = list(np.ndindex(values.numblocks))
     task = delayed(_summarise_chunk, name="objmap_check")
     shared = delayed(rules, traverse=False)
-    parts = computed(
+    summaries = [
         task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared)
         for i, j in index
-    )
+    ]
+    parts, contents = computed([summaries, [delayed(contents_of)(chunks[0][i, j]) for i, j in index]])
     total = _summarise_chunk(np.empty((0, values.shape[1])), None, None, group[:0], 0, rules)
     total.used = np.zeros(len(group), dtype=bool)
     for (i, j), part in zip(index, parts, strict=True):
         total.add(part, spans[0][i], spans[1][j])
+    total.contents = np.reshape(contents, values.numblocks)
     return total
+
+
+def contents_of(values: Floats) -> int:
+    """The number of values, negated if all are zero: a missing chunk of a store reads as NaN or as zeros."""
+    present = ~np.isnan(values)
+    count = int(np.count_nonzero(present))
+    return count if np.any(values, where=present) else -count
+
+
+def guarded(name: Hashable, values: Array, contents: Ints) -> Array:
+    """Lazy values whose chunks raise an error if they no longer have these `contents`."""
+    return values.map_blocks(_unchanged, name, contents, dtype=float, meta=np.empty((0, 0)))
+
+
+def _unchanged(values: Floats, name: Hashable, contents: Ints, block_id: Any = None) -> Floats:
+    if contents_of(values) != contents[block_id]:
+        raise changed_store(name)
+    return values
+
+
+def changed_store(name: Hashable) -> ObjmapError:
+    return ObjmapError(
+        f"The stored observations of {name!r} have been changed or deleted since the call that planned this "
+        "result. Keep the store until the result is computed, or call .load() on the Dataset first."
+    )
 
 
 def _checksums(rows: Ints) -> Floats:

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -40,12 +40,34 @@ def _hand_over() -> None:
         pass
 
 
+def _for_process(change: Callable[[], None]) -> None:
+    """Change the process's limit, and no thread's own.
+
+    MKL has one for each thread, which no other could lift. So there a passing thread makes the change.
+    """
+    if not _blas().select(internal_api="mkl").lib_controllers:
+        change()
+        return
+    thread = threading.Thread(target=change)
+    thread.start()
+    thread.join()
+
+
+def _set_limit() -> None:
+    _Limit.restore = _blas().limit(limits=1).restore_original_limits
+    _hand_over()
+
+
+def _lift_limit() -> None:
+    _Limit.restore()
+    _hand_over()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     with _Limit.lock:
         if not _Limit.holders:
-            _Limit.restore = _blas().limit(limits=1).restore_original_limits
-            _hand_over()
+            _for_process(_set_limit)
         _Limit.holders += 1
     try:
         # Some builds of BLAS keep a limit for each thread instead.
@@ -55,8 +77,7 @@ def one_blas_thread() -> Iterator[None]:
         with _Limit.lock:
             _Limit.holders -= 1
             if not _Limit.holders:
-                _Limit.restore()
-                _hand_over()
+                _for_process(_lift_limit)
 
 
 @contextmanager

@@ -21,7 +21,14 @@ from ..cf.missing import STORAGE, as_floats
 from ..cf.times import REAL
 from ..cf.variables import Variables, dequantified, require, units_in
 from ..data.dimensions import as_label
-from ..data.observations import POOLED_DAYS, POOLED_METRES, SUPEROBS_MARK, ObservedVariable, error_multiplier
+from ..data.observations import (
+    COUNTS_NAME,
+    POOLED_DAYS,
+    POOLED_METRES,
+    SUPEROBS_MARK,
+    ObservedVariable,
+    error_multiplier,
+)
 from ..data.options import Options
 from ..data.problem import Problem, read_problem
 from ..data.results import assemble
@@ -154,17 +161,15 @@ def _check_pooled(observed: ObservedVariable, bins: Bins, widths: dict[str, Amou
         fix = f"Give it a width, as in size={{'horizontal': ..., '{axis}': ...}}, or leave it out of axes=."
         if axis == "z" and span > POOLED_METRES:
             raise ObjmapError(f"A bin would pool {span:.0f} m of depth. {fix}")
-        if axis == "time" and span > POOLED_DAYS:
+        if axis == "time" and int(span) > POOLED_DAYS:
             warn(f"A bin pools {span:.0f} days of time. {fix}")
 
 
 def _weights(observed: ObservedVariable) -> Floats:
     """How many observations each value stands for, as (row, column)."""
     used = (np.abs(np.asarray(observed.table.values)) < np.inf) & (observed.table.group_of_rows >= 0)[:, None]
-    count = observed.axes.variables.get(f"{observed.name}_count")
-    if count is None or SUPEROBS_MARK not in count.attrs:
-        return used.astype(float)  # type: ignore[no-any-return]
-    return np.where(used, observed.layout.fold(dequantified(count)[0].astype(float), lazy=False), 0.0)
+    shares = observed.table.shares
+    return np.where(used, 1.0 if shares is None else 1.0 / np.asarray(shares), 0.0)
 
 
 def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Variables:
@@ -182,7 +187,8 @@ def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Va
 
     count = bins.total(weights)
     title = title_of(name, observed.attrs)
-    attrs = {**value_attributes(name, observed.attrs), "ancillary_variables": f"{name}_count"}
+    links = dict.fromkeys(("ancillary_variables", COUNTS_NAME), f"{name}_count")
+    attrs = {**value_attributes(name, observed.attrs), **links}
     counted: Attributes = {
         "long_name": f"number of observations of {title}",
         "units": "1",
