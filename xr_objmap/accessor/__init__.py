@@ -34,6 +34,10 @@ class Objmap(QualityVerbs, FittingVerbs, MappingVerbs, ValidationVerbs, Empirica
     tolerance : float
         How far the tiled map may be from one global solve, in root mean square and in units of its own
         error. Zero asks for the global solve.
+    coast : DataArray or bool
+        Makes correlation go by water: a mask that is true on water, a depth or elevation, or True for the
+        global shoreline (extra ``coast``). The result is NaN on land. It is stored with the fit, and False
+        sets a stored one aside.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:

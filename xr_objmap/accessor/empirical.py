@@ -71,6 +71,7 @@ class EmpiricalVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
         mask: Any = None,
         chunks: Any = None,
         include_noise: bool = False,
@@ -107,7 +108,7 @@ class EmpiricalVerbs:
             self._ds,
             grid,
             var,
-            Options(None, mean, axes, batch, coords, tolerance),
+            Options(None, mean, axes, batch, coords, tolerance, coast=coast),
             MapOptions(mask, chunks, include_noise, outputs),
             ProfileOptions(covariance, modes, bathymetry, fill, by),
         )

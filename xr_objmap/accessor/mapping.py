@@ -27,7 +27,9 @@ class MappingVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
         mask: Any = None,
+        bathymetry: Any = None,
         chunks: Any = None,
         include_noise: bool = False,
         outputs: Sequence[str] = ("error",),
@@ -44,6 +46,8 @@ class MappingVerbs:
             More to map from the same solve, each with its error: ``{"dTdx": om.Derivative("x")}``.
         mask : DataArray, array or name in the target
             True where the map is wanted. The rest is NaN, at no cost.
+        bathymetry : DataArray
+            Depth or elevation. The result is NaN below it.
         chunks : int or mapping
             The result's dask chunks. They do not change its values.
         include_noise : bool
@@ -61,8 +65,8 @@ class MappingVerbs:
         >>> one.objmap.interpolate(om.grid(x=[0.0, 10.0]), covariance=model, mean=0).h.values.round(3)
         array([0.5  , 0.184])
         """
-        options = Options(covariance, mean, axes, batch, coords, tolerance)
-        how = MapOptions(mask, chunks, include_noise, outputs)
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
+        how = MapOptions(mask, chunks, include_noise, outputs, bathymetry=bathymetry)
         return interpolate(self._ds, grid, var, options, how, derive)
 
     def average(
@@ -70,6 +74,7 @@ class MappingVerbs:
         grid: TargetLike,
         var: Any = None,
         *,
+        dim: Names = None,
         weights: Any = None,
         derive: Mapping[str, Operator] | None = None,
         covariance: ModelLike = None,
@@ -78,6 +83,7 @@ class MappingVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
         mask: Any = None,
         chunks: Any = None,
         include_noise: bool = False,
@@ -85,10 +91,12 @@ class MappingVerbs:
     ) -> xr.Dataset:
         """The mean of the map over a target, with an error that counts the correlation between its cells.
 
-        The mean is over all the mapped axes, and there is one for each slice of a batch.
-
         Parameters
         ----------
+        dim : name or list of names
+            The target's dimensions to average over, such as ``["lon", "lat"]``. The others are kept, and the
+            result is lazy. By default it is over all the mapped ones, with one mean for each slice of a
+            batch, and is computed at once.
         weights : DataArray, array or name in the target
             By default, the cells' areas (or volumes, or durations), and equal weights for scattered points.
         mask : DataArray, array or name in the target
@@ -106,6 +114,6 @@ class MappingVerbs:
         >>> bool(abs(mean.temp - survey.truth.mean()) < 0.05 and mean.temp_error < 0.02)
         True
         """
-        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         how = MapOptions(mask, chunks, include_noise, outputs)
-        return average(self._ds, grid, var, options, how, weights, derive)
+        return average(self._ds, grid, var, options, how, weights, derive, dim)

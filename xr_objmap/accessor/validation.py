@@ -28,6 +28,7 @@ class ValidationVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
     ) -> xr.Dataset:
         """Predict each observation from the others, and score the predictions and their errors.
 
@@ -59,7 +60,9 @@ class ValidationVerbs:
         >>> two.objmap.cross_validate(covariance=om.Gaussian(1.0, 10.0), mean=0).predicted.values.round(3)
         array([0.736, 0.368])
         """
-        return cross_validate(self._ds, var, Options(covariance, mean, axes, batch, coords, tolerance), by)
+        return cross_validate(
+            self._ds, var, Options(covariance, mean, axes, batch, coords, tolerance, coast=coast), by
+        )
 
     def validate(
         self,
@@ -72,6 +75,7 @@ class ValidationVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
     ) -> xr.Dataset:
         """Predict withheld observations from these, with the result of `cross_validate` on their dimensions.
 
@@ -86,7 +90,9 @@ class ValidationVerbs:
         >>> 0.9 < float(known.objmap.validate(withheld, covariance=model).coverage_95) < 0.99
         True
         """
-        return validate(self._ds, withheld, var, Options(covariance, mean, axes, batch, coords, tolerance))
+        return validate(
+            self._ds, withheld, var, Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
+        )
 
     def flag_outliers(
         self,
@@ -99,6 +105,7 @@ class ValidationVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
     ) -> xr.Dataset:
         """Return the same Dataset with a boolean ``<var>_outlier``. No value is changed.
 
@@ -114,7 +121,7 @@ class ValidationVerbs:
         >>> obs.objmap.flag_outliers(covariance=om.Markov()).temp_outlier.values.nonzero()
         (array([17]),)
         """
-        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         return flag_outliers(self._ds, var, options, threshold)
 
     def superobs(
@@ -128,6 +135,7 @@ class ValidationVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
     ) -> xr.Dataset:
         """Average the observations in bins, on a dimension ``obs``, each at the centre of its members.
 
@@ -149,7 +157,7 @@ class ValidationVerbs:
         >>> binned.x.values, binned.h.values, binned.h_count.values.tolist()
         (array([ 1.5, 12. ]), array([2., 7.]), [2, 1])
         """
-        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         return superobs(self._ds, var, options, size)
 
     def simulate(
@@ -165,6 +173,7 @@ class ValidationVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
         mask: Any = None,
         chunks: Any = None,
         include_noise: bool = False,
@@ -194,6 +203,6 @@ class ValidationVerbs:
         >>> drawn.h.sel(x=0).values.round(4)
         array([1., 1., 1.])
         """
-        options = Options(covariance, mean, axes, batch, coords, tolerance)
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         how = MapOptions(mask, chunks, include_noise, outputs)
         return simulate(self._ds, grid, var, options, how, n, seed)

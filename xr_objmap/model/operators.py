@@ -176,6 +176,68 @@ class Average(Operator):
         return Measure(functional, subject.field.units, subject.field.difference)
 
 
+@dataclass(frozen=True, init=False, repr=False)
+class Integral(Operator):
+    """The integral between two limits along some axes, for ``derive=``. Its result lacks those axes.
+
+    Bare limits are in the target's units, and limits in time are dates. Thickness is positive whichever
+    limit comes first, and is in metres or seconds where the axis has such units. Masked cells add nothing.
+
+    Examples
+    --------
+    Heat content, from a temperature on depths:
+
+    >>> Integral(z=(0, 700)) * "4.1e6 J m-3 K-1"
+    '4100000 J m-3 K-1' * Integral(z=(0, 700))
+    """
+
+    spans: tuple[tuple[str, tuple[Parameter, Parameter]], ...]
+
+    def __init__(self, **limits: tuple[Parameter, Parameter]) -> None:
+        if not limits or set(limits) - set(AXES):
+            raise ObjmapError(f"om.Integral takes limits along {listed(AXES)}, not {listed(limits)}.")
+        for axis, pair in limits.items():
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise ObjmapError(f"om.Integral takes two limits, as in {axis}=(0, 700), not {pair!r}.")
+            for limit in pair if axis != "time" else ():
+                Amount.of(limit, axis)
+        self.__dict__.update(spans=tuple((axis, tuple(limits[axis])) for axis in AXES if axis in limits))
+
+    @property
+    def limits(self) -> dict[str, tuple[Parameter, Parameter]]:
+        return dict(self.spans)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(self.limits)
+
+    def _arguments(self) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        return (), self.limits
+
+    def _measure(self, subject: Operand) -> Measure:
+        raise ObjmapError(
+            f"{self!r} has no value at a point, so it serves only in derive=. To observe the mean of a "
+            "layer, use om.Average."
+        )
+
+
+def integrals_in(operator: Operator) -> list[tuple[Amount, Integral]]:
+    """The terms of an operator with their factors if they are integrals, and else none."""
+    terms = [(factor, term) for factor, term in operator._terms if isinstance(term, Integral)]
+    if terms and (len(terms) < len(operator._terms) or len({term.axes for _, term in terms}) > 1):
+        raise ObjmapError(
+            f"The terms of {operator!r} have different dimensions: an integral adds only to others along the "
+            "same axes. Derive them under separate names."
+        )
+    return terms
+
+
+def split_integrals(operators: Mapping[str, Operator]) -> tuple[dict[str, Operator], dict[str, Operator]]:
+    """The operators that have a value at each point, and the integrals."""
+    integrals = {name: operator for name, operator in operators.items() if integrals_in(operator)}
+    return {name: operator for name, operator in operators.items() if name not in integrals}, integrals
+
+
 @dataclass(frozen=True, repr=False)
 class Vorticity(Operator):
     """The relative vorticity of `Currents`, ``dv/dx - du/dy``, in s-1."""
