@@ -71,8 +71,11 @@ class Graph:
                 pieces.append(self.task(f"cut_{step}", (*index, i, j), _take, chunk, local, span))
         return self.task(step, index, _stitch, len(spans), *pieces)
 
-    def compute(self, last: TaskRef) -> Any:
-        """The result of a task, from the user's scheduler."""
+    def compute(self, last: TaskRef, lazy: Sequence[Any] = ()) -> Any:
+        """The result of a task, from the user's scheduler. It may read the `lazy` arrays."""
+        if lazy:
+            inputs = {key: task for source in lazy for key, task in dict(source.__dask_graph__()).items()}
+            return Delayed(last.key, inputs | self.tasks).compute()
         return Delayed(last.key, dict(self.tasks)).compute()
 
     def arrays(

@@ -74,10 +74,19 @@ AddRun = Callable[[MapGraph, SliceRun], dict[tuple[int, ...], TaskRef]]
 
 
 def build_map(
-    job: Job, source: ObservationSource, target: Target, name: str, dense_up_to: float, add_run: AddRun
+    job: Job,
+    source: ObservationSource,
+    target: Target,
+    name: str,
+    dense_up_to: float,
+    add_run: AddRun,
+    *inputs: object,
 ) -> list[Prediction]:
-    """Plan a map of each of the kernel's outputs, and wire its tasks. Nothing is computed."""
-    graph = MapGraph(job, source, name, job, source, target, dense_up_to)
+    """Plan a map of each of the kernel's outputs, and wire its tasks. Nothing is computed.
+
+    The `inputs` are whatever else the tasks of `add_run` depend on.
+    """
+    graph = MapGraph(job, source, name, job, source, target, dense_up_to, *inputs)
     counts = graph.summary.counts
     graph.runs = _slice_runs(graph.summary, prod(target.shape), dense_up_to)
     layout = lay_out(job.kernel, target, int(counts.max()), len(graph.runs))

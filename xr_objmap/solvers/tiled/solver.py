@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -69,18 +70,22 @@ class TiledPosterior(Posterior):
     job: Job
     data: ObservationSource
     exact: bool = False
+    mean: TrendEstimate | None = None  #: the trend, if it is already known
 
     def predict(self, target: Target, *, variance: bool, name: str = "map") -> list[Prediction]:
         job = replace(self.job, error=variance)
-        return build_map(job, self.data, target, name, self.solver.dense_up_to, _add_run)
+        add_run = partial(add_tiled_run, known=self.mean)
+        return build_map(job, self.data, target, name, self.solver.dense_up_to, add_run, self.mean)
 
     def trend(self) -> TrendEstimate:
+        if self.mean is not None:
+            return self.mean
         graph = MapGraph(self.job, self.data, "check")
         run = SliceRun(0, 0, slice(0, graph.summary.counts.size), dense=False)
         if not self.job.basis.size:
             return estimate_mean(self.job, run.size)
         graph.runs = [run]
-        return graph.compute(_add_trend(graph, run, _add_patches(graph, run)))  # type: ignore[no-any-return]
+        return graph.compute(_add_trend(graph, run, _add_patches(graph, run)), self.data.lazy)  # type: ignore[no-any-return]
 
     def leave_out(
         self, groups: Ints | None = None, *, wanted: Bools | None = None, test: bool = True
@@ -138,13 +143,19 @@ class TiledPosterior(Posterior):
         return Prediction(*over.estimate(sample, solve))
 
 
-def _add_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskRef]:
+def add_tiled_run(
+    graph: MapGraph, run: SliceRun, known: TrendEstimate | None = None
+) -> dict[tuple[int, ...], TaskRef]:
     """Add the tasks that prepare the patches, find the trend, and map each block from the patches near it."""
     if run.dense:
         return add_dense_run(graph, run)
     patches = _add_patches(graph, run)
-    mean = _add_trend(graph, run, patches)
-    if graph.job.basis.size and len(patches) > _HELD:
+    if known is None:
+        mean = _add_trend(graph, run, patches)
+    else:
+        slices = run.group * graph.summary.counts.shape[1] + np.arange(run.columns.start, run.columns.stop)
+        mean = graph.data("mean", (run.number,), known.take(slices))
+    if known is None and graph.job.basis.size and len(patches) > _HELD:
         patches = [
             graph.task("prepare_again", (run.number, i), _prepare_after, mean, graph.shared_job, series)
             for i, series in enumerate(graph.read(run, PATCH))
