@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import dask.array as da
@@ -17,16 +18,44 @@ from ..data.problem import Problem
 from ..data.results import Estimate, Labeller, record_coordinates
 from ..data.rows import typical_error
 from ..data.targets import LabelledTarget
+from ..data.transforms import COMPONENT, Bounded, Direction
 from ..exceptions import ObjmapError, listed, warn
 from ..kernels.base import Kernel
 from ..kernels.functionals import EQUATOR
 from ..model import units
+from ..numerics import limits
 from ..numerics.arrays import Bools, Floats
-from ..solvers.base import Prediction
+from ..solvers.base import Posterior, Prediction
+from ..solvers.sampling import build_draws
 from ..solvers.source import Array
+from .censoring import censored_problem
+from .declared import warn_of_declared_limits
 from .diagnostics import checked_slices
+from .directions import angle_draws, angle_estimate
 from .fitted import FittedProblem
 from .robust import solvable
+
+REALIZATION = "realization"
+
+
+def realizations(n: int) -> xr.Variable:
+    """The coordinate that numbers some draws."""
+    return xr.Variable(
+        REALIZATION, np.arange(n, dtype=np.int32), {"standard_name": "realization", "units": "1"}
+    )
+
+
+def checked_draws(n: Any, seed: Any) -> np.random.Generator:
+    """Check the arguments of a simulation, and give its source of seeds."""
+    if not isinstance(n, int | np.integer) or isinstance(n, bool) or n < 1:
+        raise ObjmapError(f"n must be a whole number of draws, at least 1, but is {n!r}.")
+    limits.DRAWS.check(int(n), "n=")
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ObjmapError(
+            f"seed must be a whole number that is not negative, or a Generator, not {seed!r}."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -34,11 +63,14 @@ class MappedProblem:
     fitted: FittedProblem
     targets: LabelledTarget
     lost: Bools  #: the slices that cannot be mapped
+    posterior: Posterior | None = None  #: of a record that is streamed, of which `fitted` holds only a sample
 
     @classmethod
     def of(cls, problem: Problem, targets: LabelledTarget) -> "MappedProblem":
         """Fit the model if need be, and check it against the target."""
-        fitted = solvable(problem)
+        limits.CELLS.check(prod(targets.sizes.values()), "The map")
+        warn_of_declared_limits(problem)
+        fitted = censored_problem(problem)[0] if isinstance(problem.transform, Bounded) else solvable(problem)
         return cls(fitted, targets, checked_slices(problem.observed, fitted.kernel, targets))
 
     @property
@@ -52,7 +84,46 @@ class MappedProblem:
 
     def estimates(self, how: MapOptions) -> dict[int, Estimate]:
         """The lazy map of each output that is shown, before any transform is undone."""
-        posterior = self.fitted.process.condition(self.fitted.table)
+        estimates = self._solved(how)
+        transform = self.problem.transform
+        if isinstance(transform, Direction):
+            return {index: angle_estimate(transform, found) for index, found in estimates.items()}
+        return estimates
+
+    def draws(self, how: MapOptions, n: int, seed: int) -> dict[int, Estimate]:
+        """Lazy draws of each output that is shown, along `REALIZATION`, before any transform is undone."""
+        fitted = self.fitted
+        targets = self.targets
+        limits.SLICES.check(n * fitted.table.counts.size, f"n={n}")
+        limits.DRAWN_VALUES.check(n * max(prod(targets.sizes.values()), fitted.table.values.size), f"n={n}")
+        gains = fitted.output_gains
+        uniform = how.include_noise and not fitted.noise_varies
+        new_noise = [self.new_noise(index) * gain**2 * uniform for index, gain in enumerate(gains)]
+        name = str(self.problem.name)
+        draws = build_draws(fitted.process, fitted.table, targets.plain, name, n, seed, new_noise)
+        # Each draw of each slice is laid out as a slice of its own.
+        numbers = realizations(n).set_dims({REALIZATION: n, **targets.slices.sizes})
+        slices = (numbers + n * targets.slices).where(targets.slices.set_dims(numbers.sizes) >= 0, -1)
+        as_slices = replace(targets, sizes={REALIZATION: n, **targets.sizes}, slices=slices)
+        drawn = replace(self, targets=as_slices, lost=np.repeat(self.lost, n))
+        estimates = {}
+        for index in self.shown:
+            layer = draws[index] / gains[index]
+            if how.include_noise and not uniform:
+                normal = da.random.default_rng((seed, index)).standard_normal(
+                    layer.shape, chunks=layer.chunks
+                )
+                layer = layer + normal * np.sqrt(self._local_noise(index, layer.chunks, n))
+            anomalies = drawn.arranged(index, layer)
+            values = anomalies + self.known_mean(index, anomalies[0].chunksizes)
+            if isinstance(self.problem.transform, Direction):
+                found = self._solved(replace(how, outputs=("error",)))[index]
+                values = angle_draws(self.problem.transform, found, values)
+            estimates[index] = Estimate(values)
+        return estimates
+
+    def _solved(self, how: MapOptions) -> dict[int, Estimate]:
+        posterior = self.posterior or self.fitted.process.condition(self.fitted.table)
         found = posterior.predict(
             self.targets.plain, variance=how.needs_variance, name=str(self.problem.name)
         )
@@ -77,6 +148,7 @@ class MappedProblem:
     def coordinates(self, coords: Variables) -> Variables:
         """Those of the result: some of the target's, and the record of the model."""
         observed = self.problem.observed
+        coords = {name: variable for name, variable in coords.items() if name != COMPONENT}
         labelled = labelled_coordinates(coords, self.targets.axes, observed.axes)
         return labelled | record_coordinates(self.fitted.result_record, observed)
 
@@ -99,15 +171,33 @@ class MappedProblem:
         return background
 
     def new_noise(self, index: int) -> Floats:
-        """The noise variance of a new observation in each slice, with the median of any given errors."""
+        """The typical noise variance of a new observation in each slice, with the median given error."""
+        _, uniform, given = self._noise_parts(index)
+        return uniform + given
+
+    def _noise_parts(self, index: int) -> tuple[int | None, Floats, float]:
+        """The channel that an output is like, if any, its noise by slice, and its typical given variance."""
         output = self.problem.outputs[index]
         shape = self.fitted.table.counts.shape
         for channel, member in enumerate(self.problem.members):
             if member.name == output.like:
                 factor = units.factor(member.frame.units or "", output.attrs.get("units") or "") or 1.0
-                noise = self.fitted.uniform[channel] + typical_error(member.table) ** 2
-                return np.broadcast_to(noise * factor**2, shape)
-        return np.zeros(shape)
+                uniform = np.broadcast_to(self.fitted.uniform[channel] * factor**2, shape)
+                return channel, uniform, (typical_error(member.table) * factor) ** 2
+        return None, np.zeros(shape), 0.0
+
+    def _local_noise(self, index: int, chunks: Any, repeats: int = 1) -> Any:
+        """As `new_noise`, cell by cell if it has a ``scale=``, for a layer with these `chunks`."""
+        channel, uniform, given = self._noise_parts(index)
+        noise = self._by_slice(np.repeat(uniform, repeats))
+        if channel is None or not self.fitted.noise_varies:
+            return noise + given
+        require_full_arrays("Noise with scale=")
+        plain = self.targets.plain
+        points = np.column_stack([np.broadcast_to(column, plain.shape).ravel() for column in plain.columns])
+        factors = self.fitted.noise_factors(channel, np.nan_to_num(points)).reshape(plain.shape)
+        by_slice = da.from_array(noise, (chunks[0], *noise.shape[1:]))
+        return by_slice * da.from_array(factors, chunks[1:]) + given
 
     def equatorial(self, index: int) -> Bools:
         """The cells of the target, if any, where a geostrophic output is too near the equator."""
@@ -129,7 +219,7 @@ class MappedProblem:
         if "error" in how.outputs:
             variance = found.variance * self._by_slice(self.fitted.table.noise.signal / gain**2)
             if how.include_noise:
-                variance = variance + self._by_slice(self.new_noise(index))
+                variance = variance + self._local_noise(index, found.variance.chunks)
             estimate = replace(estimate, error=self.arranged(index, np.sqrt(variance)))
         if "skill" in how.outputs:
             skill = 1.0 - found.variance / self._prior(index, found.variance.chunks[1:])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from ..cf.attributes import Attributes, difference_attributes, quantified, title_of, value_attributes
 from ..cf.variables import Variables
@@ -15,12 +16,13 @@ from ..data.problem import Problem, read_problem
 from ..data.results import assemble
 from ..data.rows import measured_values, own_coordinates, unfolded
 from ..data.selection import for_each_selected
-from ..data.transforms import Transform
+from ..data.transforms import Bounded, Direction, Transform
 from ..exceptions import ObjmapError, warn
 from ..model import units
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Floats, Ints
 from ..numerics.scores import calibration_scores, error_scores, normal_crps, quantile_crps
 from ..solvers.base import Residuals
+from .declared import warn_of_declared_limits
 
 _SCORES = {
     "rmse": "root mean square residual",
@@ -42,6 +44,8 @@ class ScoredVariable:
     error: Floats
     z: Floats
     crps: Floats
+    predicted: Floats | None = None  #: if that is not the value less the residual
+    exact: bool = True  #: whether the solver's chi-squared holds, as it does for normal observations
 
     @classmethod
     def of(
@@ -55,17 +59,39 @@ class ScoredVariable:
         """`residual` and `error` are those of the transformed `values`."""
         if transform is None:
             return cls(observed, residual, error, residual / error, normal_crps(residual, error))
+        if isinstance(transform, Direction):
+            return cls._of_angles(observed, values, residual, error, transform)
         centre = transform.forward(values) - residual
 
         def quantile(score: float) -> Floats:
             return transform.back(centre + score * error)  # type: ignore[no-any-return]
 
         half = (quantile(1) - quantile(-1)) / 2
-        return cls(observed, values - quantile(0), half, residual / error, quantile_crps(values, quantile))
+        z = _quantile_residuals(residual / error, transform.censored(values))
+        crps = quantile_crps(values, quantile)
+        return cls(observed, values - quantile(0), half, z, crps, exact=not isinstance(transform, Bounded))
+
+    @classmethod
+    def _of_angles(
+        cls, observed: ObservedVariable, values: Floats, residual: Floats, error: Floats, direction: Direction
+    ) -> "ScoredVariable":
+        """`residual` and `error` have two columns, the components, for each one of `values`."""
+        components = direction.components(xr.Variable(("row", "column"), values)).values
+        mapped = np.moveaxis(components - residual.reshape(components.shape), -1, 0)
+        predicted = direction.back(direction.angle(*mapped))
+        spread = direction.spread(
+            mapped[0], mapped[1], np.square(error).reshape(components.shape).sum(axis=-1)
+        )
+        missed = direction.difference(values, predicted)
+        return cls(observed, missed, spread, missed / spread, normal_crps(missed, spread), predicted, False)
 
     def times(self, factor: float) -> "ScoredVariable":
         return replace(
-            self, residual=self.residual * factor, error=self.error * factor, crps=self.crps * factor
+            self,
+            residual=self.residual * factor,
+            error=self.error * factor,
+            crps=self.crps * factor,
+            predicted=None if self.predicted is None else self.predicted * factor,
         )
 
     def report_lost(self, why: str) -> None:
@@ -91,7 +117,7 @@ class ScoredVariable:
         error = f"standard error of the prediction of {title}, noise included"
         fields: dict[str, tuple[Floats, Attributes]] = {
             "predicted": (
-                measured_values(observed) - self.residual,
+                measured_values(observed) - self.residual if self.predicted is None else self.predicted,
                 value_attributes(name, attrs),
             ),
             "error": (self.error, difference_attributes(error, unit)),
@@ -106,6 +132,18 @@ class ScoredVariable:
         }
 
 
+def _quantile_residuals(z: Floats, sides: Ints) -> Floats:
+    """Each censored residual drawn from the forecast's tail beyond its bound (Dunn and Smyth 1996).
+
+    If the model holds, all are then standard normal. The draws are the same in every run.
+    """
+    if not sides.any():
+        return z
+    share = 1.0 - np.random.default_rng(0).uniform(size=z.shape)
+    drawn = -sides * special.ndtri_exp(np.log(share) + special.log_ndtr(-sides * z))
+    return np.where(sides == 0, z, drawn)
+
+
 @dataclass(frozen=True)
 class ScoredFit:
     """Variables that were predicted together, and so have one chi-squared."""
@@ -114,6 +152,14 @@ class ScoredFit:
     squares: float
     freedom: int
     coords: Variables  #: that record the model
+
+    @classmethod
+    def of(cls, members: list[ScoredVariable], found: "Comparison", coords: Variables) -> "ScoredFit":
+        """Residuals that cannot be whitened are taken as independent."""
+        if all(one.exact for one in members):
+            return cls(members, found.squares, found.freedom, coords)
+        z = np.concatenate([one.z[np.isfinite(one.z)] for one in members])
+        return cls(members, float(z @ z), len(z), coords)
 
 
 def score_report(checks: Sequence[ScoredFit], prefixed: bool, source: xr.Dataset, action: str) -> xr.Dataset:
@@ -201,6 +247,7 @@ def score_each(
 ) -> xr.Dataset:
     def one(name: Any) -> tuple[ScoredFit, int]:
         problem = read_problem(ds, name, options)
+        warn_of_declared_limits(problem, bounds=False)
         return check(problem), len(problem.wanted_channels)
 
     results = for_each_selected(ds, var, options, one)

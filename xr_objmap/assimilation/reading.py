@@ -245,7 +245,9 @@ def _along_time(part: Component) -> Component:
 def _is_special(part: Component) -> bool:
     """Whether a component is anything but a stationary family of one variable, or a normal nugget."""
     own = parameters_of(part)
-    return bool(own.fields or own.coupled or own.noise.on or own.noise.distribution or is_shared(part))
+    return bool(
+        own.fields or own.follow or own.coupled or own.noise.on or own.noise.distribution or is_shared(part)
+    )
 
 
 def _held_axes(model: Covariance | None) -> list[str]:

@@ -41,6 +41,8 @@ class MeanModel:
 
     given: Trend | Amount | xr.DataArray | str | None
     coords: Overrides | None = None
+    #: Variables that a covariance follows. They are read after the covariates, and are no part of the mean.
+    followed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, mean: Any, coords: Overrides | None = None) -> "MeanModel":
@@ -135,9 +137,10 @@ def _trend(
         for n in range(1, trend.harmonics + 1):
             label = f"harmonic {n} of {period!r}".replace("'", "")
             parts.append(Harmonic(where["time"], length / n, (f"cosine of {label}", f"sine of {label}")))
-    return parts + [
-        Covariate.of(points, i, str(c.name)) for i, c in enumerate(columns) if c.kind == "covariate"
-    ]
+    covariates = [i for i, column in enumerate(columns) if column.kind == "covariate"]
+    for i in covariates[: len(trend.covariates)]:
+        parts.append(Covariate.of(points, i, str(columns[i].name)))
+    return parts
 
 
 def background_in_units(background: xr.DataArray, unit: str | None, report: bool) -> xr.DataArray:

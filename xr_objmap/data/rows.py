@@ -21,6 +21,7 @@ from .dimensions import by_label
 from .observations import ObservedVariable
 from .stacking import cast_positions
 from .summary import SummaryRules, summarise_values
+from .transforms import COMPONENT
 
 
 def typical_error(table: Table) -> float:
@@ -109,7 +110,10 @@ def measured_values(observed: ObservedVariable) -> Floats:
 def unfolded(observed: ObservedVariable, cells: Any, attrs: Attributes) -> xr.Variable:
     """A (row, column) array on the dimensions of the variable."""
     dims = observed.axes.variables[observed.name].dims
-    return xr.Variable(dims, observed.layout.unfold(cells).transpose(*dims).data, attrs)
+    variable = observed.layout.unfold(cells)
+    if COMPONENT in variable.dims and COMPONENT not in dims:
+        variable = variable.max(COMPONENT)  # a direction is flagged if either of its components is
+    return xr.Variable(dims, variable.transpose(*dims).data, attrs)
 
 
 def own_coordinates(observed: ObservedVariable) -> Variables:

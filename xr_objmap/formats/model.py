@@ -17,11 +17,14 @@ from ..model.noise import Noise
 from ..model.operators import Average, Combination, Derivative, Divergence, Operator, Vorticity
 from ..model.parameters import (
     ANGLE,
+    ASPECT,
     LENGTH,
     NU,
     RATIO,
+    SCALE,
     STD,
     VARIANCE,
+    Followed,
     Key,
     LagTable,
     NoiseOptions,
@@ -70,6 +73,8 @@ _NUMBERS = {
     "angle": ANGLE,
     "velocity": Key("velocity"),
     "nu": NU,
+    "aspect": ASPECT,
+    "scale": SCALE,
 }
 _CROSS = "cross"
 _VARYING = "varying."
@@ -132,6 +137,8 @@ def _component_to_data(part: Component) -> Any:
         options["lag"] = own.table.lag
         options["covariance"] = own.table.covariance
         options["units"] = [own.table.lag_units, own.table.covariance_units]
+    if own.follow is not None:
+        options["follow"] = {"name": own.follow.name, "fields": list(map(field_to_data, own.follow.fields))}
     name = type(part).__name__
     return {
         "kind": _stored_name(_COMPONENTS, type(part)) or (_OWN + name if name in _COMPONENTS else name),
@@ -161,7 +168,11 @@ def _component_from_data(data: Any) -> Component:
         dof=options.get("dof"),
     )
     numbers = {_key_from_text(text): amount_from_data(value) for text, value in data["numbers"].items()}
-    part = component_of(kind, Parameters(numbers, varying, tuple(options.get(_CROSS, ())), noise, table))
+    follow = None
+    if "follow" in options:
+        follow = Followed(options["follow"]["name"], tuple(map(field_from_data, options["follow"]["fields"])))
+    coupled = tuple(options.get(_CROSS, ()))
+    part = component_of(kind, Parameters(numbers, varying, coupled, noise, table, follow))
     kind(**part._arguments())  # the constructor refuses what no model could hold
     return part
 
@@ -170,7 +181,8 @@ def description_to_data(description: Description) -> Any:
     if isinstance(description, Coupled):
         return {"kind": "Coupled", "names": description.names, "wanted": description.wanted}
     if isinstance(description, Field):
-        return {
+        bounds = [None if end is None else Amount.of(end, "bounds") for end in description.bounds or ()]
+        return ({"bounds": list(map(amount_to_data, bounds))} if bounds else {}) | {
             "kind": "Field",
             "name": str(description.name),
             "transform": description.transform,
@@ -187,7 +199,8 @@ def description_to_data(description: Description) -> Any:
 def description_from_data(data: Any) -> Description:
     if data["kind"] == "Field":
         observe = {name: _operator_from_data(terms) for name, terms in data["observe"].items()}
-        return Field(data["name"], transform=data["transform"], observe=observe)
+        bounds: Any = tuple(map(amount_from_data, data["bounds"])) if "bounds" in data else None
+        return Field(data["name"], transform=data["transform"], bounds=bounds, observe=observe)
     if data["kind"] == "Coupled":
         return Coupled(tuple(data["names"]), tuple(data["wanted"]))
     divergent = data["divergent"]

@@ -1,33 +1,41 @@
 """What is mapped, where the name of a variable does not say it all."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Set
 from dataclasses import dataclass, field, replace
+from math import inf
+from numbers import Real
+from typing import Any
 
 from ..exceptions import ObjmapError, listed
-from .amount import check_name
+from .amount import Amount, Parameter, check_name
 from .covariance import Covariance
 from .operators import Operator
 from .parameters import STREAMFUNCTION
 
-TRANSFORMS = ("log", "normal_score")
+DIRECTION = "direction"
+TRANSFORMS = ("log", "normal_score", DIRECTION)
 
 
 @dataclass(frozen=True)
 class Field:
-    """A variable that is transformed before it is mapped, or that other variables observe too.
+    """A variable that is bounded or transformed, or that other variables observe too.
 
     Parameters
     ----------
     name : str
-    transform : "log" or "normal_score"
-        For a skewed or two-peaked variable. The covariance describes the transformed values. The map is the
-        median, and ``<name>_lower`` and ``<name>_upper`` bound the central 68%.
+    transform : "log", "normal_score" or "direction"
+        For a skewed variable, a two-peaked one, or an angle. The covariance describes the transformed values.
+        The map is the median, and ``<name>_lower`` and ``<name>_upper`` bound the central 68%.
+    bounds : (lower, upper)
+        Limits that the variable cannot pass, in its units or with their own; None for no limit. A value on
+        a bound says that the latent field, which the covariance describes, is at or beyond it.
     observe : mapping from names to operators
         Each of these variables measures that operator of the field, such as a slope or a box's mean.
     """
 
     name: Hashable
     transform: str | None = field(default=None, kw_only=True)
+    bounds: tuple[Parameter, Parameter] | None = field(default=None, kw_only=True)
     observe: Mapping[str, Operator] = field(default_factory=dict, kw_only=True, hash=False)
 
     def __post_init__(self) -> None:
@@ -35,14 +43,23 @@ class Field:
         check_name(self.name, "om.Field")
         if self.transform not in (None, *TRANSFORMS):
             raise ObjmapError(f"transform= must be one of {listed(TRANSFORMS)}, not {self.transform!r}.")
-        if self.transform and self.observe:
+        object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+        if self.bounds and self.transform == DIRECTION:
+            raise ObjmapError("A direction goes round the circle, and has no bounds. Leave bounds= out.")
+        if self.is_transformed and self.observe:
             raise ObjmapError(
-                "A transformed field cannot be observed through operators, as they are not linear in it."
+                "A bounded or transformed field cannot be observed through operators, as they are not "
+                "linear in it."
             )
         if self.name in self.observe:
             raise ObjmapError(
                 f"{self.name!r} cannot be both the field and an operator of it. Name the field otherwise."
             )
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether what is mapped is a latent field, and not the variable itself."""
+        return bool(self.transform or self.bounds)
 
     def about(self, name: Hashable) -> "Field":
         """The description that a stored fit supplies when only a name is asked for."""
@@ -137,7 +154,28 @@ def essence(description: Description | None) -> object:
             if description == Currents(height=description.name, latitude=description.latitude)
             else description
         )
-    return description and (description.transform or description.observe or None)
+    if description and description.is_transformed:
+        return description.transform, description.bounds
+    return description and (description.observe or None)
+
+
+def _checked_bounds(given: Any) -> tuple[Parameter, Parameter] | None:
+    """Each bound as None, a float, or an `Amount` with units."""
+    if given is None:
+        return None
+    if isinstance(given, str | Mapping | Set) or not isinstance(given, Collection) or len(given) != 2:
+        raise ObjmapError(f"bounds= takes (lower, upper), such as (0, 1) or (0, None), not {given!r}.")
+    ends: list[Parameter] = []
+    for bound, unlimited in zip(given, (-inf, inf), strict=True):
+        if bound is None or (isinstance(bound, Real) and bound == unlimited):
+            ends.append(None)
+        else:
+            amount = Amount.of(bound, "bounds")
+            ends.append(amount if amount.units else amount.value)
+    low, high = ends
+    if isinstance(low, float) and isinstance(high, float) and low >= high:
+        raise ObjmapError(f"bounds= takes (lower, upper) with the lower first, not {given!r}.")
+    return None if low is None and high is None else (low, high)
 
 
 def checked_operators(given: Mapping[str, Operator] | None, argument: str) -> dict[str, Operator]:

@@ -16,7 +16,7 @@ from ..fitting.variogram import Pairs, cells_of, default_windows, lag_keys
 from ..model.amount import Amount, check_name, is_quantity, units_of
 from ..model.frame import Frame
 from ..model.numeric import kernel_of
-from ..model.subjects import TRANSFORMS, essence
+from ..model.subjects import essence
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
 
@@ -30,10 +30,8 @@ def variogram_table(problem: Problem, bins: Any, along: str | None) -> xr.Datase
     observed = problem.observed
     frame = observed.frame
     counts = observed.table.counts
-    if [member.name for member in problem.members] != [problem.name] or essence(problem.description) not in (
-        None,
-        *TRANSFORMS,
-    ):
+    is_joint = problem.transform is None and essence(problem.description) is not None
+    if is_joint or [member.name for member in problem.members] != [problem.name]:
         raise ObjmapError(
             f"Bins of lag describe one variable, but the model of {problem.name!r} joins "
             f"{listed(member.name for member in problem.members)}. Name one, with covariance=om.Markov() to "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.fitted import fitted_problem
+from ..analysis.censoring import censored_problem
 from ..analysis.scores import Comparison, ScoredFit, ScoredVariable, score_each
 from ..data.options import Options
 from ..data.problem import Problem
@@ -26,21 +26,25 @@ def cross_validate(ds: xr.Dataset, var: Any, options: Options, by: Any) -> xr.Da
 
 def _cross_validate(problem: Problem, keys: tuple[Hashable, ...]) -> ScoredFit:
     labels = _labels(problem, keys) if keys else None
-    fitted = fitted_problem(problem)
+    fitted, site_variance = censored_problem(problem)
     table = fitted.table
     result = Comparison.of(table.values.shape)
     for series in table.series():
         posterior = fitted.process.condition(Table.of(series), "leave_out")
         found = posterior.leave_out(None if labels is None else labels[series.rows])
         result.add(table.cells_of(series), table.noise.signal.ravel()[series.slices], found)
+    if site_variance.any():
+        # The prediction of a site is that of the value which it stands for.
+        result.residual += np.asarray(problem.observed.table.values) - table.values
+        result.variance -= site_variance
     members = []
     for channel in problem.wanted_channels:
-        given = problem.as_given(channel)
+        given = problem.raw or problem.members[channel]
         rows = member_rows(problem.members)[channel]
         residual, error = result.take(rows, fitted.channel_gains[channel])
         members.append(ScoredVariable.of(given, measured_values(given), residual, error, problem.transform))
         members[-1].report_lost("the others cannot determine the mean")
-    return ScoredFit(members, result.squares, result.freedom, fit_coordinates(fitted.result_record))
+    return ScoredFit.of(members, result, fit_coordinates(fitted.result_record))
 
 
 def _labels(problem: Problem, keys: tuple[Hashable, ...]) -> Ints:

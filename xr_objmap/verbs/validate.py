@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.fitted import FittedProblem, fitted_problem
+from ..analysis.censoring import censored_problem
+from ..analysis.fitted import FittedProblem
 from ..analysis.scores import Comparison, ScoredFit, ScoredVariable, score_each
 from ..cf.axes import Axes
 from ..cf.variables import dequantified, lookup, require
@@ -17,6 +18,7 @@ from ..data.observations import ObservedVariable, read_observations
 from ..data.options import Options
 from ..data.problem import Problem
 from ..data.stacking import functionals_of, off_the_equator
+from ..data.transforms import Direction
 from ..exceptions import ObjmapError, listed
 from ..formats.fit import fit_coordinates
 from ..kernels.functionals import Functionals
@@ -42,28 +44,28 @@ class _Cells:
 
 def check_withheld(problem: Problem, ds: xr.Dataset) -> ScoredFit:
     theirs = {channel: _read(problem, channel, ds) for channel in _present(problem, ds)}
-    fitted = fitted_problem(problem)
+    fitted = censored_problem(problem)[0]
     known, withheld = _functionals(fitted, theirs)
     starts = np.cumsum([0, *map(len, withheld)])
     parts = [
-        _cells(problem, fitted, channel, own, start)
-        for (channel, own), start in zip(theirs.items(), starts, strict=False)
+        _cells(fitted, channel, own, at, start)
+        for (channel, own), at, start in zip(theirs.items(), withheld, starts, strict=False)
     ]
     result = _compare(fitted, known, Functionals.join(withheld), _Cells.join(parts))
     members = []
     start = 0
-    for channel, own in theirs.items():
+    for (channel, own), part in zip(theirs.items(), parts, strict=True):
         scale, shift = _conversion(own, problem.as_given(channel))
         values = np.asarray(own.table.values) * scale + shift
-        cells = start + np.arange(values.size).reshape(values.shape)
-        start += values.size
+        cells = start + np.arange(part.values.size).reshape(part.values.shape)
+        start += part.values.size
         found = result.take(cells, fitted.channel_gains[channel])
         members.append(ScoredVariable.of(own, values, *found, problem.transform).times(1 / scale))
         why = "their slice has no observations"
         if isinstance(problem.observed.mean.given, xr.DataArray):
             why += " or the background does not cover them"
         members[-1].report_lost(why)
-    return ScoredFit(members, result.squares, result.freedom, fit_coordinates(fitted.result_record))
+    return ScoredFit.of(members, result, fit_coordinates(fitted.result_record))
 
 
 def _present(problem: Problem, ds: xr.Dataset) -> list[int]:
@@ -118,8 +120,9 @@ def _functionals(
 
 
 def _cells(
-    problem: Problem, fitted: FittedProblem, channel: int, theirs: ObservedVariable, start: int
+    fitted: FittedProblem, channel: int, theirs: ObservedVariable, at: Functionals, start: int
 ) -> _Cells:
+    problem = fitted.problem
     ours = problem.members[channel]
     table = theirs.table
     scale, shift = _conversion(theirs, problem.as_given(channel))
@@ -127,17 +130,22 @@ def _cells(
     std = np.sqrt(np.asarray(0.0 if table.errors is None else table.errors)) * scale
     transform = problem.transform
     if transform is not None:
-        if transform.values is None and (bad := int(np.count_nonzero(values <= 0))):
-            raise ObjmapError(
-                f"transform='log' needs positive values, but {bad} of the withheld {theirs.name!r} are zero "
-                "or negative. Mask them."
-            )
+        transform.check(values, f"the withheld {theirs.name!r}")
         values, std = transform.forward(values), transform.error(values, std)
+    slices = _slices(problem.raw or ours, theirs)
+    shares = np.asarray(1.0 if table.shares is None else table.shares)
+    if fitted.noise_varies:
+        shares = shares * fitted.nugget_shares(replace(at, position=np.nan_to_num(at.position)))[:, None]
+    if isinstance(transform, Direction):
+        slices, std, shares = (
+            np.broadcast_to(each, values.shape).repeat(2, axis=1) for each in (slices, std, shares)
+        )
+        slices = np.where(slices < 0, -1, 2 * slices + np.arange(slices.shape[1]) % 2)
+        values = transform.components(xr.Variable(("row", "column"), values)).values.reshape(slices.shape)
     background = ours.mean.background(theirs.axes, ours.frame.units, None)
     values = values - (ours.offset if background is None else theirs.layout.fold(background, lazy=False))
     usable = np.isfinite(values) & np.isfinite(table.points).all(axis=1, keepdims=True)
-    slices = np.where(usable, _slices(ours, theirs), -1)
-    shares = np.asarray(1.0 if table.shares is None else table.shares)
+    slices = np.where(usable, slices, -1)
     return _Cells(
         np.broadcast_to(start + np.arange(len(values))[:, None], values.shape),
         slices,
