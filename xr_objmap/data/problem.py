@@ -18,12 +18,12 @@ from ..model.subjects import Coupled, Currents, Description, Field
 from ..model.trend import axis_names
 from .dimensions import assign_roles, matched
 from .means import MeanModel
-from .observations import ObservedVariable, read_observations
+from .observations import ObservedVariable
 from .options import Options, check_coords
 from .quantities import Output, observed_names
 from .stacking import VariableRequest, read_variables
 from .targets import LabelledTarget, read_targets
-from .transforms import Transform
+from .transforms import Transform, read_transformed
 
 
 @dataclass(frozen=True)
@@ -110,18 +110,13 @@ def read_problem(
         )
     transform = None
     raw = None
-    if isinstance(description, Field) and description.transform:
+    if isinstance(description, Field) and description.is_transformed:
         if derive:
             raise ObjmapError(
-                "derive= cannot act on a transformed field, as the map is not linear in the data."
+                "derive= cannot act on a bounded or transformed field, as the map is not linear in the data."
             )
-        first = sources[0]
-        raw = read_observations(
-            first.axes, first.name, first.roles, MeanModel.of(0.0), first.errors, target, True
-        )
-        transform = Transform.of(description.transform, raw)
-        sources = [replace(first, axes=transform.apply(raw, first.errors))]
-        mean = transform.mean(mean, raw)
+        transform, raw, latent, mean = read_transformed(description, sources[0], mean, target)
+        sources = [latent]
     observed, members, outputs = read_variables(
         description, sources, mean, model, derive or {}, target, may_pool
     )
