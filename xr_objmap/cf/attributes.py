@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..model import units
 from ..model.amount import is_quantity, units_of
-from .axes import Axes
+from .axes import BORROWED, Axes
 from .coordinates import degrees_per
 from .detection import DEPTHS, HEIGHTS, PRESSURES
 from .times import REAL, holds_dates
@@ -150,9 +150,11 @@ def labelled_coordinates(coords: Variables, *sides: Axes) -> Variables:
     """Copies that write cleanly. An axis of any of the `sides` gains the CF attributes that it lacks."""
     result: Variables = {}
     for name, variable in coords.items():
+        if str(name).startswith(BORROWED):
+            continue
         copy = variable.to_base_variable().copy(deep=False)
         copy.attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
-        axes = next((axes for axes in sides if name in axes.variables), None)
+        axes = next((axes.unmoved for axes in sides if name in axes.variables), None)
         if axes is not None and (kind := axes.kind_named(name)):
             copy.attrs = _completed(name, kind, copy, axes)
         copy.encoding = {"_FillValue": None}

@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable, Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import xarray as xr
@@ -14,12 +15,30 @@ from ..numerics.geometry import AXES
 from .coordinates import Coordinate, read_coordinate
 from .detection import KINDS, axis_candidates
 from .ragged import flattened
+from .systems import SYSTEM, System, grid_mapping, in_system, point_column
 from .times import clock_from_parts, date_from_parts, holds_dates, time_of_day
-from .variables import Variables, lookup, require, variables_of, words
+from .variables import (
+    Variables,
+    declared,
+    dequantified,
+    lookup,
+    require,
+    standard_name,
+    units_in,
+    variables_of,
+    words,
+)
 
 #: The `coords=` argument: the name of the variable that is each axis, or None to leave one out.
 Overrides = Mapping[str, Hashable | None]
 _SPHERE = {"x": "lon", "y": "lat"}
+_HORIZONTAL = (*_SPHERE, *_SPHERE.values())
+#: Starts the name of a position in the other side's system, which a result does not show.
+BORROWED = "objmap_borrowed_"
+#: Added to a candidate's score, each outweighing its name and attributes and those that follow.
+_IS_NAMED = 40.0
+_HAS_VALUES = 20.0
+_VARIES = 10.0
 
 
 def kind_of(axis: str, sphere: bool) -> str:
@@ -44,6 +63,7 @@ class Axes:
     ) -> None:
         """`variable` names what was observed; without it, the source is a target."""
         self.source = source
+        self.variable = variable
         self.observed = variable is not None
         self.variables: Variables = variables_of(source)
         self._offered = offered = self.variables if variable is None else self._beside(variable)
@@ -51,10 +71,20 @@ class Axes:
         for name in self.scores["z"]:
             # Argo's adjusted values go with its adjusted pressure.
             self.scores["z"][name] += 1.5 * ("adjusted" in words(name) and "adjusted" in words(variable))
+        fields = self._fields()
+        self.foreign = self._rank(fields)  #: the positions of other variables, as on a staggered grid
+        self.mapping = grid_mapping(self.variables, fields)
+        self._take_points()
         self.named: set[str] = set()
         self._read: dict[str, Coordinate] = {}
         for axis, name in (coords or {}).items():
             self._override(axis, name, offered)
+        self.system: System | None = None  #: of `own_pair`, if that is declared
+        self._declare()
+        self._unmoved: Axes | None = None
+        borrowed = {kind: name for kind in _HORIZONTAL if (name := BORROWED + kind) in self.variables}
+        if borrowed:
+            self._place(borrowed, self.variables[next(iter(borrowed.values()))].encoding[SYSTEM])
 
     @classmethod
     def of_field(cls, field: xr.DataArray, coords: Overrides | None) -> "Axes":
@@ -74,6 +104,113 @@ class Axes:
         if not dated and (date := date_from_parts(offered)) is not None:
             offered["date"] = self.variables["date"] = date
         return offered
+
+    def _fields(self) -> list[xr.Variable | xr.DataArray]:
+        """The variables whose attributes say which positions and which grid mapping are meant."""
+        if self.variable is not None:
+            return [self.variables[self.variable]]
+        if isinstance(self.source, xr.DataArray):
+            return [self.source]
+        return [self.source.variables[name] for name in self.source.data_vars]
+
+    def _rank(self, fields: list[xr.Variable | xr.DataArray]) -> set[Hashable]:
+        """Among rivals, prefer those that the `coordinates` attribute names, and then those that vary."""
+        named = {name for field in fields for name in declared(field, "coordinates").split()}
+        foreign: set[Hashable] = set()
+        for kind, scores in self.scores.items():
+            if len(scores) < 2 or (kind == "z" and "adjusted" in words(self.variable)):
+                continue
+            if kind in _HORIZONTAL and named & scores.keys():
+                foreign |= scores.keys() - named - set(self.source.dims)
+            for name in scores:
+                position = self.variables[name]
+                is_angle = kind in _SPHERE.values()
+                is_empty = is_angle and not position.chunks and dequantified(position)[0].isnull().all()
+                # The attribute need not list a dimension's own coordinate.
+                is_named = name in named or (bool(named & scores.keys()) and position.dims == (name,))
+                if not is_empty:
+                    scores[name] += _HAS_VALUES + _IS_NAMED * is_named
+                    scores[name] += _VARIES * (is_angle and position.size > 1)
+        return foreign
+
+    def _take_points(self) -> None:
+        """A GeoDataFrame's points are the positions, unless there are longitudes and latitudes."""
+        points = None if self.has("lon") and self.has("lat") else point_column(self._offered)
+        if points is None:
+            return
+        *pair, system = points
+        self.mapping = system or self.mapping
+        for axis, values in zip(_SPHERE, pair, strict=True):
+            kind = kind_of(axis, system is not None and system.is_angular)
+            name = self.free_name(kind)
+            self.variables[name] = values
+            self._offered[name] = values
+            self.scores[kind][name] = 2 * _IS_NAMED
+
+    def _declare(self) -> None:
+        """Let the grid mapping say what x and y are: a longitude and a latitude, or a plane, and which."""
+        flat = self.has("x") and self.has("y")
+        angular = self.has("lon") and self.has("lat")
+        if not flat and not angular:
+            return
+        pair = tuple(_SPHERE if flat else _SPHERE.values())
+        first = self.likeliest(pair[0])
+        position = dequantified(self.variables[first])[0]
+        system = position.encoding.get(SYSTEM, self.mapping)
+        unit = units_in(first, position)
+        if system is None or (system.is_angular and units.measures(unit, "m")):
+            return
+        if system.is_angular and not angular and not self.named & _SPHERE.keys():
+            pair = tuple(_SPHERE.values())
+            self.scores |= {"lon": self.scores["x"], "lat": self.scores["y"], "x": {}, "y": {}}
+        elif system.is_angular and not system.is_rotated:
+            return  # it describes the longitudes and latitudes
+        elif not flat and not (system.is_rotated and standard_name(position.attrs) == "grid_longitude"):
+            return  # it describes an x and y that are not here
+        with suppress(ObjmapError):  # what cannot be read is refused if it is needed
+            system = replace(system, unit=unit or system.natural_unit)
+        for kind in pair:
+            name = self.likeliest(kind)
+            self.variables[name] = in_system(kind, name, self.variables[name], system)
+        self.system = system if system.is_rotated or not system.is_angular else None
+
+    @property
+    def own_pair(self) -> tuple[str, ...]:
+        """The kinds of the positions that are no true longitude and latitude, if there are any."""
+        if self.has("x") and self.has("y"):
+            return tuple(_SPHERE)
+        return tuple(_SPHERE.values()) if self.system is not None else ()
+
+    @property
+    def is_geographic(self) -> bool:
+        """Whether there are true longitudes and latitudes."""
+        return self.has("lon") and self.has("lat") and "lon" not in self.own_pair
+
+    @property
+    def unmoved(self) -> "Axes":
+        """The axes as they were before any `with_positions`."""
+        return self._unmoved or self
+
+    def free_name(self, kind: str) -> str:
+        """A name for a new position, by which it is known as one."""
+        taken = {*self.variables, *self.source.dims}
+        return next(name for n in count() if (name := kind + "_position" * n) not in taken)
+
+    def with_positions(
+        self, positions: Mapping[str, tuple[str, xr.Variable]], system: System | None
+    ) -> "Axes":
+        """The same axes with another horizontal pair: by kind, a name and its values."""
+        other = self.with_variables(dict(positions.values()))
+        other._unmoved = self.unmoved
+        other._place({kind: name for kind, (name, _) in positions.items()}, system)
+        return other
+
+    def _place(self, names: Mapping[str, str], system: System | None) -> None:
+        for kind in _HORIZONTAL:
+            self.scores[kind] = {names[kind]: 1.0} if kind in names else {}
+            self._read.pop(kind, None)
+        self.named = self.named - _SPHERE.keys()
+        self.system = system
 
     def _override(self, axis: str, name: Hashable | None, offered: Variables) -> None:
         if axis not in AXES:

@@ -46,8 +46,8 @@ _SIGNS = {
         ("lat", "latitude", "lats", "latd", "decimallatitude"),
         ("xlat", "tlat", "gphit", "geolat"),
     ),
-    "x": _Signs("X", ("x", "easting", "xc"), ("distance",), ("dist",)),
-    "y": _Signs("Y", ("y", "northing", "yc")),
+    "x": _Signs("X", ("x", "easting", "xc", "rlon"), ("distance",), ("dist",)),
+    "y": _Signs("Y", ("y", "northing", "yc", "rlat")),
     "z": _Signs("Z", (*DEPTHS, *PRESSURES, "z"), (), (*HEIGHTS, "lev", "plev", "level")),
     "time": _Signs("T", ("time", "date", "dates", "datetime", "timestamp", "juld"), (_ODV_TIME,), ("t",)),
 }

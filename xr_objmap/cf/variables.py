@@ -1,7 +1,7 @@
 """The variables of a Dataset: their names and units as files write them, and which are measurements."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -34,6 +34,8 @@ _DIFFERENCE = re.compile(
     r"anomaly|difference|change_over_time|depression|_bias_|standard_error"
     r"|: (range|standard_deviation|variance)\b"
 )
+#: Each ``sep=`` of ``read_csv``, with what it splits at.
+_SEPARATORS = {";": ";", "\t": "\t", "|": r"\|", ",": ",", r"\s+": r"\s+"}
 _METADATA = re.compile(r"\b(bot|bottom|seafloor|floor) depth\b|\b(duration|version)\b")
 
 
@@ -89,12 +91,15 @@ def dequantified(variable: xr.Variable) -> tuple[xr.Variable, Any]:
     return xr.Variable(variable.dims, data.magnitude, attrs, variable.encoding), data.units
 
 
+def declared(field: xr.Variable | xr.DataArray, key: str) -> str:
+    """An attribute that names other variables, which xarray may have moved to the encoding."""
+    return str(field.attrs.get(key) or field.encoding.get(key) or "")
+
+
 def cell_bounds(variables: Variables) -> set[Hashable]:
     """The variables that hold the edges of others' cells."""
-    named = (
-        {**v.encoding, **v.attrs}.get(key) for v in variables.values() for key in ("bounds", "climatology")
-    )
-    return {name for name in named if isinstance(name, str) and name in variables}
+    named = (declared(v, key) for v in variables.values() for key in ("bounds", "climatology"))
+    return {name for name in named if name in variables}
 
 
 def lookup(available: Iterable[Hashable], name: Hashable) -> Hashable | None:
@@ -114,8 +119,30 @@ def require(available: Iterable[Hashable], name: Hashable, purpose: str) -> Hash
     names = list(available)
     found = lookup(names, name)
     if found is None:
-        raise ObjmapError(f"There is no variable {name!r} {purpose}. There are: {listed(names, 40)}.")
+        message = f"There is no variable {name!r} {purpose}. There are: {listed(names, 40)}."
+        raise ObjmapError(f"{message} {misread_table(names)}".strip())
     return found
+
+
+def misread_table(columns: Collection[Hashable]) -> str:
+    """Advice, if the names of the columns show that ``read_csv`` lacked an option."""
+    names = [str(name) for name in columns if not re.fullmatch(r"index|level_\d+", str(name))]
+    unnamed = [name for name in names if re.fullmatch(r"Unnamed: [1-9]\d*", name)]
+    # pandas makes an index of the fields for which the first line has no name.
+    too_few = "level_1" in columns and len(names) <= 2
+    for separator, pattern in _SEPARATORS.items():
+        joined = len(names) == 1 and len(re.split(pattern, names[0].strip())) > 2
+        if joined and not (too_few and separator in (",", r"\s+")):
+            return (
+                f"The table has one column, named {names[0]!r}, so it seems to be read with the wrong "
+                f"separator. Give pandas.read_csv sep={separator!r}, and decimal=',' for decimal commas."
+            )
+    if too_few or len(unnamed) >= len(names) / 2 > 0:
+        return (
+            f"The table's columns are named {listed(names, 3)}, so a title seems to stand above its header. "
+            "Give pandas.read_csv skiprows=, the number of lines above the header."
+        )
+    return ""
 
 
 def standard_name(attrs: Mapping[Hashable, Any]) -> str:

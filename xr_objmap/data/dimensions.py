@@ -11,9 +11,12 @@ import xarray as xr
 from ..cf.axes import Axes, kind_of
 from ..cf.coordinates import Coordinate
 from ..cf.missing import text_of
+from ..cf.reprojection import geographic, located
 from ..cf.times import REAL, calendar_fields, holds_dates
 from ..cf.variables import Variables, dequantified, lookup, require
+from ..cf.vectors import bearings_from_y, turned
 from ..exceptions import ObjmapError, listed, warn
+from ..model.subjects import Currents, Description
 from ..numerics.arrays import Ints
 from ..numerics.geometry import AXES, HORIZONTAL
 
@@ -249,14 +252,49 @@ def assign_roles(
     return Roles(sphere, tuple(mapped), tuple(batches), tuple(pooled))
 
 
-def matched(data: Axes, target: Axes | None, spare: Collection[Hashable]) -> tuple[Axes, Axes | None]:
-    """The axes of observations and a target, each read in the light of the other."""
-    if target is None:
-        return data, None
-    if _named_flat([data, target]) and not (_is_flat(data) and _is_flat(target)):
-        data = data.in_degrees()
-        target = target.in_degrees()
-    return data.following(target, spare), target
+def matched(
+    data: Axes, target: Axes | None, spare: Collection[Hashable], description: Description | None = None
+) -> tuple[Axes, Axes | None]:
+    """The axes of observations and a target, each read in the light of the other.
+
+    The target is brought into the observations' coordinate system, so that a map does not depend on how its
+    places are written. Currents go to the sphere instead, where their components mean the same to both.
+    """
+    moved = None if target is None else located(target, data)
+    is_rotated = data.system is not None and data.system.is_rotated
+    if isinstance(description, Currents) and (moved is not target or is_rotated):
+        data = geographic(data)
+        moved = None if target is None else geographic(target)
+    if moved is not None:
+        if _named_flat([data, moved]) and not (_is_flat(data) and _is_flat(moved)):
+            data = data.in_degrees()
+            moved = moved.in_degrees()
+        data = data.following(moved, spare)
+    return _in_frame(data, description, _on_sphere(data, moved)), moved
+
+
+def matched_withheld(withheld: Axes, known: Axes, description: Description, sphere: bool) -> Axes:
+    """The axes of withheld observations, in the system and the frame of the known ones."""
+    withheld = located(withheld.in_degrees() if sphere and withheld.system is None else withheld, known)
+    if sphere and known.is_geographic:
+        withheld = geographic(withheld)
+    if isinstance(description, Currents) and not sphere and withheld.unmoved is not withheld:
+        raise ObjmapError(
+            "The withheld currents are in another coordinate system than the known ones. Give the known "
+            "ones longitude and latitude."
+        )
+    return _in_frame(withheld, description, sphere)
+
+
+def _in_frame(data: Axes, description: Description | None, sphere: bool) -> Axes:
+    """With an observed velocity or bearing turned to east and north on the sphere, or to x and y."""
+    if not isinstance(description, Currents):
+        return data
+    if data.variable in (description.u, description.v):
+        return turned(data, data.variable, (description.u, description.v), sphere)
+    if data.variable == description.radial and not sphere:
+        return bearings_from_y(data, description.direction)
+    return data
 
 
 def _is_angular(axes: Axes) -> bool:
@@ -287,7 +325,7 @@ def _on_sphere(data: Axes, target: Axes | None) -> bool:
         ours, theirs = ("on the sphere" if _is_angular(axes) else "on a plane" for axes in sides)
         raise ObjmapError(
             f"The observations are {ours} but the target is {theirs}. Give one of them both longitude and "
-            "latitude and projected x and y, or name the axes with coords=."
+            "latitude and projected x and y, give x and y their grid mapping, or name the axes with coords=."
         )
     if shared == ["lon", "x", "y"] or shared == ["lat", "x", "y"]:
         return False
@@ -306,9 +344,11 @@ def _natural(data: Axes, free: list[str], sphere: bool, with_length: Collection[
 
 
 def _hint(axes: Axes) -> str:
+    has_shapes = any(str(variable.dtype) == "geometry" for variable in axes.variables.values())
+    shapes = " A geometry must hold points, such as its centroids." if has_shapes else ""
     return (
         "Axes are known by CF attributes or common names, and the variables are: "
-        f"{listed(axes.variables, 20)}. Name the axes with coords={{'x': ..., 'y': ...}}."
+        f"{listed(axes.variables, 20)}. Name the axes with coords={{'x': ..., 'y': ...}}.{shapes}"
     )
 
 

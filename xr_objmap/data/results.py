@@ -17,11 +17,13 @@ from ..cf.attributes import (
 )
 from ..cf.axes import Axes
 from ..cf.coordinates import Coordinate
-from ..cf.variables import Variables, dequantified, is_stacked, variables_of
+from ..cf.missing import STORAGE
+from ..cf.variables import Variables, declared, dequantified, is_stacked, variables_of
 from ..exceptions import ObjmapError, listed
 from ..formats.fit import Fit, coordinate_name, fit_coordinates
 from ..model.amount import is_quantity
 from ..numerics.arrays import shuffled
+from .lazy import as_leaf
 from .observations import ObservedVariable
 from .transforms import Transform
 
@@ -68,10 +70,12 @@ class Estimate:
     error: xr.Variable | None = None
     skill: xr.Variable | None = None
     background: xr.Variable | None = None
+    with_noise: bool = False  #: whether `error` includes the noise of a new observation
 
     def each(self, change: Callable[[xr.Variable], xr.Variable]) -> "Estimate":
         companions = (self.error, self.skill, self.background)
-        return Estimate(change(self.value), *(None if one is None else change(one) for one in companions))
+        error, skill, background = (None if one is None else change(one) for one in companions)
+        return replace(self, value=change(self.value), error=error, skill=skill, background=background)
 
 
 @dataclass(frozen=True)
@@ -86,11 +90,15 @@ class Labeller:
 
     def variables(self, estimate: Estimate) -> Variables:
         fields = self._described(estimate)
-        ancillary = " ".join(f"{self.name}{suffix}" for suffix in fields if suffix not in ("", "_background"))
+        companions = [f"{self.name}{suffix}" for suffix in fields if suffix not in ("", "_background")]
+        # The list is separated by blanks, so it cannot hold a name that has one.
+        ancillary = " ".join(name for name in companions if len(name.split()) == 1)
         result: Variables = {}
         for suffix, (values, attrs) in fields.items():
             if suffix in self.long_names:
                 attrs = attrs | {"long_name": self.long_names[suffix]}
+            if estimate.with_noise and suffix in ("_error", "_lower", "_upper"):
+                attrs = attrs | {"long_name": f"{attrs['long_name']}, noise included"}
             if ancillary and not suffix:
                 attrs = attrs | {"ancillary_variables": ancillary}
             variable = xr.Variable(values.dims, values.data, attrs)
@@ -119,7 +127,7 @@ class Labeller:
             half = difference_attributes(
                 f"half the width of the central 68% of {title}", self.attrs.get("units")
             )
-            fields["_error"] = ((upper - lower) / 2, half)
+            fields["_error"] = (self.transform.half_width(estimate.value, estimate.error), half)
             fields["_lower"] = (lower, {**own, "long_name": f"16th percentile of {title}"})
             fields["_upper"] = (upper, {**own, "long_name": f"84th percentile of {title}"})
         return fields
@@ -158,17 +166,44 @@ def rechunked(result: xr.Dataset, chunks: Any) -> xr.Dataset:
 
 def _projected(result: xr.Dataset, target: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """The result with the target's grid mapping, if it has one, held as ``decode_coords="all"`` would."""
-    variables = variables_of(target)
-    found = [
-        k for k, v in variables.items() if not v.ndim and v.attrs.keys() & {"grid_mapping_name", "crs_wkt"}
-    ]
-    if len(found) != 1 or found[0] in result.data_vars:
+    mapping = Axes(target).mapping
+    if mapping is None or mapping.name in result.data_vars:
         return result
-    result = result.assign_coords({found[0]: variables[found[0]].compute()}).copy()
+    attrs = {key: value for key, value in mapping.attrs.items() if key not in STORAGE}
+    # GDAL's pixels are those of the file, which a selection of it no longer has.
+    attrs.pop("GeoTransform", None)
+    result = result.assign_coords({mapping.name: xr.Variable((), np.int32(0), attrs)}).copy()
     for name in result.data_vars:
         if set(result.variables[name].dims) & set(target.dims):
-            result.variables[name].encoding["grid_mapping"] = found[0]
+            result.variables[name].encoding["grid_mapping"] = mapping.name
     return result
+
+
+def _bounded(result: xr.Dataset, target: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """The result with the bounds of the target's cells, named as the target names them."""
+    variables = variables_of(target)
+    for name in [name for name in result.coords if name in variables]:
+        own = variables[name]
+        key = declared(own, "bounds")
+        if key not in variables or key in result.variables or "climatology" in result[name].attrs:
+            continue
+        edges = dequantified(variables[key])[0].compute()
+        if edges.dims[:-1] != own.dims or not edges.ndim:
+            continue
+        dated = {k: v for k, v in result[name].encoding.items() if k in ("units", "calendar", "dtype")}
+        if edges.dtype.kind == "M" and "units" not in dated:
+            dated["units"] = "days since 1970-01-01"  # a time and its bounds must be written alike
+        edges = xr.Variable(edges.dims, edges.data, encoding={"_FillValue": None, **dated})
+        result = result.assign_coords({key: edges}).copy()
+        centres = result.variables[name]
+        centres.encoding |= dated
+        (centres.attrs if "bounds" in own.attrs else centres.encoding)["bounds"] = key
+    return result
+
+
+def _leaf(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    plain, unit = dequantified(variable)
+    return quantified(as_leaf(name, plain), unit) if plain.chunks else variable
 
 
 def assemble(
@@ -189,12 +224,12 @@ def assemble(
             raise ObjmapError(
                 f"The name {listed(taken)} is already taken in the result. Rename one of the two."
             )
-        data |= variables
+        data |= {name: _leaf(name, variable) for name, variable in variables.items()}
     history = "\n".join(filter(None, [str(source.attrs.get("history", "")), f"xr_objmap: {action}"]))
     attrs = {"Conventions": "CF-1.11", "title": "Objective map", "history": history}
     result = xr.Dataset(data, coords, attrs)
     if target is not None:
-        result = _projected(result, target)
+        result = _bounded(_projected(result, target), target)
     for name, index in getattr(target, "xindexes", {}).items():
         if name in result.dims and is_stacked(index):
             result = result.set_index({name: tuple(index.to_pandas_index().names)})

@@ -7,7 +7,16 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from ..cf.axes import Axes
-from ..cf.variables import cell_bounds, is_measurement, lookup, require, variables_of
+from ..cf.variables import (
+    Variables,
+    cell_bounds,
+    dequantified,
+    is_measurement,
+    lookup,
+    misread_table,
+    require,
+    variables_of,
+)
 from ..exceptions import ObjmapError, listed, warn
 from ..formats.fit import Fit, fitted_names, load_fit
 from ..model.amount import as_names
@@ -155,8 +164,21 @@ def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
     taken |= cell_bounds(variables)
     names = [name for name in ds.data_vars if name not in taken and is_measurement(name, variables[name])]
     if not names:
+        _explain_absence({name: variables[name] for name in ds.data_vars if name not in taken}, ds)
         raise ObjmapError(
             f"Found no floating-point measurement among {listed(ds.data_vars, 20)}. Name the variable to "
             "map. A column of numbers is text if any row of it is, such as a line of units."
         )
     return names
+
+
+def _explain_absence(candidates: Variables, ds: xr.Dataset) -> None:
+    """Raise if the cause of there being no measurement can be told."""
+    misread = misread_table(ds.variables)
+    if misread:
+        raise ObjmapError(misread)
+    plain = {name: dequantified(variable)[0] for name, variable in candidates.items()}
+    floats = {name: v for name, v in plain.items() if v.dtype.kind == "f" and v.size and not v.chunks}
+    empty = [name for name, variable in floats.items() if variable.isnull().all()]
+    if empty:
+        raise ObjmapError(f"Every value of {listed(empty)} is NaN. Check the selection that made the data.")

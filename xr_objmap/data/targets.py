@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..cf.missing import as_floats
 from ..cf.variables import Variables, cell_bounds, dequantified, is_stacked, require
 from ..exceptions import ObjmapError, listed, warn
 from ..formats.fit import FIT_PREFIX
+from ..numerics import limits
 from ..numerics.arrays import Bools, Floats
 from ..numerics.geometry import HORIZONTAL, Space
 from ..solvers.source import Array
@@ -57,6 +59,7 @@ def read_targets(axes: Axes, observed: ObservedVariable, mask: Any = None) -> La
     columns = [_column(axes, observed, column) for column in observed.columns]
     selections = [batch.select(axes) for batch in observed.roles.batches]
     sizes = _sizes(axes, [c.values for c in columns] + [s for s in selections if s is not None], observed)
+    limits.CELLS.check(prod(sizes.values()), "The target")
     mapped = tuple(d for d in sizes if any(d in c.dims for c in columns))
 
     coords = {k: v for k, v in axes.variables.items() if _is_kept(axes, k) and set(v.dims) <= sizes.keys()}
@@ -91,7 +94,9 @@ def read_targets(axes: Axes, observed: ObservedVariable, mask: Any = None) -> La
 
 
 def _is_kept(axes: Axes, name: Hashable) -> bool:
-    if name in axes.names() or name in axes.source.dims:
+    if name in axes.foreign and name not in map(axes.likeliest, filter(axes.has, axes.scores)):
+        return False
+    if name in axes.names() or name in axes.unmoved.names() or name in axes.source.dims:
         return True
     is_field = isinstance(axes.source, xr.DataArray) and name == axes.source.name
     return name in axes.source.coords and not is_field and not str(name).startswith(FIT_PREFIX)
@@ -172,6 +177,7 @@ def read_mask(mask: Any, axes: Axes, sizes: Mapping[Hashable, int]) -> xr.Variab
 
 def on_target(given: Any, argument: str, axes: Axes, sizes: Mapping[Hashable, int]) -> xr.Variable:
     """An array, a DataArray or a name in the target, lined up with some of the dimensions in `sizes`."""
+    axes = axes.unmoved
     if isinstance(given, str):
         given = axes.source[require(axes.variables, given, f"in the target for {argument}=")]
     if isinstance(given, xr.Dataset):
