@@ -1,10 +1,11 @@
 """The one covariance function: of one field or several, seen through any linear functionals."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from math import prod
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from ..numerics.geometry import Space
 from .correlations import Correlation, Term
 from .derivatives import functional_covariance, functional_variance
 from .functionals import Channels, Functionals, LinearFunctional, SharedError
+
+if TYPE_CHECKING:
+    from .compiled import ErrorFiller, Filler, Side
 
 #: Entries of a matrix evaluated at a time, so that the temporaries stay in cache.
 _CACHE = 1 << 17
@@ -28,12 +32,16 @@ class Kernel:
 
     Observations and targets are first `embed`-ded, once, as the rows of one array of features. Every other
     method takes those. Independent noise is no part of a kernel.
+
+    Matrices are filled by compiled loops. The NumPy forms here serve what those do not know, such as a user's
+    own family, and are their reference in the tests.
     """
 
     space: Space
     terms: tuple[Term, ...]
     channels: Channels = field(default_factory=Channels)
     shared: tuple[SharedError, ...] = ()
+    compile: bool = True  #: if not, only the NumPy forms are used
 
     @property
     def variance(self) -> float:
@@ -76,7 +84,8 @@ class Kernel:
 
     @property
     def _one_linear_term(self) -> bool:
-        return len(self.correlations) == 1 and self.correlations[0].metric.linear
+        metric = self.correlations[0].metric
+        return len(self.correlations) == 1 and metric.linear and not metric.warps
 
     def times(self, factor: float) -> "Kernel":
         """The covariance multiplied by a number."""
@@ -124,17 +133,88 @@ class Kernel:
 
     def __call__(self, a: Floats, b: Floats) -> Floats:
         """The covariance matrix of two sets of observations."""
+        return self._with_errors(a, b, upper=False)
+
+    def upper(self, a: Floats, b: Floats | None = None) -> Floats:
+        """``self(a, b)`` on and above the diagonal, in about half the time. `b` starts with `a`, or is it.
+
+        What lies below the diagonal is finite, and means nothing.
+        """
+        return self._with_errors(a, a if b is None else b, upper=True)
+
+    def matrices(self, features: Floats) -> Callable[[Ints], Floats]:
+        """What gives `upper` for any rows of some observations, with the work on each row done once."""
+        observed = self.channels.observed
+        signal = self._filler(observed, observed)
+        errors = [error for error in self._error_fillers if error is not None]
+        if signal is None or len(errors) < len(self.shared):
+            return lambda rows: self.upper(features[rows])
+        left, right = signal.points(features, features)
+        labelled = [error.points(self.functionals(features)) for error in errors]
+
+        def upper(rows: Ints) -> Floats:
+            result = signal(left.take(rows, axis=0), right.take(rows, axis=0), upper=True)
+            for error, points in zip(errors, labelled, strict=True):
+                own = points.take(rows, axis=0)
+                error.add_to(result, own, own, upper=True)
+            return result
+
+        return upper
+
+    def _with_errors(self, a: Floats, b: Floats, upper: bool) -> Floats:
+        observed = self.channels.observed
+        signal = self._filler(observed, observed)
+        result = self._signal_between(a, b) if signal is None else signal(*signal.points(a, b), upper)
+        if not self.shared:
+            return result
+        result = np.ascontiguousarray(result)
+        ours = self.functionals(a)
+        theirs = self.functionals(b)
+        for error, filler in zip(self.shared, self._error_fillers, strict=True):
+            if filler is None:
+                error.add_to(result, ours, theirs)
+            else:
+                points = filler.points(ours)
+                filler.add_to(result, points, points if a is b else filler.points(theirs), upper)
+        return result
+
+    def _signal_between(self, a: Floats, b: Floats) -> Floats:
         observed = self.channels.observed
         if len(observed) == 1:
-            result = self._between(observed[0], a, observed, b)[:, 0]
-        else:
-            result = np.empty((len(a), len(b)))
-            for first, rows in self._split(a):
-                for second, columns in self._split(b):
-                    result[np.ix_(rows, columns)] = self._between(first, a[rows], [second], b[columns])[:, 0]
-        for error in self.shared:
-            error.add_to(result, self.functionals(a), self.functionals(b))
+            return self._between(observed[0], a, observed, b)[:, 0]
+        result = np.empty((len(a), len(b)))
+        for first, rows in self._split(a):
+            for second, columns in self._split(b):
+                result[np.ix_(rows, columns)] = self._between(first, a[rows], [second], b[columns])[:, 0]
         return result
+
+    def _filler(self, ours: "Side", theirs: "Side") -> "Filler | None":
+        """The compiled form of the covariance of some functionals with others, if there is one."""
+        if not self.compile:
+            return None
+        try:
+            return self._fillers[ours, theirs]
+        except KeyError:
+            from .compiled import Layout, filler  # numba takes half a second to import
+
+            found = filler(Layout(self.space, self.terms, self.columns), ours, theirs)
+            return self._fillers.setdefault((ours, theirs), found)
+
+    @cached_property
+    def _fillers(self) -> "dict[tuple[Side, Side], Filler | None]":
+        return {}
+
+    @cached_property
+    def _error_fillers(self) -> "tuple[ErrorFiller | None, ...]":
+        if not self.compile:
+            return (None,) * len(self.shared)
+        from .compiled import ErrorFiller
+
+        return tuple(map(ErrorFiller.of, self.shared))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone, so that a kernel is pickled and hashed alike before and after it is used."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     def within(self, groups: Floats) -> Floats:
         """The covariance matrix of each of a stack of sets of observations."""
@@ -183,7 +263,10 @@ class Kernel:
         result = self.signal(a)
         for error in self.shared:
             at = self.functionals(a)
-            result += error.covariance[at.channel, at.channel] * (at.labels[:, error.label] >= 0)
+            variance = error.covariance[at.channel, at.channel] * (at.labels[:, error.label] >= 0)
+            if error.decay is not None and error.decay.metric.varies:
+                variance *= error.decay.metric.variance(error.decay.metric.embed(at.position))
+            result += variance
         return result
 
     def search_coordinates(self, position: Floats) -> Floats:
@@ -238,6 +321,10 @@ class Kernel:
         self, functional: LinearFunctional, a: Floats, others: Sequence[LinearFunctional], b: Floats
     ) -> Floats:
         """The covariance of one functional at `a` with several others at `b`, as (a, other, b)."""
+        fillers = [own for other in others if (own := self._filler((functional,), (other,))) is not None]
+        if len(fillers) == len(others):
+            matrices = [own(*own.points(a, b)) for own in fillers]
+            return matrices[0][:, None] if len(others) == 1 else np.stack(matrices, axis=1)
         sizes = self._sizes(functional, others[0]) if len(others) == 1 else None
         if sizes is None:
             at = self.functionals

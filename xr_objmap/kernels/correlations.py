@@ -13,6 +13,7 @@ import scipy
 from ..numerics.arrays import Floats
 from .anisotropy import Metric
 
+#: The nodes of a `Lookup`, as `loops.SPLINE` has them too.
 _LOW = -60.0
 _HIGH = 14.0
 _STEP = 1 / 256
@@ -55,13 +56,13 @@ def spherical(r2: Floats) -> Floats:
     return r2
 
 
-class _Lookup:
+class Lookup:
     """A cubic spline in the logarithm of the squared separation: far faster than a Bessel function."""
 
-    def __init__(self, correlation: Callable[[Floats], Floats]) -> None:
+    def __init__(self, correlation: Callable[[Floats], Floats], at_zero: float = 1.0) -> None:
         nodes = np.arange(_LOW, _HIGH + _STEP, _STEP)
         values = correlation(np.exp(nodes / 2))
-        values[0] = 1.0
+        values[0] = at_zero
         self.coefficients = scipy.interpolate.CubicSpline(np.arange(len(nodes)), values).c.copy()
 
     def __call__(self, r2: Floats) -> Floats:
@@ -78,7 +79,7 @@ class _Lookup:
 
 
 @lru_cache(maxsize=16)
-def _matern_lookup(nu: float) -> _Lookup:
+def matern_lookup(nu: float) -> Lookup:
     def correlation(r: Floats) -> Floats:
         logarithm = (
             (1 - nu) * np.log(2)
@@ -89,13 +90,13 @@ def _matern_lookup(nu: float) -> _Lookup:
         )
         return np.exp(np.minimum(logarithm, 0.0))  # type: ignore[no-any-return]
 
-    return _Lookup(correlation)
+    return Lookup(correlation)
 
 
 def matern(r2: Floats, nu: float) -> Floats:
     """The Matern correlation at a squared separation, which is overwritten."""
     if nu != 2.5:
-        return _matern_lookup(nu)(r2)
+        return matern_lookup(nu)(r2)
     r = np.sqrt(r2)
     r2 /= 3.0
     r2 += r
@@ -128,12 +129,12 @@ class Mixture:
     misfit: float  #: the largest, over the table's first value
 
     def __call__(self, r2: Floats) -> Floats:
-        return _mixture_lookup(self)(r2)
+        return mixture_lookup(self)(r2)
 
 
 @lru_cache(maxsize=16)
-def _mixture_lookup(mixture: Mixture) -> _Lookup:
-    return _Lookup(
+def mixture_lookup(mixture: Mixture) -> Lookup:
+    return Lookup(
         lambda r: np.sum([w * _mixture_component(k, s, c, r) for w, k, s, c in mixture.components], axis=0)
     )
 

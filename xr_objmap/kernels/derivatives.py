@@ -6,7 +6,7 @@ space.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from itertools import product
 from operator import mul
 from typing import Any
@@ -17,7 +17,7 @@ from scipy import special
 from ..numerics.arrays import Floats
 from ..numerics.geometry import EARTH_RADIUS_KM, KM_PER_DEGREE, Space, squared_distance
 from .anisotropy import Metric
-from .correlations import Correlation, Term, matern
+from .correlations import Correlation, Lookup, Term, matern
 from .functionals import Functionals, LinearFunctional, central_difference, latitude_of
 
 #: The variables to differentiate by, in order and with repeats. Each is a point of a pair, and a column.
@@ -107,7 +107,7 @@ def embedding_derivatives(metric: Metric, points: Floats) -> EmbeddingDerivative
     def derivative(partial: tuple[int, ...]) -> Floats | None:
         if not partial:
             return metric.embed(points)
-        if not set(partial) <= set(metric.active):
+        if not metric.warps and not set(partial) <= set(metric.active):
             return None
         cartesian = np.zeros((len(points), len(space.directions)))
         if space.sphere and max(partial) < flat:
@@ -118,16 +118,17 @@ def embedding_derivatives(metric: Metric, points: Floats) -> EmbeddingDerivative
             cartesian[:, :3] = EARTH_RADIUS_KM * np.radians(1.0) ** len(partial) * np.column_stack(up)
         elif len(partial) == 1:
             cartesian[:, partial[0] + len(space.directions) - len(space.axes)] = 1.0
-        elif metric.linear:
+        elif metric.linear and not metric.warps:
             return None
+        coordinates = cartesian @ metric.transform
+        if metric.warps:
+            coordinates = np.hstack([coordinates, metric.warped(points, partial)])
         if metric.linear:
-            return cartesian @ metric.transform
+            return coordinates
         steps = np.minimum(metric.lengths, 1e4) / np.where(
             np.arange(len(space.axes)) < flat * space.sphere, KM_PER_DEGREE, 1.0
         )
-        return np.hstack(
-            [cartesian @ metric.transform, central_difference(metric.local, points, partial, 1e-3 * steps)]
-        )
+        return np.hstack([coordinates, central_difference(metric.local, points, partial, 1e-3 * steps)])
 
     return derivative
 
@@ -239,6 +240,25 @@ class RadialDerivatives:
         return self.known[name]
 
 
+@lru_cache(maxsize=16)
+def matern_derivative_lookups(nu: float) -> tuple[Lookup, Lookup]:
+    """For an order above one: the first derivative by the squared separation, and the second times that."""
+    constant = 2 ** (1 - nu) / special.gamma(nu)
+
+    def slope(r: Floats) -> Any:
+        return -constant / 2 * _power_bessel(r, nu - 1, nu - 1)
+
+    def bend(r: Floats) -> Any:
+        return constant / 4 * _power_bessel(r, nu, nu - 2)
+
+    return Lookup(slope, -0.25 / (nu - 1)), Lookup(bend, 0.0)
+
+
+def _power_bessel(r: Floats, power: float, order: float) -> Any:
+    """``r**power * K_order(r)``."""
+    return np.exp(power * np.log(r) + np.log(special.kve(order, r)) - r)
+
+
 def functional_covariance(
     space: Space,
     terms: Sequence[Term],
@@ -277,7 +297,7 @@ def functional_variance(
     """The variance of a functional at each point."""
     if not len(at):
         return np.empty(0)
-    if not any(part.metric.varies for term in terms for part in term.correlations):
+    if not any(part.metric.varies or part.metric.warps for term in terms for part in term.correlations):
         # It then depends on nothing but latitude and direction, which a grid repeats.
         key = np.broadcast_to(latitude_of(space, at.position), len(at))
         if any(deriv.heading for deriv, _ in functional.derivatives):
