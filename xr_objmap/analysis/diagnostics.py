@@ -1,5 +1,6 @@
 """Warn of singular systems, slices that cannot be mapped, and targets that the data do not reach."""
 
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -7,7 +8,8 @@ from scipy.spatial import cKDTree
 
 from ..data.observations import ObservedVariable
 from ..data.targets import LabelledTarget
-from ..exceptions import listed, warn
+from ..data.transforms import COMPONENT
+from ..exceptions import ObjmapError, listed, warn
 from ..kernels.base import Kernel
 from ..kernels.functionals import Functionals
 from ..numerics.arrays import Bools, spaced
@@ -62,6 +64,27 @@ def _is_singular(kernel: Kernel, at: Functionals) -> bool:
     return False
 
 
+def within_classes(observed: ObservedVariable, targets: LabelledTarget) -> LabelledTarget:
+    """The target without its cells in a class of a covariate that no observation is in."""
+    columns = list(targets.plain.columns)
+    for term in observed.basis.classes:
+        unseen = term.unseen(columns[term.column])
+        name = observed.columns[term.column].name
+        if unseen.any() and not np.isin(columns[term.column], term.codes).any():
+            raise ObjmapError(
+                f"No class of the target's {name!r} is among those of the observations. Give both the same "
+                "codes, or the same words."
+            )
+        count = int(np.broadcast_to(unseen & targets.plain.mask, targets.plain.shape).sum())
+        if count:
+            warn(
+                f"{count} cells of the target are in a class of {name!r} that no observation is in, so its "
+                "offset is unknown. The map is NaN there. Merge that class with another."
+            )
+        columns[term.column] = np.where(unseen, np.nan, columns[term.column])
+    return replace(targets, plain=replace(targets.plain, columns=tuple(columns)))
+
+
 def checked_slices(observed: ObservedVariable, kernel: Kernel, targets: LabelledTarget) -> Bools:
     """The slices that cannot be mapped. Warns of them, and of a target that the data do not reach."""
     lost = _unmappable_slices(observed)
@@ -87,13 +110,15 @@ def _unmappable_slices(observed: ObservedVariable) -> Bools:
 def _report_slices(observed: ObservedVariable, lost: Bools, shown: np.ndarray) -> None:
     """Warn of those of the `lost` slices that the result shows."""
     counts = observed.table.counts.ravel()
-    batches = observed.roles.batches
+    batches = [batch for batch in observed.roles.batches if batch.name != COMPONENT]
     asked = np.isin(np.arange(counts.size), shown)
+    # The components of a direction are lost together.
+    each = counts.size // prod(batch.size for batch in batches)
     for these, why in (
         (counts == 0, "no valid observation"),
         (counts > 0, "too few positions for the terms of the mean"),
     ):
-        slices = np.flatnonzero(lost & asked & these)
+        slices = np.flatnonzero((lost & asked & these)[::each])
         if len(slices):
             index = np.unravel_index(slices, [batch.size for batch in batches])
             labels = [

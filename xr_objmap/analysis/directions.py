@@ -22,6 +22,7 @@ def angle_estimate(direction: Direction, found: Estimate) -> Estimate:
         error,
         None if found.skill is None else found.skill.mean(COMPONENT, skipna=False),
         None if found.background is None else direction.angle(*_split(found.background)),
+        found.with_noise,
     )
 
 

@@ -30,7 +30,7 @@ from ..solvers.sampling import build_draws
 from ..solvers.source import Array
 from .censoring import censored_problem
 from .declared import warn_of_declared_limits
-from .diagnostics import checked_slices
+from .diagnostics import checked_slices, within_classes
 from .directions import angle_draws, angle_estimate
 from .fitted import FittedProblem
 from .robust import solvable
@@ -68,8 +68,9 @@ class MappedProblem:
     @classmethod
     def of(cls, problem: Problem, targets: LabelledTarget) -> "MappedProblem":
         """Fit the model if need be, and check it against the target."""
-        limits.CELLS.check(prod(targets.sizes.values()), "The map")
+        limits.CELLS.check(prod(targets.sizes.values()), "The map, with its batch,")
         warn_of_declared_limits(problem)
+        targets = within_classes(problem.observed, targets)
         fitted = censored_problem(problem)[0] if isinstance(problem.transform, Bounded) else solvable(problem)
         return cls(fitted, targets, checked_slices(problem.observed, fitted.kernel, targets))
 
@@ -220,7 +221,9 @@ class MappedProblem:
             variance = found.variance * self._by_slice(self.fitted.table.noise.signal / gain**2)
             if how.include_noise:
                 variance = variance + self._local_noise(index, found.variance.chunks)
-            estimate = replace(estimate, error=self.arranged(index, np.sqrt(variance)))
+            estimate = replace(
+                estimate, error=self.arranged(index, np.sqrt(variance)), with_noise=how.include_noise
+            )
         if "skill" in how.outputs:
             skill = 1.0 - found.variance / self._prior(index, found.variance.chunks[1:])
             estimate = replace(estimate, skill=self.arranged(index, skill))

@@ -122,6 +122,7 @@ def _fields(plan: RunPlan, given: InitialState, request: Request) -> Variables:
     if request.how.include_noise:
         noise = noise_variance(given.model, domain.frame) + typical_error(observed.table) ** 2
     estimate = _with_error(domain, reports[..., :cells], "error" in wanted, noise)
+    estimate = replace(estimate, with_noise=request.how.include_noise)
     if plan.free is not None and "skill" in wanted:
         prior = plan.free.reports[1, :, :cells]
         skill = (prior > 0) * (1 - (reports[1, :, :cells] / np.where(prior > 0, prior, 1.0)) ** 2)

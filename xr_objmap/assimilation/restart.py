@@ -13,7 +13,8 @@ import xarray as xr
 from ..cf.coordinates import Coordinate
 from ..cf.variables import dequantified
 from ..exceptions import ObjmapError
-from ..formats.versions import read_versioned
+from ..formats.versions import DAMAGE, read_versioned
+from ..numerics import limits
 from ..numerics.arrays import Floats
 from ..solvers.source import Array
 from .domain import Domain
@@ -21,6 +22,8 @@ from .dynamics import Coarse, Economy, Ensemble, Modes
 from .kalman import CovarianceForm, InnovationSums, State
 
 RESTART_VERSION = 1
+#: No clock reads more, even in nanoseconds.
+_LATEST = 1e30
 
 
 @dataclass(frozen=True)
@@ -92,8 +95,11 @@ def open_restart(restart: Any) -> xr.Dataset:
         try:
             how: dict[str, Any] = {"engine": "zarr", "consolidated": False} if os.path.isdir(restart) else {}
             with xr.open_dataset(restart, **how) as whole:
-                return whole[[name for name in whole.data_vars if "_state" in str(name)]].load()
-        except (OSError, ValueError) as error:
+                states = whole[[name for name in whole.data_vars if "_state" in str(name)]]
+                for name, variable in states.variables.items():
+                    _check_size(name, variable)
+                return states.load()
+        except DAMAGE as error:
             raise ObjmapError(f"Cannot read restart={str(restart)!r}: {error}") from None
     if not isinstance(restart, xr.Dataset):
         raise ObjmapError(
@@ -101,6 +107,18 @@ def open_restart(restart: Any) -> xr.Dataset:
             f"{type(restart).__name__}."
         )
     return restart
+
+
+def _check_size(name: Hashable, variable: xr.Variable) -> None:
+    """Refuse, before it is read, a variable that is larger than any state, or than its header allows."""
+    limits.STORED_ARRAYS.check(variable.size, repr(name))
+    if "header" in variable.attrs and variable.attrs.get("format_version") == RESTART_VERSION:
+        header = _header_from_data(json.loads(variable.attrs["header"]))
+        # An ensemble may have more members than cells. Any other form is within a few whole matrices.
+        members = int("".join(filter(str.isdigit, header.economy)) or 0)
+        side = header.size + header.cells + header.columns + members
+        if variable.size > 4 * side**2:
+            raise ValueError(f"{name!r} is longer than its header allows")
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +137,17 @@ class SavedState:
         attrs = source.variables[key].attrs
 
         def read() -> SavedState:
-            numbers = dequantified(source.variables[key])[0].values
-            wet = dequantified(source.variables[f"{key}_mask"])[0].values == 1
             header = _header_from_data(json.loads(attrs["header"]))
+            state = dequantified(source.variables[key])[0]
+            mask = dequantified(source.variables[f"{key}_mask"])[0]
+            _check_size(key, state)
+            if state.ndim != 1 or mask.shape != (header.place[0],):
+                raise ValueError("its shape has changed")
+            limits.STORED_VALUES.check(mask.size, "Its mask")
+            numbers = state.values
+            wet = mask.values == 1
+            if len(numbers) < (header.size + header.cells + header.columns) * header.columns + 3:
+                raise ValueError("it is shorter than its header says")
             if numbers[-1] != _checksum(numbers) or wet.sum() != header.cells:
                 raise ValueError("its numbers have changed")
             return cls(header, numbers, wet)
@@ -177,6 +203,12 @@ class SavedState:
 def _header_from_data(data: Any) -> Header:
     units, calendar, origin = data["clock"]
     whole = {key: int(data[key]) for key in ("cells", "size", "columns", "seed")}
+    if min(whole["cells"], whole["size"], whole["columns"]) < 1 or whole["seed"] < 0:
+        raise ValueError("a size in its header is not positive")
+    if not abs(float(data["time"])) + abs(origin) < _LATEST or len(data["seen"]) != 3:
+        raise ValueError("its header has no valid time")
+    if not all(isinstance(text, str | None) for text in (units, calendar, data["units"])):
+        raise ValueError("its units are not text")
     return Header(
         time=float(data["time"]),
         clock=(units, calendar, int(origin)),

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..numerics import limits
 from ..numerics.arrays import Floats, Ints
 from ..numerics.grid import Sparse
 from .evolution import Evolution, Step
@@ -83,9 +84,12 @@ def analysis_times(evolution: Evolution, marks: Floats, times: Floats) -> tuple[
     """
     nodes = [marks[:1]]
     analysed = times.copy()
+    taken = 0.0
     for start, end in pairwise(marks):
         inside = slice(np.searchsorted(times, start, "right"), np.searchsorted(times, end, "left"))
         longest = evolution.physics.longest(start, end)
+        taken += (end - start) / longest
+        limits.TIME_STEPS.check(taken, "The run")
         if evolution.physics.motion.discrete:
             steps = _divided(start, end, round((end - start) / longest))
             analysed[inside] = steps[np.searchsorted(steps, times[inside] - 1e-6 * longest)]

@@ -14,8 +14,10 @@ from ..cf.coordinates import read_coordinate
 from ..cf.detection import axis_candidates
 from ..cf.times import holds_dates, parse_dates
 from ..exceptions import ObjmapError
+from ..model import units
 from ..model.amount import Amount, Parameter, in_one_unit, is_quantity, units_of
-from ..numerics.geometry import EARTH_RADIUS_KM, HORIZONTAL, Space
+from ..numerics import limits
+from ..numerics.geometry import EARTH_RADIUS_KM, HORIZONTAL, KM_PER_DEGREE, Space
 
 _ORDER = (None, "time", "z", "lat", "y", "lon", "x")
 
@@ -72,6 +74,7 @@ def track(*waypoints: tuple[float, float], spacing: Parameter, **axes: Any) -> x
     ends = np.append(0.0, np.cumsum(arcs))
     total = ends[-1] * EARTH_RADIUS_KM
     km = step.to("km", "spacing", "a track")
+    limits.AXIS.check(total / km, f"spacing={spacing!r}")
     distance = np.append(np.arange(0.0, total - 1e-6 * km, km), total)
     leg = (np.searchsorted(ends, distance / EARTH_RADIUS_KM, side="right") - 1).clip(max=len(arcs) - 1)
     along = distance / EARTH_RADIUS_KM - ends[leg]
@@ -132,8 +135,9 @@ def _span(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[Any, str
         )
         if holds_dates(xr.Variable("end", ends)):
             return _dates(name, ends, given[2]), None
-    (start, stop, step), unit = in_one_unit(given, name)
+    (start, stop, step), unit = _in_one_unit(name, kind, given)
     steps = abs((stop - start) / step) if step else 0.0
+    limits.AXIS.check(steps, f"{name}={given!r}")
     if (steps < 1 - 1e-9 and start != stop) or (step < 0 and stop > start) or not step:
         raise ObjmapError(
             f"In {name}={given!r} the step is longer than the span or does not lead to the stop. A tuple is "
@@ -146,10 +150,27 @@ def _span(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[Any, str
     return values.astype(int) if whole else values.round(12 - int(np.floor(np.log10(abs(step))))), unit
 
 
+def _in_one_unit(name: str, kind: str | None, given: tuple[Any, ...]) -> tuple[list[float], str | None]:
+    """A longitude's or latitude's numbers are in degrees, whatever angle each was given in."""
+    amounts = [Amount.of(value, name) for value in given]
+    if kind not in ("lon", "lat") or not any(amount.units for amount in amounts):
+        return in_one_unit(amounts, name)
+    for amount in amounts:
+        if units.measures(amount.units, "m"):
+            degrees = amount.to("km", name, "a length") / KM_PER_DEGREE
+            raise ObjmapError(
+                f"{name}={given!r} has a length, but its ends and its step must be in degrees. {amount!r} is "
+                f"{degrees:.3g} degrees of latitude; of longitude, that over the cosine of the latitude."
+            )
+    return [amount.to("degree", name, "an angle") for amount in amounts], None
+
+
 def _frequency(name: str, step: Any) -> Any:
     """A step between dates as a pandas offset."""
-    if isinstance(step, str) and (months := re.fullmatch(r"(\d+) ?(month|year)s?", step.strip())):
-        return pd.DateOffset(months=int(months[1]) * (12 if months[2] == "year" else 1))
+    calendar_step = re.fullmatch(r"(\d*)(?:\.0*)? ?(month|year|yr)s?", str(step).strip(), re.IGNORECASE)
+    if isinstance(step, str) and calendar_step:
+        count = int(calendar_step[1] or 1)
+        return pd.DateOffset(months=count * (1 if calendar_step[2].lower() == "month" else 12))
     if isinstance(step, str) and " " not in step.strip():
         with suppress(ValueError):
             return pd.tseries.frequencies.to_offset(step)
@@ -164,13 +185,43 @@ def _frequency(name: str, step: Any) -> Any:
 
 def _dates(name: str, ends: Any, step: Any) -> Any:
     frequency = step if isinstance(step, pd.DateOffset) else _frequency(name, step)
-    if hasattr(ends[0], "calendar"):
-        text = f"{frequency.months}MS" if hasattr(frequency, "months") else frequency.freqstr
-        values = xr.date_range(ends[0], ends[1], freq=text, calendar=ends[0].calendar, use_cftime=True)
+    is_cftime = hasattr(ends[0], "calendar")
+    start, stop = ends if is_cftime else map(pd.Timestamp, ends)
+    if start != stop:
+        _check_steps(name, step, frequency, (stop - start).total_seconds())
+    relative = getattr(frequency, "kwds", {})
+    if relative and relative.keys() <= {"months", "years"}:
+        months = frequency.n * (relative.get("months", 0) + 12 * relative.get("years", 0))
+        count = (12 * (stop.year - start.year) + stop.month - start.month) // max(months, 1) + 1
+        dates = [_months_later(start, index * months) for index in range(count)]
+        dates = [date for date in dates if date <= stop]
+        values = pd.Index(dates, dtype=object) if is_cftime else pd.DatetimeIndex(dates)
+    elif is_cftime:
+        values = xr.date_range(start, stop, freq=frequency.freqstr, calendar=start.calendar, use_cftime=True)
     else:
-        values = pd.date_range(ends[0], ends[1], freq=frequency)
-    if len(values) < 1 + (ends[0] != ends[1]):
+        values = pd.date_range(start, stop, freq=frequency)
+    if len(values) < 1 + (start != stop):
         raise ObjmapError(
             f"In {name}= the step {step!r} is longer than the span from {ends[0]} to {ends[1]}."
         )
     return values.to_numpy()
+
+
+def _check_steps(name: str, step: Any, frequency: Any, seconds: float) -> None:
+    """Refuse a step that does not advance, or that is too short for a span of so many `seconds`."""
+    try:
+        first = pd.Timestamp("2001-01-01") + frequency
+        length = ((first + frequency) - first).value / 1e9
+    except (OverflowError, ValueError):
+        raise ObjmapError(f"In {name}= the step {step!r} is longer than any span of dates.") from None
+    if not length:
+        raise ObjmapError(f"The step of {name}= must be a millisecond or more, but is {step!r}.")
+    limits.AXIS.check(abs(seconds / length), f"{name}= in steps of {step!r}")
+
+
+def _months_later(start: Any, months: int) -> Any:
+    """The same day of a later month, or its last. Each is counted from the start, so none drifts."""
+    years, month = divmod(start.month - 1 + months, 12)
+    first = start.replace(year=start.year + years, month=month + 1, day=1)
+    days = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
+    return first.replace(day=min(start.day, days))

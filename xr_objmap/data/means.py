@@ -2,18 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from math import comb
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..cf.axes import Axes, Overrides, axis_of
+from ..cf.classes import Classes
+from ..cf.climatology import as_time_of_year
 from ..cf.coordinates import Coordinate
 from ..cf.missing import screened_field
+from ..cf.reprojection import located
 from ..cf.times import MODEL_YEARS
 from ..cf.variables import dequantified, units_in
 from ..exceptions import ObjmapError, listed
 from ..kernels.basis import (
+    ClassOffsets,
     Constant,
     Covariate,
     DepthSpline,
@@ -28,6 +33,7 @@ from ..model import units
 from ..model.amount import Amount, is_quantity
 from ..model.frame import Frame
 from ..model.trend import Trend
+from ..numerics import limits
 from ..numerics.arrays import Floats
 from ..numerics.geometry import HORIZONTAL, Space
 from .background import Chunks, interpolate_field
@@ -43,11 +49,14 @@ class MeanModel:
     coords: Overrides | None = None
     #: Variables that a covariance follows. They are read after the covariates, and are no part of the mean.
     followed: tuple[str, ...] = ()
+    needs: tuple[str, ...] = ()  #: axes that are read for the covariance, and are no part of the mean
 
     @classmethod
     def of(cls, mean: Any, coords: Overrides | None = None) -> "MeanModel":
         if isinstance(mean, str) and mean in (*_NAMED, "profile"):
             return cls(_NAMED.get(mean, mean))
+        if isinstance(mean, xr.DataArray) and mean.ndim:
+            mean = as_time_of_year(mean)
         if mean is None or isinstance(mean, Trend) or (isinstance(mean, xr.DataArray) and mean.ndim):
             return cls(mean, coords)
         try:
@@ -60,7 +69,11 @@ class MeanModel:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """The axes that the mean needs, whether or not they are mapped."""
+        """The axes that the mean, or the covariance, needs whether or not they are mapped."""
+        return tuple(dict.fromkeys((*self._own_axes, *self.needs)))
+
+    @property
+    def _own_axes(self) -> tuple[str, ...]:
         if isinstance(self.given, Trend):
             named = (self.given.axes or ()) if self.given.degree else ()
             return (*named, "time") if self.given.harmonics and "time" not in named else named
@@ -95,6 +108,7 @@ class MeanModel:
         elif self.given is not None or "z" in frame.space.axes:
             parts.append(DepthSpline.of(points, where["z"]))
         terms = FieldTrend(tuple(parts))
+        limits.TREND_TERMS.check(terms.size, f"The mean of {frame.variable!r}")
         if terms.size > 1 and (lost := dependent_terms(terms(points), terms.names)):
             raise ObjmapError(
                 f"The {len(points)} positions of {frame.variable!r} cannot determine these terms of the "
@@ -124,6 +138,7 @@ def _trend(
                 f"Say along which of {listed(axes)} the polynomial runs, with om.Trend(axes=...)."
             )
         angular = columns[where[axes[0]]].kind in ("lon", "lat")
+        limits.TREND_TERMS.check(comb(trend.degree + len(axes), len(axes)), f"A degree of {trend.degree}")
         parts.append(Polynomial.of(points, {axis: where[axis] for axis in axes}, trend.degree, angular))
     for period in trend.period if trend.harmonics else ():
         time = columns[where["time"]]
@@ -139,7 +154,11 @@ def _trend(
             parts.append(Harmonic(where["time"], length / n, (f"cosine of {label}", f"sine of {label}")))
     covariates = [i for i, column in enumerate(columns) if column.kind == "covariate"]
     for i in covariates[: len(trend.covariates)]:
-        parts.append(Covariate.of(points, i, str(columns[i].name)))
+        column = columns[i]
+        if isinstance(column, Classes):
+            parts.append(ClassOffsets.of(points, i, str(column.name), column.meanings))
+        else:
+            parts.append(Covariate.of(points, i, str(column.name)))
     return parts
 
 
@@ -202,6 +221,13 @@ class OperatorMean(MeanModel):
         direction = axes.covariate(self.direction).values if self.direction else 0.0
         result = xr.Variable((), self.shift)
         level = background_in_units(self.given, self.fields[0], report=axes.observed)
+        slopes = (deriv.partial for deriv, _ in self.functional.derivatives if deriv.field == 0)
+        across = any(self.space.axes[column] in HORIZONTAL for partial in slopes for column in partial)
+        if across and located(axes, Axes(level, self.coords)) is not axes:
+            raise ObjmapError(
+                "A background in another coordinate system cannot be differentiated. Interpolate it to a "
+                "grid in that of the observations."
+            )
         for deriv, factor in self.functional.derivatives:
             if deriv.field == 0:
                 slope = interpolate_field(

@@ -61,20 +61,6 @@ class Transform:
     def check(self, values: Floats, name: str) -> None:
         """Refuse, or warn of, values that the variable cannot take."""
 
-    @classmethod
-    def of(cls, kind: Any, raw: ObservedVariable) -> "Transform":
-        found = _transform_of(Field(raw.name, transform=kind), raw)
-        found.check(raw.table.values[raw.rows], repr(raw.name))
-        return found
-
-    def apply(self, raw: ObservedVariable, errors: Any) -> Axes:
-        source = VariableRequest(raw.name, raw.axes, raw.roles, errors)
-        kind = "log" if isinstance(self, Logarithm) else "normal_score"
-        return read_transformed(Field(raw.name, transform=kind), source, MeanModel.of(None), None)[2].axes
-
-    def mean(self, mean: MeanModel, raw: ObservedVariable) -> MeanModel:
-        return _latent_mean(self, mean, raw)
-
     def _forward(self, values: Floats) -> Floats:
         return values
 

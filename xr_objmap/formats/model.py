@@ -3,6 +3,7 @@
 import base64
 import zlib
 from collections.abc import Hashable, Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from ..model.parameters import (
 )
 from ..model.subjects import Coupled, Currents, Description, Field
 from ..model.trend import Trend
+from ..numerics import limits
 
 _KEPT = (
     "units",
@@ -98,6 +100,8 @@ def covariance_to_data(covariance: Covariance) -> Any:
 
 
 def covariance_from_data(data: Any) -> Covariance:
+    limits.STORED_COMPONENTS.check(sum(map(len, data)), "The covariance")
+    limits.STORED_VALUES.check(_declared_size(data), "The covariance")
     terms = [tuple(map(_component_from_data, factors)) for factors in data]
     if not terms or not all(terms):
         raise ValueError("the covariance is empty")
@@ -147,8 +151,16 @@ def _component_to_data(part: Component) -> Any:
     }
 
 
+def _own_family(name: str) -> type[Component]:
+    """A user's family, for which none of the package's may stand."""
+    kind = Component.kinds.get(name)
+    if kind is None or kind.__module__.startswith("xr_objmap."):
+        raise LookupError(f"no family {name!r} is defined; if it is your own, define or import it first")
+    return kind
+
+
 def _component_from_data(data: Any) -> Component:
-    kind = _COMPONENTS.get(data["kind"]) or Component.kinds[data["kind"].removeprefix(_OWN)]
+    kind = _COMPONENTS.get(data["kind"]) or _own_family(data["kind"].removeprefix(_OWN))
     options = data["options"]
     varying = {}
     for text, stored in options.items():
@@ -244,13 +256,34 @@ def trend_from_data(data: Any) -> Trend:
 
 def field_to_data(field: xr.DataArray) -> Any:
     variable = dequantified(field.variable)[0]
+    limits.STORED_VALUES.check(field.size + sum(one.size for one in field.coords.values()), "A fit's field")
     values = as_floats(field.name, variable)
     values.attrs = variable.attrs | ({"units": unit} if (unit := units_in(field.name, variable)) else {})
     coords = {str(name): _variable_to_data(name, v) for name, v in variables_of(field).items() if v.ndim}
     return {"values": _variable_to_data(field.name, values), "coords": coords}
 
 
+def _declared_size(data: Any) -> int:
+    """The values in all the variables within some data, before any is unpacked."""
+    if isinstance(data, list):
+        return sum(map(_declared_size, data))
+    if not isinstance(data, dict):
+        return 0
+    if "shape" not in data or "dims" not in data:
+        return sum(map(_declared_size, data.values()))
+    if not all(isinstance(size, int) and size > 0 for size in data["shape"]):
+        raise ValueError("a variable's shape is not one of positive whole numbers")
+    # Each string takes the room of the longest, at four bytes a character.
+    longest = max((len(str(text)) for text in data.get("text", ())), default=0)
+    return max(prod(data["shape"]), len(data.get("text", ()))) * (1 + longest // 2)  # type: ignore[no-any-return]
+
+
 def field_from_data(data: Any) -> xr.DataArray:
+    limits.STORED_VALUES.check(_declared_size(data), "A field")
+    sizes = dict(zip(data["values"]["dims"], data["values"]["shape"], strict=True))
+    for name, coordinate in data["coords"].items():
+        if [sizes[dimension] for dimension in coordinate["dims"]] != list(coordinate["shape"]):
+            raise ValueError(f"{name!r} does not fit its field")
     coords = {name: _variable_from_data(variable) for name, variable in data["coords"].items()}
     values = _variable_from_data(data["values"])
     return xr.DataArray(values, coords=coords, attrs=values.attrs)
@@ -279,5 +312,15 @@ def _variable_from_data(data: Any) -> xr.Variable:
     if "text" in data:
         values = np.array(data["text"], dtype=str)
     else:
-        values = np.frombuffer(zlib.decompress(base64.b64decode(data["float64"])), dtype="<f8")
-    return xr.Variable(data["dims"], values.reshape(data["shape"]), dict(data["attrs"]))
+        values = np.frombuffer(unpacked(data["float64"], 8 * prod(data["shape"])), dtype="<f8")
+    attrs = {str(key): str(value) for key, value in data["attrs"].items()}
+    return xr.Variable(data["dims"], values.reshape(data["shape"]), attrs)
+
+
+def unpacked(text: str, size: int) -> bytes:
+    """Deflated bytes in base 64, of which there must be `size`. No more than those are ever unpacked."""
+    stream = zlib.decompressobj()
+    result = stream.decompress(base64.b64decode(text), size + 1)
+    if len(result) != size or not stream.eof:
+        raise ValueError(f"a variable does not hold the {size} bytes that it declares")
+    return result

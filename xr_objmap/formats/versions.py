@@ -2,13 +2,17 @@
 
 import zlib
 from collections.abc import Callable, Mapping
+from textwrap import shorten
 from typing import Any, TypeVar
 
 from ..exceptions import ObjmapError
 
 _Stored = TypeVar("_Stored")
 #: What reading damaged data can raise.
-_DAMAGE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError, zlib.error)
+DAMAGE = (
+    *(ArithmeticError, AssertionError, AttributeError, LookupError, StopIteration, TypeError, ValueError),
+    *(OSError, RuntimeError, zlib.error),
+)
 
 
 def read_versioned(
@@ -26,11 +30,14 @@ def read_versioned(
     """
     try:
         version = int(attrs["format_version"])
+        if version < 1 or version != float(attrs["format_version"]):
+            raise ValueError(f"no format has the version {attrs['format_version']}")
         if version <= newest:
             return read()
-    except _DAMAGE as error:
+    except DAMAGE as error:
+        cause = shorten(f"{type(error).__name__}: {str(error)[:1000]}", 300)
         advice = repair or f"{remake[0].upper()}{remake[1:]}"
-        raise ObjmapError(f"{what} is damaged ({type(error).__name__}: {error}). {advice}.") from None
+        raise ObjmapError(f"{what} is damaged ({cause}). {advice}.") from None
     raise ObjmapError(
         f"{what} has format version {version}, newer than the {newest} that this release reads. Upgrade "
         f"xr_objmap, or {remake}."

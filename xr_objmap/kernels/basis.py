@@ -8,9 +8,12 @@ from itertools import product
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Bools, Floats
 from ..numerics.geometry import HORIZONTAL, Space, longitude_span, wrap
 from .functionals import VALUE, Channels, Functionals, LinearFunctional, central_difference
+
+#: More terms than this, if they outnumber the observations, are refused without finding which depend.
+_FEW_TERMS = 100
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,28 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class ClassOffsets:
+    """An indicator of each class but the first, which the constant term stands for."""
+
+    column: int
+    codes: tuple[float, ...]
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, points: Floats, column: int, name: str, meanings: Mapping[float, str]) -> "ClassOffsets":
+        codes = tuple(np.unique(points[:, column]).tolist())
+        names = tuple(f"{name} = {meanings.get(code) or format(code, 'g')}" for code in codes[1:])
+        return cls(column, codes, names)
+
+    def __call__(self, points: Floats) -> Floats:
+        return np.equal(points[:, [self.column]], self.codes[1:]).astype(float)
+
+    def unseen(self, codes: Floats) -> Bools:
+        """Where a class has no offset, as no observation was in it."""
+        return np.isfinite(codes) & ~np.isin(codes, self.codes)
+
+
+@dataclass(frozen=True)
 class DepthSpline:
     """A natural cubic spline in depth, constant beyond the data. The constant term completes it."""
 
@@ -151,7 +176,7 @@ class Constant:
         return np.ones((len(points), 1))
 
 
-TrendTerm = Constant | Polynomial | Harmonic | Covariate | DepthSpline
+TrendTerm = Constant | Polynomial | Harmonic | Covariate | ClassOffsets | DepthSpline
 
 
 @dataclass(frozen=True)
@@ -195,6 +220,11 @@ class Basis:
     def size(self) -> int:
         return len(self.names)
 
+    @property
+    def classes(self) -> list[ClassOffsets]:
+        parts = (part for trend in self.trends.values() for part in trend.parts)
+        return list(dict.fromkeys(part for part in parts if isinstance(part, ClassOffsets)))
+
     def __call__(self, at: Functionals) -> Floats:
         """The terms of some observations, as (row, term)."""
         if len(self.channels.observed) == 1:
@@ -237,11 +267,13 @@ class Basis:
 
 def dependent_terms(terms: Floats, names: Sequence[str]) -> list[str]:
     """The columns, each of order one, that Gaussian elimination finds in the span of those before."""
+    if len(terms) < len(names) > _FEW_TERMS:
+        return list(names[len(terms) :])
     left = terms.T @ terms
     found = []
     for i, name in enumerate(names):
         if left[i, i] <= 1e-11 * len(terms):
             found.append(name)
         else:
-            left = left - np.outer(left[i], left[i]) / left[i, i]
+            left[i:, i:] -= np.outer(left[i, i:], left[i, i:] / left[i, i])
     return found

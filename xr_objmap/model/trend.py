@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from ..exceptions import ObjmapError, listed
+from ..numerics import limits
 from ..numerics.geometry import AXES
 from .amount import Amount, Parameter, as_names
 
@@ -21,7 +22,8 @@ class Trend:
         How many harmonics of each period. Any period but the default has at least one.
     period : str, quantity or timedelta, or a list of them
     covariates : names
-        Variables that both the observations and the target have.
+        Variables that both the observations and the target have. Numbers get a slope. Classes (text, a
+        categorical, or codes with CF's ``flag_values``) get an offset each.
     axes : names
         The polynomial's axes. By default the horizontal ones, or the only one.
 
@@ -53,6 +55,8 @@ class Trend:
         )
         if not periods or min(p.value for p in periods) <= 0:
             raise ObjmapError(f"A period must be positive, but period={period!r}.")
+        limits.DEGREE.check(int(degree), "om.Trend")
+        limits.TREND_TERMS.check(2 * max(int(harmonics), 1) * len(periods), "om.Trend")
         self.__dict__.update(
             degree=int(degree),
             harmonics=max(int(harmonics), int(periods != (Amount(1.0, "year"),))),

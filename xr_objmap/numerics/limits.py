@@ -39,11 +39,15 @@ SLICES = Limit(10**7, "slices", "Work on a part of the batch at a time, or ask f
 DRAWS = Limit(10**5, "draws", "Ask for fewer, in several calls with different seeds")
 #: Draws times the cells of each, and draws times the observations.
 DRAWN_VALUES = Limit(10**11, "drawn values", "Ask for fewer draws, in several calls with different seeds")
+#: Each step of an assimilation is planned ahead. A century of hours is 9e5.
+TIME_STEPS = Limit(10**7, "time steps", "Check the units of the dynamics, or run in parts with restart=")
 BINS = Limit(10**5, "bins", "Ask for fewer")
 #: Monomials of a higher degree cannot be told apart in double precision.
 DEGREE = Limit(30, "degrees", "Lower it, and leave the detail to the covariance")
 TREND_TERMS = Limit(1000, "terms", "Use fewer, and leave the detail to the covariance")
 #: Values in all the fields of one stored fit, 2 GB once unpacked. A global mask at 2 km is 2e8.
 STORED_VALUES = Limit(25 * 10**7, "stored values", "Coarsen the field, or cut it to the region")
+#: A restart or a reconstruction, 32 GB. The covariance of 60,000 cells is 3.6e9.
+STORED_ARRAYS = Limit(4 * 10**9, "stored values", "Use an economy, fewer modes or a coarser grid")
 #: The factors of all the terms of a stored covariance.
 STORED_COMPONENTS = Limit(1000, "components", "Use fewer terms")

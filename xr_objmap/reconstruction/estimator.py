@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..cf.attributes import Attributes, difference_attributes, labelled_coordinates, quantified
 from ..cf.axes import Axes
+from ..cf.settings import methods_with_xarray_defaults
 from ..cf.variables import Variables
 from ..data.lazy import CHUNK, rows_per_chunk, summed
 from ..data.results import Estimate, Labeller, assemble
@@ -23,6 +24,7 @@ from .trained import MODE, SEASON, Trained, from_dataset, to_dataset
 _OTHER_MODE = "objmap_other_mode"
 
 
+@methods_with_xarray_defaults
 class Reconstruction:
     """A field `s` regressed on predictors `p`: ``s = alpha p``, with ``alpha = C_sp C_pp^-1``.
 

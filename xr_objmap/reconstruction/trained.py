@@ -1,5 +1,6 @@
 """What a reconstruction learnt, and the Dataset that stores it. docs/reconstruction.md has the format."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from ..cf.attributes import difference_attributes, labelled_coordinates
 from ..cf.variables import require
 from ..exceptions import ObjmapError, listed, warn
 from ..formats.versions import read_versioned
+from ..numerics import limits
 from ..numerics.arrays import Floats
 from .records import aligned, read_record, record_in_units, seasons_of
 from .regression import PredictorNetwork
@@ -144,6 +146,16 @@ def from_dataset(ds: xr.Dataset) -> Trained:
 
 
 def _from_dataset(ds: xr.Dataset) -> Trained:
+    limits.STORED_ARRAYS.check(sum(variable.size for variable in ds.variables.values()), "It")
+    if not 0 < int(ds.attrs["predictors"]) < len(ds.variables):
+        raise ValueError(f"it cannot have {ds.attrs['predictors']} predictors")
+    stations = sum(
+        v.size for name, v in ds.variables.items() if re.fullmatch(r"objmap_predictor\d+_mean", str(name))
+    )
+    if ds.sizes[SEASON] > 12 or not ds.sizes[MODE] <= ds.sizes[EVERY_MODE] <= stations:
+        raise ValueError("it has the wrong number of seasons or modes")
+    if any(v.dtype.kind != "f" for name, v in ds.data_vars.items() if str(name).startswith("objmap_")):
+        raise ValueError("its values are not floating-point numbers")
     prefixes = tuple(f"predictor{i}_" for i in range(int(ds.attrs["predictors"])))
     predictors = []
     vectors = []
@@ -160,13 +172,15 @@ def _from_dataset(ds: xr.Dataset) -> Trained:
     network = PredictorNetwork(np.hstack(vectors), ds["objmap_eigenvalue"].values, ds.sizes[MODE])
     climatology = {"none": None, "month": "month"}[ds.attrs["climatology"]]
     sizes = np.append(network.variances, [p.scale for p in predictors])
-    if not (sizes > 0).all() or not np.allclose(np.square(network.vectors).sum(axis=1), 1.0, atol=1e-4):
+    if not (np.isfinite(sizes) & (sizes > 0)).all() or not np.allclose(
+        np.square(network.vectors).sum(axis=1), 1.0, atol=1e-4
+    ):
         raise ValueError("the predictors' modes are incomplete")
     if ds.sizes[SEASON] != (12 if climatology else 1) or not 0 < network.count <= len(network.variances):
         raise ValueError("it has the wrong number of seasons or modes")
     slopes = ds["objmap_slope"].variable.transpose(MODE, *mean.dims[1:])
     error = ds["objmap_error"].variable.transpose(*mean.dims[1:])
-    return Trained(ds.attrs["dim"], climatology, predictors, network, mean, slopes, error)
+    return Trained(str(ds.attrs["dim"]), climatology, predictors, network, mean, slopes, error)
 
 
 def _named(mean: xr.DataArray) -> xr.DataArray:

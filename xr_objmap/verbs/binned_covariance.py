@@ -1,5 +1,6 @@
 """`binned_covariance`."""
 
+from collections.abc import Sized
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..model.amount import Amount, check_name, is_quantity, units_of
 from ..model.frame import Frame
 from ..model.numeric import kernel_of
 from ..model.subjects import essence
+from ..numerics import limits
 from ..numerics.arrays import Floats, spaced
 from ..numerics.geometry import HORIZONTAL
 
@@ -45,6 +47,7 @@ def variogram_table(problem: Problem, bins: Any, along: str | None) -> xr.Datase
     found = Pairs.of(frame, observed.basis, list(observed.table.series(chosen)), keys)
     near = found.near(_windows(problem, found, key))
     if isinstance(bins, Integral) and int(bins) > 0:
+        limits.BINS.check(int(bins), "bins=")
         edges = np.linspace(0.0, found.edges(key, near)[-1], int(bins) + 1)
     else:
         edges = found.edges(key, near) if bins is None else _edges(frame, bins, key)
@@ -115,6 +118,7 @@ def _windows(problem: Problem, found: Pairs, key: str) -> dict[str, float]:
 
 
 def _edges(frame: Frame, bins: Any, key: str) -> Floats:
+    limits.BINS.check(len(bins) - 1 if isinstance(bins, Sized) and getattr(bins, "ndim", 1) else 0, "bins=")
     if is_quantity(bins):
         amounts = [Amount(float(value), units_of(bins)) for value in np.ravel(bins.magnitude)]
     else:

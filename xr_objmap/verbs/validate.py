@@ -12,7 +12,7 @@ from ..analysis.fitted import FittedProblem
 from ..analysis.scores import Comparison, ScoredFit, ScoredVariable, score_each
 from ..cf.axes import Axes
 from ..cf.variables import dequantified, lookup, require
-from ..data.dimensions import assign_roles
+from ..data.dimensions import assign_roles, matched_withheld
 from ..data.means import MeanModel
 from ..data.observations import ObservedVariable, read_observations
 from ..data.options import Options
@@ -64,6 +64,8 @@ def check_withheld(problem: Problem, ds: xr.Dataset) -> ScoredFit:
         why = "their slice has no observations"
         if isinstance(problem.observed.mean.given, xr.DataArray):
             why += " or the background does not cover them"
+        if problem.observed.basis.classes:
+            why += " or no observation is in their class"
         members[-1].report_lost(why)
     return ScoredFit.of(members, result, fit_coordinates(fitted.result_record))
 
@@ -85,8 +87,7 @@ def _read(problem: Problem, channel: int, ds: xr.Dataset) -> ObservedVariable:
     frame = problem.observed.frame
     name = require(ds.variables, ours.name, "in the withheld data")
     axes = Axes(ds, problem.options.coords, name)
-    if ours.roles.sphere:
-        axes = axes.in_degrees()
+    axes = matched_withheld(axes, ours.axes, problem.description, ours.roles.sphere)
     lacking = [c.name for c in ours.columns if c.kind != "covariate" and not axes.has(c.kind)]
     if lacking:
         raise ObjmapError(
@@ -145,6 +146,8 @@ def _cells(
     background = ours.mean.background(theirs.axes, ours.frame.units, None)
     values = values - (ours.offset if background is None else theirs.layout.fold(background, lazy=False))
     usable = np.isfinite(values) & np.isfinite(table.points).all(axis=1, keepdims=True)
+    for term in fitted.observed.basis.classes:
+        usable &= ~term.unseen(table.points[:, [term.column]])
     slices = np.where(usable, slices, -1)
     return _Cells(
         np.broadcast_to(start + np.arange(len(values))[:, None], values.shape),
