@@ -11,9 +11,9 @@ import xarray as xr
 from ..cf.axes import Axes, kind_of
 from ..cf.coordinates import Coordinate
 from ..cf.flags import warn_of_flags
-from ..cf.missing import ANY, FillStatistics, as_floats, valid_range
+from ..cf.missing import ANY, FillFilter, FillStatistics, as_floats, valid_range
 from ..cf.variables import Variables, dequantified, require, units_in
-from ..exceptions import FillWarning, ObjmapError, ObjmapWarning, warn
+from ..exceptions import FillWarning, ObjmapError, ObjmapWarning, Said, warn
 from ..kernels.basis import Basis
 from ..kernels.functionals import Functionals
 from ..model.amount import Amount
@@ -61,6 +61,27 @@ class TableLayout:
 
 
 @dataclass(frozen=True)
+class Losses:
+    """The values of a variable that were left out."""
+
+    name: Hashable
+    counts: Ints  #: of all the values, and then of those left out for each of the `reasons`
+    reasons: tuple[str, ...]  #: the first is the `screen`
+    screen: FillFilter
+
+    def warnings(self) -> list[Said]:
+        total, *lost = self.counts
+        return [
+            (
+                f"Left out {count} of {total} observations of {self.name!r}: {reason}.",
+                ObjmapWarning if index else FillWarning,
+            )
+            for index, (count, reason) in enumerate(zip(lost, self.reasons, strict=True))
+            if count
+        ]
+
+
+@dataclass(frozen=True)
 class ObservedVariable:
     """What was read of a variable, or of several that are stacked, and what labels its results."""
 
@@ -77,6 +98,7 @@ class ObservedVariable:
     table: Table  #: the values less `offset` and any background
     offset: float
     spreads: Floats  #: (group, column): the variance of each slice's values
+    losses: Losses
 
     @property
     def count(self) -> int:
@@ -129,7 +151,8 @@ def read_observations(
     if screen:
         found = summarise_values(*arrays, group, replace(rules, screen=screen))
         values = screen(values)
-    _report(name, found, screen, columns, errors)
+    losses = _losses(name, found, screen, columns)
+    _report(losses, found, errors)
     warn_of_flags(axes, name, screen)
 
     used = np.flatnonzero(found.used)
@@ -149,7 +172,20 @@ def read_observations(
     spreads = found.squares / np.maximum(found.counts - 1, 1)
     attrs = {**variable.attrs, "units": unit}
     return ObservedVariable(
-        name, attrs, pint_unit, axes, roles, layout, columns, frame, mean, basis, table, offset, spreads
+        name,
+        attrs,
+        pint_unit,
+        axes,
+        roles,
+        layout,
+        columns,
+        frame,
+        mean,
+        basis,
+        table,
+        offset,
+        spreads,
+        losses,
     )
 
 
@@ -167,7 +203,9 @@ def point_columns(axes: Axes, roles: Roles, mean: MeanModel, target: Axes | None
         if kind == "y" and "x" in roles.mapped and column.units != columns[0].units:
             column = column.like(columns[0])
         columns.append(column)
-    return (*columns, *(axes.covariate(name) for name in mean.covariates))
+    direction = getattr(mean, "direction", None)  # of a radial, which comes last
+    names = [*MeanModel(mean.given).covariates, *mean.followed, *filter(None, [direction])]
+    return (*columns, *(axes.covariate(name) for name in names))
 
 
 def _groups(roles: Roles, layout: TableLayout) -> tuple[Ints, int]:
@@ -202,39 +240,36 @@ def error_multiplier(key: Hashable, variable: xr.Variable) -> float:
     return multiple.value
 
 
-def _report(
-    name: Hashable,
-    found: SummaryStatistics,
-    screen: Any,
-    columns: Sequence[Coordinate],
-    errors: Sequence[str],
-) -> None:
-    screened, unplaced, uncovered, unknown = found.losses
+def _losses(
+    name: Hashable, found: SummaryStatistics, screen: FillFilter, columns: Sequence[Coordinate]
+) -> Losses:
     gappy = [c for c in columns if not np.isfinite(c.values.values).all()]
     where = " or ".join(repr(c.name) + (f" (it has {c.removed})" if c.removed else "") for c in gappy)
-    reasons = [
-        (screened, f"it holds {screen.found}", FillWarning),
-        (
-            unplaced,
-            f"the position is missing in {where}" if gappy else "the batch's label is missing",
-            ObjmapWarning,
-        ),
-        (uncovered, "the background does not cover them", ObjmapWarning),
-    ]
+    reasons = (
+        f"it holds {screen.found}",
+        f"the position is missing in {where}" if gappy else "the batch's label is missing",
+        "the background does not cover them",
+    )
+    return Losses(name, np.append(found.census.count, found.losses[:3]), reasons, screen)
+
+
+def _report(losses: Losses, found: SummaryStatistics, errors: Sequence[str]) -> None:
+    name = losses.name
     if not found.counts.any():
-        why = "; ".join(f"{count} were left out because {reason}" for count, reason, _ in reasons if count)
+        pairs = zip(losses.counts[1:], losses.reasons, strict=True)
+        why = "; ".join(f"{count} were left out because {reason}" for count, reason in pairs if count)
         raise ObjmapError(
             f"{name!r} has no valid observation: {why or 'every value is NaN'}. Check the selection."
         )
-    for count, reason, category in reasons:
-        if count:
-            warn(f"Left out {count} of {found.census.count} observations of {name!r}: {reason}.", category)
-    if screen.stale:
-        low, high = screen.valid
+    for message, category in losses.warnings():
+        warn(message, category)
+    if losses.screen.stale:
+        low, high = losses.screen.valid
         warn(
             f"Most values of {name!r} are outside its valid range, {low:.5g} to {high:.5g}, so the range is "
             "ignored."
         )
+    unknown = found.losses[3]
     if unknown:
         raise ObjmapError(
             f"The observation error {' or '.join(map(repr, errors))} is negative or NaN for {unknown} "

@@ -66,6 +66,7 @@ def read_variables(
     known = OperatorMean(
         mean.given,
         mean.coords,
+        followed=mean.followed,
         functional=VALUE,
         fields=tuple(quantities.fields.values()),
         space=frame.space,

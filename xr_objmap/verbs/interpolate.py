@@ -4,12 +4,14 @@ from typing import Any
 
 import xarray as xr
 
+from ..analysis.integrals import with_integrals
 from ..analysis.maps import MappedProblem
 from ..cf.variables import Variables
 from ..data.options import MapOptions, Options, check_target
 from ..data.problem import Problem, read_problem
 from ..data.results import assemble, rechunked
 from ..data.selection import for_each_variable, is_guess, only_one, select_variables
+from ..model.operators import Operator, split_integrals
 from ..model.subjects import checked_operators
 
 
@@ -21,17 +23,18 @@ def interpolate(
     operators = checked_operators(derive, "derive")
     if operators:
         only_one(names, "derive=")
+    local, integrals = split_integrals(operators)
 
     def one(name: Any) -> tuple[Variables, Variables]:
-        return _map(read_problem(ds, name, options, grid, derive=operators), how)
+        return _map(read_problem(ds, name, options, grid, derive=local), how, integrals)
 
     results = for_each_variable(names, one, lenient=is_guess(ds, var))
     return rechunked(assemble(results, ds, "interpolate", grid), how.chunks)
 
 
-def _map(problem: Problem, how: MapOptions) -> tuple[Variables, Variables]:
+def _map(problem: Problem, how: MapOptions, integrals: dict[str, Operator]) -> tuple[Variables, Variables]:
     """The data variables and the coordinates of one problem's map."""
     mapped = MappedProblem.of(problem, problem.targets(how.mask))
-    variables = mapped.variables(mapped.estimates(how))
+    variables = with_integrals(mapped.variables(mapped.estimates(how)), mapped, integrals, how)
     mapped.warn_of_equator()
     return variables, mapped.coordinates(mapped.targets.coords)

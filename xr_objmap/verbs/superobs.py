@@ -34,6 +34,7 @@ from ..data.problem import Problem, read_problem
 from ..data.results import assemble
 from ..data.rows import labels_of, measured_values
 from ..data.selection import for_each_selected
+from ..data.transforms import Direction
 from ..exceptions import ObjmapError, listed, warn
 from ..model import units
 from ..model.amount import Amount
@@ -177,6 +178,11 @@ def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Va
     member = problem.members[channel]
     observed = problem.as_given(channel)
     transform = problem.transform
+    if isinstance(transform, Direction):
+        raise ObjmapError(
+            "superobs cannot average directions. Map them as they are, or average the eastward and "
+            "northward components."
+        )
     mean = bins.mean(measured_values(member), weights)
     name = observed.name
     sizes = {BIN_DIMENSION: len(bins.first), **observed.layout.columns}
