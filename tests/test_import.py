@@ -17,7 +17,7 @@ def state():
 before = state()
 import xr_objmap
 assert state() == before
-heavy = {"pint", "matplotlib", "cf_xarray", "dask.array", "scipy.linalg"} & set(sys.modules)
+heavy = {"pint", "numba", "matplotlib", "cf_xarray", "dask.array", "scipy.linalg"} & set(sys.modules)
 assert not heavy, heavy
 import pint
 registry = pint.get_application_registry().get()

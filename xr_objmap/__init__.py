@@ -1,4 +1,4 @@
-"""Objective mapping for xarray. Importing the package registers ``Dataset.objmap``."""
+"""Objective mapping for xarray. Importing the package registers ``.objmap`` on Datasets and DataArrays."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from .exceptions import ObjmapError, ObjmapWarning
 from .model.covariance import Covariance
 from .model.families import Exponential, Gaussian, Markov, Matern, Spherical, Tabulated
 from .model.noise import Noise
-from .model.operators import Average, Derivative, Divergence, Vorticity
+from .model.operators import Average, Derivative, Divergence, Integral, Vorticity
 from .model.parameters import Cross
 from .model.physics import rossby_radius
 from .model.subjects import Currents, Field
@@ -42,6 +42,7 @@ __all__ = [
     "Exponential",
     "Field",
     "Gaussian",
+    "Integral",
     "LinearDynamics",
     "Markov",
     "Matern",

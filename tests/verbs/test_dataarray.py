@@ -2,6 +2,7 @@
 
 import inspect
 
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -65,3 +66,10 @@ def test_a_description_goes_by_keyword(ds):
 def test_help_shows_the_arguments(ds):
     assert list(inspect.signature(ds.temp.objmap.fit_covariance).parameters)[:2] == ["covariance", "grid"]
     assert "interpolate" in dir(xr.DataArray.objmap)
+
+
+def test_an_array_is_selected_by_the_flags_among_its_coordinates():
+    oxygen = xr.DataArray([250.0, 20.0], {"OXYGEN_FLAG_W": ("n", [2, 4])}, "n", name="OXYGEN")
+    good = oxygen.objmap.select_good()
+    np.testing.assert_array_equal(good, [250.0, np.nan])
+    assert good.name == "OXYGEN"

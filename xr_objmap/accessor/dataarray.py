@@ -70,6 +70,7 @@ class ArrayObjmap:
         """Figures, such as ``plot.map()`` and ``plot.covariance()``."""
         return Plots(_as_dataset(self._array, self._name), self._name)
 
+    select_good = _for_one_variable(Objmap.select_good, keeps_array=True)
     fit_covariance = _for_one_variable(Objmap.fit_covariance, keeps_array=True)
     covariance = _for_one_variable(Objmap.covariance)
     binned_covariance = _for_one_variable(Objmap.binned_covariance)
