@@ -62,11 +62,10 @@ class LikelihoodBlocks:
 
 def likelihood_innovations(kernel: Kernel, design: LikelihoodBlocks, noise: Floats) -> Innovations:
     """For a kernel with a variance of one, and the noise of each observation over that of the signal."""
-    features = kernel.embed(design.series.at)
+    upper = kernel.matrices(kernel.embed(design.series.at))
 
     def factorise(rows: Ints) -> Cholesky:
-        own = features[rows]
-        matrix = kernel(own, own)
+        matrix = upper(rows)
         diagonal = np.einsum("ii->i", matrix)
         diagonal += noise[rows] + _FLOOR * diagonal
         return cholesky_of(matrix)
