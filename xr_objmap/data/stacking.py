@@ -67,6 +67,7 @@ def read_variables(
         mean.given,
         mean.coords,
         followed=mean.followed,
+        needs=mean.needs,
         functional=VALUE,
         fields=tuple(quantities.fields.values()),
         space=frame.space,
