@@ -11,6 +11,7 @@ from ..cf.axes import Axes, Overrides
 from ..cf.coordinates import Coordinate
 from ..cf.detection import KINDS
 from ..cf.missing import as_floats, screened_field
+from ..cf.reprojection import located
 from ..cf.times import calendar_fields
 from ..cf.variables import lookup
 from ..exceptions import ObjmapError, listed
@@ -28,6 +29,7 @@ def interpolate_field(
 ) -> xr.Variable:
     """Interpolate linearly, lazily if `chunks` are given. NaN is where the field does not reach."""
     own = Axes.of_field(field, coords)
+    axes = located(axes, own)
     variable = screened_field(field, what, report=axes.observed).variable
     pair: tuple[str, ...] = next(
         (p for p in (("lon", "lat"), ("x", "y")) if all(own.has(k) and axes.has(k) for k in p)), ()
@@ -146,11 +148,20 @@ def _season(time: Coordinate, cycle: str) -> Floats:
     return month - 0.5 + (day - 1 + clock) / length  # type: ignore[no-any-return]
 
 
-def read_surface(columns: Sequence[Coordinate], space: Space, varying: Varying, power: int) -> Surface:
+def read_surface(
+    columns: Sequence[Coordinate], space: Space, varying: Varying, power: int, observed: Axes | None = None
+) -> Surface:
     """The parameter to a power, over its mean. `columns` are those of the observations' points."""
-    axes = Axes(varying.field)
-    field = varying.field.variable**power
-    field = field / float(np.nanmean(field.values))
+    values = varying.field.values**power
+    relative = varying.field.copy(data=values / float(np.nanmean(values)))
+    axes = Axes(relative) if observed is None else located(Axes(relative), observed)
+    return surface_of(relative.variable, axes, columns, space, f"The covariance's parameter {varying!r}")
+
+
+def surface_of(
+    field: xr.Variable, axes: Axes, columns: Sequence[Coordinate], space: Space, what: str
+) -> Surface:
+    """A field as a function of the points, which has a value everywhere."""
     mapped = list(enumerate(columns[: len(space.axes)]))
     own = {
         i: axes[c.kind].like(c).values for i, c in mapped if axes.has(c.kind) and axes[c.kind].values.size > 1
@@ -159,7 +170,7 @@ def read_surface(columns: Sequence[Coordinate], space: Space, varying: Varying, 
     others = [d for d in field.dims if d not in covered and field.sizes[d] > 1]
     if others:
         raise ObjmapError(
-            f"The covariance's parameter {varying!r} varies along {listed(others)}, which has no coordinate "
+            f"{what} varies along {listed(others)}, which has no coordinate "
             f"that matches the mapped {listed(c.name for _, c in mapped)}. Label it, or select one value."
         )
     field = field.squeeze([d for d in field.dims if d not in covered])
@@ -168,9 +179,7 @@ def read_surface(columns: Sequence[Coordinate], space: Space, varying: Varying, 
         longitude = next((i for i in own if columns[i].kind == "lon"), None)
         return Gridded.of(ordered, [values.values for values in own.values()], list(own), longitude)
     if list(own) != [0, 1] or len(space.horizontal) < 2:
-        raise ObjmapError(
-            f"The covariance's parameter {varying!r} must be rectilinear, or vary in x and y alone."
-        )
+        raise ObjmapError(f"{what} must be rectilinear, or vary in x and y alone.")
     points = np.column_stack([values.set_dims(field.sizes).values.ravel() for values in own.values()])
     known = np.isfinite(points).all(axis=1) & np.isfinite(field.values.ravel())
     return Scattered(

@@ -2,8 +2,10 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..cf.axes import Axes
@@ -11,19 +13,28 @@ from ..cf.variables import require
 from ..exceptions import ObjmapError, listed
 from ..formats.fit import UNRECORDED, Fit, fitted_names, load_fit
 from ..model.amount import Amount, as_names
-from ..model.covariance import Covariance, axes_with_length
+from ..model.covariance import Covariance, axes_with_length, followed_names
 from ..model.noise import error_names, label_names
 from ..model.operators import Operator
 from ..model.subjects import Coupled, Currents, Description, Field
 from ..model.trend import axis_names
-from .dimensions import assign_roles, matched
+from ..numerics.arrays import Floats, spaced
+from ..solvers.source import Table
+from .background import read_surface
+from .dimensions import BatchDimension, Roles, assign_roles, matched
 from .means import MeanModel
 from .observations import ObservedVariable
 from .options import Options, check_coords
 from .quantities import Output, observed_names
+from .seas.coasts import Waters
+from .seas.floors import in_units_of, is_a_name, read_floor
+from .seas.following import ContourReader
 from .stacking import VariableRequest, read_variables
-from .targets import LabelledTarget, read_targets
+from .targets import LabelledTarget, read_mask, read_targets
 from .transforms import Transform, read_transformed
+
+#: The most observations that are looked at to see where the data lie.
+_SAMPLED = 200_000
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,7 @@ class Problem:
     transform: Transform | None = None
     raw: ObservedVariable | None = None  #: the variable before that transform
     cast_errors: bool = True  #: whether a fit that chooses its model may add an error common to each cast
+    waters: Waters | None = None
 
     @property
     def name(self) -> Hashable:
@@ -62,10 +74,32 @@ class Problem:
             return member
         return replace(member, axes=self.raw.axes, attrs=self.raw.attrs, pint_unit=self.raw.pint_unit)
 
-    def targets(self, mask: Any = None) -> LabelledTarget:
-        """The target that the problem was read for."""
+    def targets(self, mask: Any = None, bathymetry: Any = None) -> LabelledTarget:
+        """The target that the problem was read for, without what is on land or below the floor."""
         assert self.target is not None
-        return read_targets(self.target, self.observed, mask)
+        target = self.target
+        if is_a_name(bathymetry):
+            name = require(target.variables, bathymetry, "in the target for bathymetry=")
+            bathymetry = target.source[name]
+            target = target.without_depth(name)
+        targets = read_targets(target, self.observed, mask)
+        if self.waters is None and bathymetry is None:
+            return targets
+        wanted = read_mask(mask, target, targets.sizes)
+        if self.waters is not None:
+            wanted = wanted & self.waters.wet(target)
+        if bathymetry is not None:
+            wanted = wanted & self._above(bathymetry, target)
+        return read_targets(target, self.observed, xr.DataArray(wanted))
+
+    def _above(self, bathymetry: Any, target: Axes) -> xr.Variable:
+        """Whether each point of the result is above a floor, at the target's depth or else its slice's."""
+        floor = read_floor(bathymetry, self.observed.axes, target, self.options.coords)
+        depths = [batch.axis for batch in self.observed.roles.batches if batch.takes("z")]
+        depth = target["z"] if target.has("z") else next(iter(depths), None)
+        if depth is None:
+            return floor.values.notnull()  # type: ignore[no-any-return]
+        return in_units_of(floor, depth) >= depth.values  # type: ignore[no-any-return]
 
 
 def read_problem(
@@ -93,14 +127,14 @@ def read_problem(
     if fit is not None:
         options = _completed(options, fit, ds, grid is not None)
     target = None if grid is None else Axes(grid, options.coords)
-    mean = MeanModel.of(options.mean, options.coords)
+    mean = replace(MeanModel.of(options.mean, options.coords), followed=followed_names(model))
     lengths = (axes_with_length(model) if model else {}) | dict.fromkeys(always_mapped, True)
     sources = []
     for key in [require(ds.variables, key, "to map") for key in observed_names(description, ds.variables)]:
         data = Axes(ds, options.coords, key)
         check_coords(options.coords, data, target, fit.coords.values() if fit else ())
         beside = _read_beside(key, description, mean, model)
-        data, target = matched(data, target, beside)
+        data, target = matched(data, target, beside, description)
         asked = None if options.axes is None else axis_names(options.axes)
         if asked is not None and target is None and fit is not None and not data.has_all(asked):
             asked = None
@@ -108,6 +142,19 @@ def read_problem(
         sources.append(
             VariableRequest(key, data, roles, tuple(error_names(model, str(key))) if model else ())
         )
+    waters = None
+    if options.coast is not None and options.coast is not False:
+        waters = Waters.of(
+            options.coast, [source.axes for source in sources], sources[0].roles, options.coords
+        )
+        levels = _batched_levels(sources[0].roles) if waters.has_floor else None
+        if levels is not None:
+            # The water has another shape at each level, so depth becomes a column of the points.
+            mean = replace(mean, needs=("z",))
+            sources = [replace(source, roles=_with_levels_as_rows(source.roles)) for source in sources]
+            target = _with_levels(target, levels, options)
+        sources = [replace(source, axes=waters.afloat(source.axes, source.name)) for source in sources]
+        options = replace(options, coast=waters.stored)
     transform = None
     raw = None
     if isinstance(description, Field) and description.is_transformed:
@@ -120,21 +167,74 @@ def read_problem(
     observed, members, outputs = read_variables(
         description, sources, mean, model, derive or {}, target, may_pool
     )
+    observed = _with_geometry(observed, waters, options)
     if raw is not None:
         observed = replace(observed, pint_unit=raw.pint_unit)
         outputs = (replace(outputs[0], attrs=raw.attrs),)
     if not described:
         outputs = tuple(replace(output, shown=output.name in (name, *(derive or ()))) for output in outputs)
     return Problem(
-        observed, target, model, fit, options, may_pool, description, members, outputs, transform, raw
+        observed,
+        target,
+        model,
+        fit,
+        options,
+        may_pool,
+        description,
+        members,
+        outputs,
+        transform,
+        raw,
+        waters=waters,
     )
+
+
+def _batched_levels(roles: Roles) -> BatchDimension | None:
+    return next((batch for batch in roles.batches if batch.takes("z") and batch.size > 1), None)
+
+
+def _with_levels_as_rows(roles: Roles) -> Roles:
+    batches = [batch.as_rows() if batch.takes("z") else batch for batch in roles.batches]
+    return replace(roles, batches=tuple(sorted(batches, key=lambda batch: batch.dimension is not None)))
+
+
+def _with_levels(target: Axes | None, levels: BatchDimension, options: Options) -> Axes | None:
+    """A target that has a depth: its own, or else that of each slice."""
+    if target is None or target.has("z"):
+        return target
+    grid = target.source
+    grid = grid.coords.to_dataset() if isinstance(grid, xr.DataArray) else grid
+    return Axes(xr.Dataset(coords=levels.coords).merge(grid), options.coords)
+
+
+def _with_geometry(observed: ObservedVariable, waters: Waters | None, options: Options) -> ObservedVariable:
+    """The variable with a frame that knows the coast, and reads gridded fields in its coordinates."""
+    frame = observed.frame
+    columns = observed.columns
+    points = partial(_some_points, observed.table)
+    frame = replace(
+        frame,
+        surfaces=cache(partial(read_surface, columns, frame.space, observed=observed.axes)),
+        contours=ContourReader(frame, columns, points, observed.axes, options.coords),
+        coast=None if waters is None else waters.coast(points(), columns),
+    )
+    return replace(observed, frame=frame)
+
+
+def _some_points(table: Table) -> Floats:
+    return table.points[spaced(np.concatenate(table.groups), _SAMPLED)]
 
 
 def _read_beside(
     name: Hashable, description: Description, mean: MeanModel, model: Covariance | None
 ) -> list[str]:
     """The axes and variables that are read beside each value, whether or not they are mapped."""
-    beside = [*mean.axes, *mean.covariates, *(key for keys in label_names(model) for key in keys)]
+    beside = [
+        *mean.axes,
+        *mean.covariates,
+        *mean.followed,
+        *(key for keys in label_names(model) for key in keys),
+    ]
     if isinstance(description, Currents) and name == description.radial:
         beside.append(str(description.direction))
     return beside
@@ -191,6 +291,7 @@ def _completed(options: Options, fit: Fit, ds: xr.Dataset, has_target: bool) -> 
     return replace(
         options,
         mean=mean_with(fit, options.mean),
+        coast=fit.coast if options.coast is None else options.coast,
         axes=fit.axes if options.axes is None and not has_target else options.axes,
         batch=present if options.batch is None and options.axes is None else options.batch,
         coords={**fit.coords, **(options.coords or {})},

@@ -59,7 +59,11 @@ class Metric:
         carried = {"time"} if any(self.velocity) else set()
         carried |= set(self.space.horizontal) if self.angle else set()
         pairs = enumerate(zip(self.space.axes, self.lengths, strict=True))
-        return tuple(i for i, (axis, length) in pairs if length < np.inf or axis in carried or self.varies)
+        return tuple(
+            i
+            for i, (axis, length) in pairs
+            if length < np.inf or axis in carried or self.varies or self.warps
+        )
 
     @cached_property
     def curved(self) -> bool:

@@ -93,16 +93,20 @@ def _sum(
 def _local(metric: Metric, points: Floats) -> tuple[Floats, Floats | None]:
     """Positions in lengths and, if it varies, the matrix ``S`` at each for which ``r^2 = h' S^-1 h``."""
     features = metric.embed(points)
-    n = len(metric.space.directions)
+    n = metric.euclidean
+    own = len(metric.space.directions)
     if not (metric.curved or any(metric.scales)):
         return features[:, :n], None
-    shapes = np.eye(n) * _squared_scales(metric, points)[:, None, :]
+    shapes = (
+        np.eye(n)
+        * np.pad(_squared_scales(metric, points), [(0, 0), (0, n - own)], constant_values=1)[:, None, :]
+    )
     i, j = np.triu_indices(3)
     if metric.curved:
         shapes[:, i, j] = shapes[:, j, i] = 2 * features[:, n : n + 6]
     if any(metric.velocity):
         shear = np.tile(np.eye(n), (len(points), 1, 1))
-        shear[:, :3, -1] = features[:, n + 6 : n + 9]
+        shear[:, :3, own - 1] = features[:, n + 6 : n + 9]
         shapes = shear @ shapes @ shear.transpose(0, 2, 1)
     return features[:, :n], shapes
 
@@ -133,6 +137,7 @@ class _FourierFeatures:
         positions, shapes = _local(part.metric, guides)
         size = positions.shape[1]
         active = np.abs(part.metric.transform).any(axis=0)
+        active = np.pad(active, (0, size - len(active)), constant_values=True)  # the warps
         shares, scales, rings = _mixture(
             part.shape, 99 if shapes is not None else int(active.sum()), order > 0
         )

@@ -13,6 +13,7 @@ from .amount import Amount, Parameter
 from .parameters import (
     ANGLE,
     ASPECT,
+    CONTOUR,
     NU,
     RATIO,
     SCALE,
@@ -25,7 +26,7 @@ from .parameters import (
     Varying,
 )
 
-_AXES = {"length": ("horizontal", "x", "y", "z", "time"), "velocity": ("x", "y")}
+_AXES = {"length": ("horizontal", "x", "y", "z", "time", "contour"), "velocity": ("x", "y")}
 
 
 class Covariance:
@@ -280,6 +281,12 @@ class Component(Covariance):
             raise ObjmapError(
                 f"The keys of {name}= must be among {listed(_AXES[name])}, not {listed(given)}."
             )
+        follow = self._parameters.follow
+        if "contour" in given and (follow is None or follow.is_flow or hasattr(given["contour"], "dims")):
+            raise ObjmapError(
+                "A 'contour' length is one value in the units of a scalar field that a family follows. Give "
+                "that field as follow=; a flow takes aspect= instead."
+            )
         if "horizontal" in given and given.keys() & {"x", "y"}:
             raise ObjmapError("Give a 'horizontal' length, or lengths for 'x' and 'y', but not both.")
         for axis in sorted(given, key=_AXES[name].index):
@@ -301,6 +308,8 @@ class Component(Covariance):
                 arguments[key.name] = value
         if SCALE in own.fields:
             arguments["scale"] = own.fields[SCALE]
+        if own.follow is not None:
+            arguments["follow"] = own.follow
         return arguments | {name: value for name, value in vars(own.noise).items() if value}
 
     def __repr__(self) -> str:
@@ -387,8 +396,14 @@ def smoothness(part: Component) -> float:
 
 
 def length_axes(part: Component) -> list[str]:
-    """The axes that a component's lengths name. "horizontal" is one of them."""
-    return [key.axis for key in part._parameters.named("length") if key.axis]
+    """The axes that a component's lengths name. "horizontal" is one of them, and "contour" is not."""
+    return [key.axis for key in part._parameters.named("length") if key.axis and key != CONTOUR]
+
+
+def followed_names(covariance: Covariance | None) -> tuple[str, ...]:
+    """The variables that a model follows by name."""
+    followed = (part._parameters.follow for part in (components(covariance) if covariance else ()))
+    return tuple(dict.fromkeys(one.name for one in followed if one and one.name))
 
 
 def value_of(part: Component, key: Key) -> float:

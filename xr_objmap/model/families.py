@@ -9,7 +9,7 @@ import numpy as np
 from ..exceptions import ObjmapError, warn
 from ..kernels.correlations import Shape, exponential, fit_mixture, gaussian, markov, matern, spherical
 from .amount import Amount, Parameter, in_one_unit, is_quantity, units_of
-from .family import Family
+from .family import ROUND, Family
 from .parameters import NU, LagTable
 
 
@@ -52,7 +52,8 @@ class Spherical(Family):
         if dimensions > 3:
             raise ObjmapError(
                 "Spherical is a valid covariance only up to three dimensions, and not with east and north "
-                "lengths or a velocity on the sphere (which itself counts as three). Use Exponential, or a "
+                "lengths or a velocity on the sphere (which itself counts as three), nor with coast= or "
+                "follow=. Use Exponential, or a "
                 "product such as om.Spherical(...) * om.Exponential(1.0, {'time': ...})."
             )
         return super()._shape(dimensions)
@@ -73,11 +74,19 @@ class Matern(Family):
         std: Parameter = None,
         angle: Parameter = 0,
         velocity: Mapping[str, Parameter] | None = None,
-        aspect: Parameter = 1,
+        aspect: Parameter = ROUND,
         scale: Parameter = None,
+        follow: Any = None,
     ) -> None:
         super().__init__(
-            variance, length, std=std, angle=angle, velocity=velocity, aspect=aspect, scale=scale
+            variance,
+            length,
+            std=std,
+            angle=angle,
+            velocity=velocity,
+            aspect=aspect,
+            scale=scale,
+            follow=follow,
         )
         order = None if nu is None else Amount.of(nu, "nu")
         if order is not None and not 0 < order.value <= 20:
@@ -106,7 +115,7 @@ class Tabulated(Family):
     ----------
     lag, covariance : array, quantity, DataArray or list of strings
         Two columns of the same length, such as those of ``binned_covariance``. Rows with NaN are skipped.
-    angle, aspect, scale
+    angle, aspect, scale, follow
         As for `Family`.
     """
 
@@ -116,8 +125,9 @@ class Tabulated(Family):
         covariance: Parameter,
         *,
         angle: Parameter = 0,
-        aspect: Parameter = 1,
+        aspect: Parameter = ROUND,
         scale: Parameter = None,
+        follow: Any = None,
     ) -> None:
         lags, lag_units = _column(lag, "lag")
         values, value_units = _column(covariance, "covariance")
@@ -139,7 +149,12 @@ class Tabulated(Family):
         table = LagTable(tuple(lags.tolist()), tuple(values.tolist()), lag_units, value_units)
         variance = size * fit_mixture(table.lag, table.covariance, 3).variance
         super().__init__(
-            Amount(variance, value_units), Amount(length, lag_units), angle=angle, aspect=aspect, scale=scale
+            Amount(variance, value_units),
+            Amount(length, lag_units),
+            angle=angle,
+            aspect=aspect,
+            scale=scale,
+            follow=follow,
         )
         self._set(table=table)
 

@@ -8,7 +8,15 @@ from ..kernels.correlations import Shape
 from ..numerics.arrays import Floats
 from .amount import Amount, Parameter
 from .covariance import Component
-from .parameters import ANGLE, ASPECT, STD, VARIANCE
+from .parameters import ANGLE, ASPECT, STD, VARIANCE, Followed
+
+
+class _Default(int):
+    """A default that can be told from the same number when it is given."""
+
+
+#: An aspect of 1, unless a flow is followed.
+ROUND = _Default(1)
 
 
 class Family(Component):
@@ -31,6 +39,11 @@ class Family(Component):
         The length along `angle` over that across it. `length` is then their geometric mean.
     scale : DataArray
         Multiplies the standard deviation. It has no units, and may vary along any mapped axis.
+    follow : str, DataArray or Dataset
+        A scalar field whose contours the correlation follows: a variable that the data and the target both
+        have, or a DataArray on any grid. It is one more axis, ``"contour"``, whose length is in its units
+        and is fitted if left out. A Dataset with u and v stretches the correlation along that flow by
+        `aspect`, which is then fitted unless it is given.
     velocity : mapping over ``"x"`` and ``"y"``
         The speed at which features travel.
     """
@@ -43,9 +56,12 @@ class Family(Component):
         std: Parameter = None,
         angle: Parameter = 0,
         velocity: Mapping[str, Parameter] | None = None,
-        aspect: Parameter = 1,
+        aspect: Parameter = ROUND,
         scale: Parameter = None,
+        follow: Any = None,
     ) -> None:
+        if follow is not None:
+            self._set(follow=Followed.of(follow))
         self._take_size({VARIANCE: variance, STD: std})
         self._take_by_axis("length", length)
         if angle is None or Amount.of(angle, "angle").value:
@@ -58,8 +74,17 @@ class Family(Component):
             self._take_by_axis("velocity", velocity)
 
     def _take_aspect(self, aspect: Parameter) -> None:
+        own = self._parameters
+        flows = own.follow is not None and own.follow.is_flow
+        if flows and aspect is ROUND:
+            aspect = None
         ratio = None if aspect is None else Amount.of(aspect, "aspect").to("1", "aspect", "a ratio")
-        if ratio == 1:
+        if flows and (ANGLE in own.numbers or (ratio is not None and ratio < 1)):
+            raise ObjmapError(
+                "A flow to follow gives the direction of the longer length. Leave angle= out, and give an "
+                "aspect= of 1 or more, or none."
+            )
+        if ratio == 1 and not flows:
             return
         if ratio is not None and ratio <= 0:
             raise ObjmapError(f"aspect is a ratio of two lengths, so it is positive, not {aspect!r}.")
@@ -89,6 +114,16 @@ class Family(Component):
         """The length along `angle` over that across it, or None if to be fitted."""
         aspect = self._parameters.numbers.get(ASPECT, Amount(1.0))
         return None if aspect is None else aspect.value
+
+    @property
+    def follow(self) -> Any:
+        """The name or the DataArray that is followed, a Dataset of the flow's u and v, or None."""
+        followed = self._parameters.follow
+        if followed is None or followed.name is not None:
+            return followed and followed.name
+        if not followed.is_flow:
+            return followed.fields[0]
+        return followed.fields[0].to_dataset(name="u").assign(v=followed.fields[1])
 
     @property
     def angle(self) -> float | None:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from ..exceptions import ObjmapError, listed
+from ..kernels.coast import Coast
+from ..kernels.contours import Contours
 from ..kernels.functionals import Channels, Functionals
 from ..numerics.geometry import HORIZONTAL, Space
 from ..numerics.grid import Surface
@@ -22,7 +24,20 @@ from .covariance import (
     sum_of,
 )
 from .noise import Noise, is_nugget, noise_options
-from .parameters import ANGLE, ASPECT, LENGTH, POTENTIAL, SCALE, STD, VARIANCE, Key, Parameters, Varying
+from .parameters import (
+    ANGLE,
+    ASPECT,
+    CONTOUR,
+    LENGTH,
+    POTENTIAL,
+    SCALE,
+    STD,
+    VARIANCE,
+    Followed,
+    Key,
+    Parameters,
+    Varying,
+)
 
 #: In sea water, for vertical lengths.
 _DBAR_PER_METRE = 1.01
@@ -51,6 +66,8 @@ class Frame:
     potential: Covariance | bool = False  #: as `Currents.divergent`
     #: Turns a parameter that varies, to a power, into a function of the points.
     surfaces: Callable[[Varying, int], Surface | None] | None = None
+    contours: Callable[[Followed], Contours | None] | None = None  #: does the same for a followed field
+    coast: Coast | None = None
 
     @property
     def variable(self) -> str:
@@ -84,7 +101,32 @@ class Frame:
 
     def for_lags(self) -> "Frame":
         """A frame whose points are separations on a plane, and whose covariances are the typical ones."""
-        return replace(self, space=Space(self.space.axes), channels=Channels(), surfaces=lambda *_: None)
+        return replace(
+            self,
+            space=Space(self.space.axes),
+            channels=Channels(),
+            surfaces=lambda *_: None,
+            contours=lambda _: None,
+            coast=None,
+        )
+
+    def contours_of(self, part: Component) -> Contours | None:
+        """The field that a component follows, if any."""
+        followed = parameters_of(part).follow
+        if followed is None:
+            return None
+        if self.contours is None:
+            raise ObjmapError("A covariance with follow= cannot be used here. Leave that out.")
+        return self.contours(followed)
+
+    def contour_spread(self, part: Component) -> float:
+        """The standard deviation, at the observations, of the field that a component follows."""
+        contours = self.contours_of(part)
+        return 1.0 if contours is None else contours.spread
+
+    def _contour_units(self, part: Component) -> str | None:
+        contours = self.contours_of(part)
+        return None if contours is None else contours.units
 
     def length_units(self, axis: str) -> str | None:
         return self.axis_units[self.space.horizontal[0] if axis == "horizontal" else axis]
@@ -219,13 +261,20 @@ class Frame:
     def _bind_component(self, part: Component) -> Component:
         bound: dict[Key, Amount | None] = {}
         for key, amount in self._named_lengths(part).items():
-            unmapped = key.axis and not self.spanned(key.axis)
+            unmapped = key.axis and key != CONTOUR and not self.spanned(key.axis)
             if unmapped and part.is_noise:
                 raise ObjmapError(
                     f"{part!r} decays along {key.axis!r}, but only {listed(self.space.axes)} are mapped."
                 )
             if not unmapped and (key.name != "velocity" or "time" in self.space.axes):
                 bound[VARIANCE if key == STD else key] = amount and Amount(self._bare(part, key, amount))
+        followed = parameters_of(part).follow
+        if followed is not None and not followed.is_flow:
+            bound.setdefault(CONTOUR, None)
+        elif followed is not None and (_HORIZONTAL not in bound or len(self.space.horizontal) < 2):
+            raise ObjmapError(
+                f"{part!r} follows a flow, which needs a 'horizontal' length, and x and y mapped."
+            )
         if _HORIZONTAL not in bound or len(self.space.horizontal) < 2:
             bound.pop(ASPECT, None)
         if not {_EAST, _NORTH, ASPECT} & bound.keys() or len(self.space.horizontal) < 2:
@@ -234,10 +283,15 @@ class Frame:
         if LENGTH in varying:
             varying[next(key for key in bound if key.name == "length")] = varying.pop(LENGTH)
         varying = {key: one for key, one in varying.items() if key.name != "length" or key in bound}
-        return changed(part, numbers=bound, fields=varying)
+        provisional = self.coast is not None and any(
+            bound.get(key, 0) is None for key in (_HORIZONTAL, _EAST, _NORTH)
+        )
+        return changed(part, numbers=bound, fields=varying, provisional=provisional)
 
     def _bare(self, part: Component, key: Key, amount: Amount) -> float:
         """One number in the solver's units. A standard deviation becomes a variance."""
+        if key == CONTOUR:
+            return amount.to(self._contour_units(part), "The contour length", "the field to follow")
         if key.name == "length":
             return self.length(amount, key.axis)
         if key.name == "velocity":
@@ -285,15 +339,19 @@ class Frame:
                 own, _, power = self._size_units(part, key)
                 if carries_units and units.parse(own or ""):
                     unit = units.for_difference(own, power)
+            elif key == CONTOUR:
+                own = self._contour_units(part)
+                unit = units.for_difference(own, 1) if units.parse(own or "") else None
             elif key.axis:
                 unit = self.length_units(key.axis) if key.name == "length" else self._speed_units(key.axis)
             lone = length_axes(part) == [key.axis] and (key == _HORIZONTAL or len(self.space.axes) == 1)
+            lone = lone and CONTOUR not in parameters_of(part).numbers
             shown = LENGTH if key.name == "length" and lone else key
             numbers[shown] = amount and Amount(float(f"{amount.value:.15g}"), unit)
             found = varying_field(part, key)
             if amount and found:
                 varying[shown] = found[0].rescaled(Amount(amount.value, unit), found[1])
-        return changed(part, numbers=numbers, fields=varying)
+        return changed(part, numbers=numbers, fields=varying, provisional=False)
 
 
 def length_keys(space: Space) -> list[str]:

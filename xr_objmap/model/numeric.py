@@ -7,8 +7,9 @@ from math import prod
 import numpy as np
 
 from ..exceptions import ObjmapError
-from ..kernels.anisotropy import Metric
+from ..kernels.anisotropy import Metric, Warp
 from ..kernels.base import Kernel
+from ..kernels.contours import ContourWarp
 from ..kernels.correlations import Correlation, Term
 from ..kernels.functionals import VALUE, Functionals, LinearFunctional, SharedError
 from ..numerics.arrays import Floats
@@ -19,7 +20,7 @@ from .families import Exponential
 from .family import Family
 from .frame import Frame, varying_field
 from .noise import POSITION, ROW, is_nugget, is_shared, label_key
-from .parameters import ANGLE, ASPECT, RATIO, SCALE, VARIANCE, Key, check_definite
+from .parameters import ANGLE, ASPECT, CONTOUR, RATIO, SCALE, VARIANCE, Key, check_definite
 
 #: Stands for "any number of dimensions" where a family is asked for a valid correlation.
 _EVERY_DIMENSION = 99
@@ -183,8 +184,28 @@ def _lengths(frame: Frame, part: Component) -> dict[str, float]:
     aspect = value_of(part, ASPECT)
     if aspect:
         lengths["x"] *= aspect**0.5
-        lengths["y"] /= aspect**0.5
+        # Across a flow, it is the flow's own coordinate that shortens the length.
+        lengths["y"] *= aspect ** (0.5 if _follows_flow(part) else -0.5)
     return lengths
+
+
+def _follows_flow(part: Component) -> bool:
+    followed = parameters_of(part).follow
+    return followed is not None and followed.is_flow
+
+
+def _warps(frame: Frame, part: Component, horizontal: Sequence[float]) -> tuple[Warp, ...]:
+    """The coordinates that a coast and a followed field add, for a part with these horizontal lengths."""
+    warps: list[Warp | None] = []
+    if frame.coast is not None and horizontal and not part.is_noise:
+        length = prod(horizontal) ** (1 / len(horizontal))
+        warps.append(frame.coast.warp(length, parameters_of(part).provisional))
+    contours = frame.contours_of(part)
+    if contours is not None and not _follows_flow(part):
+        warps.append(ContourWarp(contours, value_of(part, CONTOUR)))
+    elif contours is not None and value_of(part, ASPECT) > 1:
+        warps.append(ContourWarp(contours, horizontal[0] / (value_of(part, ASPECT) ** 2 - 1) ** 0.5))
+    return tuple(filter(None, warps))
 
 
 def _correlation(frame: Frame, part: Component, like: Component | None = None) -> Correlation:
@@ -216,9 +237,11 @@ def _correlation(frame: Frame, part: Component, like: Component | None = None) -
         )
     lengths = tuple(given.get(axis, np.inf) for axis in space.axes)
     angle = np.radians(value_of(part, ANGLE))
-    metric = Metric(space, lengths, angle, velocity, scales, _size(frame, part))
+    warps = _warps(frame, part, [given[axis] for axis in space.horizontal if axis in given])
+    metric = Metric(space, lengths, angle, velocity, scales, _size(frame, part), warps)
     dimensions = len(given)
-    if metric.curved or scales:  # the construction for lengths that vary needs this
+    by_water = frame.coast is not None and any(horizontal) and not part.is_noise
+    if metric.curved or scales or warps or by_water:  # each of these constructions needs it
         dimensions = _EVERY_DIMENSION
     elif space.sphere and any(horizontal):
         dimensions += 3 - len(horizontal)
@@ -240,12 +263,23 @@ def _surface(frame: Frame, part: Component, key: Key) -> Surface | None:
     return frame.surfaces(*found)
 
 
+def _has_own_formula(part: Component) -> bool:
+    """Whether a user's class says what the correlation is."""
+    users = (kind for kind in type(part).__mro__ if not kind.__module__.startswith("xr_objmap."))
+    return any(vars(kind).keys() & {"_correlation", "_shape"} for kind in users)
+
+
 def _check_smoothness(frame: Frame, term: Covariance, numeric: Term) -> None:
     """Refuse a derivative that the fields of a term do not have."""
     derivatives = (deriv for functional in frame.channels.every for deriv, _ in functional.derivatives)
     taken = {deriv.partial for deriv in derivatives if numeric.coupling[deriv.field][deriv.field]}
     for part, correlation in zip(term.factors, numeric.correlations, strict=True):
         order = max((sum(column in correlation.metric.active for column in wrt) for wrt in taken), default=0)
+        if order and _has_own_formula(part):
+            raise ObjmapError(
+                f"{type(part).__name__} has its own correlation, whose derivatives are not known. Use "
+                "Markov, Gaussian or Matern."
+            )
         if order >= correlation.smoothness:
             raise ObjmapError(
                 f"{type(part).__name__} is too rough: such a field has no "

@@ -66,6 +66,31 @@ class Followed:
     name: str | None = None
     fields: tuple[Any, ...] = ()
 
+    @classmethod
+    def of(cls, given: Any) -> "Followed":
+        if isinstance(given, cls):
+            return given
+        if isinstance(given, str) and given:
+            return cls(given)
+        if hasattr(given, "data_vars"):
+            fields = [given[name] for name in _flow_names(given)]
+        elif hasattr(given, "dims") and given.size > 1:
+            fields = [given]
+        else:
+            raise ObjmapError(
+                "follow= takes the name of a variable, a DataArray on a grid, or a Dataset with u and v, not "
+                f"{type(given).__name__}."
+            )
+        fields = [_in_memory(one, "A field to follow") for one in fields]
+        if any(one.dtype.kind not in "fiu" or not np.isfinite(one.values).any() for one in fields):
+            raise ObjmapError("The field to follow holds no finite number. Check the selection that made it.")
+        if set(fields[0].dims) != set(fields[-1].dims):
+            raise ObjmapError(
+                f"The flow to follow has u along {fields[0].dims} and v along {fields[-1].dims}. Interpolate "
+                "them to one grid."
+            )
+        return cls(None, tuple(one.astype(float) for one in fields))
+
     @property
     def is_flow(self) -> bool:
         return len(self.fields) == 2
@@ -84,6 +109,37 @@ class Followed:
         return f"<a {'flow' if self.is_flow else 'field'} along {', '.join(map(str, self.fields[0].dims))}>"
 
 
+#: The usual names of the two parts of a flow, and what their standard names say.
+_FLOWS = (("u", "v"), ("uo", "vo"), ("ugos", "vgos"), ("u10", "v10"), ("water_u", "water_v"))
+_HEADINGS = (("eastward", "_x_velocity", "x_wind"), ("northward", "_y_velocity", "y_wind"))
+
+
+def _flow_names(flow: Any) -> list[Any]:
+    names = {str(name).lower(): name for name in flow.data_vars}
+    for pair in _FLOWS:
+        if set(pair) <= names.keys():
+            return [names[name] for name in pair]
+    standard = {name: str(flow[name].attrs.get("standard_name")) for name in flow.data_vars}
+    found = [[name for name in standard if any(word in standard[name] for word in own)] for own in _HEADINGS]
+    if [len(one) for one in found] != [1, 1]:
+        raise ObjmapError(
+            f"A Dataset to follow needs one eastward and one northward velocity, but has "
+            f"{listed(flow.data_vars)}. Rename the two to 'u' and 'v', or give one variable as a DataArray."
+        )
+    return [one[0] for one in found]
+
+
+def _in_memory(given: Any, what: str) -> Any:
+    """A copy of a DataArray, with any units as an attribute."""
+    field = given.copy(deep=True).compute()
+    if is_quantity(field.data):
+        field = field.copy(data=field.data.magnitude).assign_attrs(units=units_of(field.data))
+    packed = field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+    if packed:
+        raise ObjmapError(f"{what} must be decoded, but has a {min(packed)}. Use xr.decode_cf.")
+    return field
+
+
 @dataclass(frozen=True)
 class Parameters:
     """All that defines a component. Binding, fitting, storage and printing work on this alone."""
@@ -94,6 +150,7 @@ class Parameters:
     noise: NoiseOptions = field(default_factory=NoiseOptions)
     table: LagTable | None = None
     follow: Followed | None = None
+    provisional: bool = False  #: whether it was bound with a horizontal length that a fit is to find
 
     @property
     def unknown(self) -> list[Key]:
@@ -178,14 +235,7 @@ class Varying:
             return given
         if not hasattr(given, "dims") or given.size == 1:
             return None
-        field = given.copy(deep=True).compute()
-        if is_quantity(field.data):
-            field = field.copy(data=field.data.magnitude).assign_attrs(units=units_of(field.data))
-        packed = field.attrs.keys() & {"scale_factor", "add_offset", "_FillValue", "missing_value"}
-        if packed:
-            raise ObjmapError(
-                f"A {name} that varies must be decoded, but has a {min(packed)}. Use xr.decode_cf."
-            )
+        field = _in_memory(given, f"A {name} that varies")
         named = [text for text in units.BRACKETS.findall(str(field.name)) if units.parse(text) is not None]
         if named and not field.attrs.get("units"):
             field.attrs["units"] = named[0]

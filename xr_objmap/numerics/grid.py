@@ -82,24 +82,34 @@ class Mesh:
         return Space(HORIZONTAL, self.sphere).cartesian(np.column_stack([x.ravel(), y.ravel()]))
 
     @cached_property
+    def cartesian(self) -> Floats:
+        return self._cartesian(self.x, self.y)
+
+    @cached_property
     def _nodes(self) -> tuple["scipy.spatial.cKDTree", Floats]:
-        nodes = self._cartesian(self.x, self.y)
+        nodes = self.cartesian
         slopes = np.stack([np.gradient(nodes.reshape(*self.x.shape, -1), axis=a) for a in (0, 1)], axis=-1)
         return scipy.spatial.cKDTree(np.nan_to_num(nodes, nan=1e30)), np.nan_to_num(
             slopes.reshape(len(nodes), -1, 2)
         )
 
-    def locate(self, x: Floats, y: Floats) -> list[Floats]:
-        """Fractional indices: those of the nearest node, and a step along the grid's local directions."""
+    def locate(self, x: Floats, y: Floats, extend: bool = False) -> list[Floats]:
+        """Fractional indices: those of the nearest node, and a step along the grid's local directions.
+
+        They are NaN outside the grid, unless its edges `extend`.
+        """
         tree, slopes = self._nodes
         x, y = np.broadcast_arrays(x, y)
         points = self._cartesian(x, y)
         node = tree.query(np.nan_to_num(points))[1]
-        step = np.einsum("nij,nj->in", np.linalg.pinv(slopes[node]), points - tree.data[node])
+        used, back = np.unique(node, return_inverse=True)
+        step = np.einsum("nij,nj->in", np.linalg.pinv(slopes[used])[back], points - tree.data[node])
+        if extend:
+            step = step.clip(-1.0, 1.0)
         index = np.array(np.unravel_index(node, self.x.shape)) + step
         last = np.array(self.x.shape)[:, None] - 1
         inside = (np.abs(step) <= 1.5).all(axis=0) & ((index >= -0.5) & (index <= last + 0.5)).all(axis=0)
-        return list(np.where(inside, index.clip(0, last), np.nan).reshape(2, *x.shape))
+        return list(np.where(inside | extend, index.clip(0, last), np.nan).reshape(2, *x.shape))
 
 
 @dataclass(frozen=True)
