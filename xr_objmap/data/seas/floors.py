@@ -64,9 +64,9 @@ def is_a_name(bathymetry: Any) -> bool:
     return isinstance(bathymetry, str) and not bathymetry.lstrip("+- ")[:1].isdigit()
 
 
-def in_units_of(floor: Coordinate, depth: Coordinate) -> xr.Variable:
+def in_units_of(floor: Coordinate, depth: Coordinate, latitude: xr.Variable | float = 45.0) -> xr.Variable:
     """A floor on the scale of a depth. With no units it is in metres, if that has any."""
-    return replace(floor, units=floor.units or ("m" if depth.units else None)).like(depth).values
+    return replace(floor, units=floor.units or ("m" if depth.units else None)).like(depth, latitude).values
 
 
 def _downwards(
