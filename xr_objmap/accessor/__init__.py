@@ -2,6 +2,7 @@
 
 import xarray as xr
 
+from ..cf.settings import methods_with_xarray_defaults
 from ..plot import Plots
 from .assimilation import AssimilationVerbs
 from .empirical import EmpiricalVerbs
@@ -11,6 +12,7 @@ from .quality import QualityVerbs
 from .validation import ValidationVerbs
 
 
+@methods_with_xarray_defaults
 class Objmap(QualityVerbs, FittingVerbs, MappingVerbs, ValidationVerbs, EmpiricalVerbs, AssimilationVerbs):
     """Objective mapping of the observations in a Dataset. No verb changes its input.
 
@@ -22,6 +24,7 @@ class Objmap(QualityVerbs, FittingVerbs, MappingVerbs, ValidationVerbs, Empirica
         What to map. By default, what has a stored fit, or else every floating-point measurement.
     covariance : covariance or fitted Dataset
         The model. Whatever it leaves open is fitted. By default the stored fit, or else a new one.
+        `cross_validate`, `validate`, `average` and `simulate` also take a result of `interpolate_profiles`.
     mean : "constant", "profile", "linear", "quadratic", number, DataArray or Trend
         What the field varies about. By default that of the stored fit, or else an estimated constant
         (a profile, if depth is mapped). A number is a known mean, and a DataArray a background.
@@ -38,6 +41,8 @@ class Objmap(QualityVerbs, FittingVerbs, MappingVerbs, ValidationVerbs, Empirica
         Makes correlation go by water: a mask that is true on water, a depth or elevation, or True for the
         global shoreline (extra ``coast``). The result is NaN on land. It is stored with the fit, and False
         sets a stored one aside.
+    progress : bool
+        Whether to show a bar for the work that is done before the call returns.
     """
 
     def __init__(self, ds: xr.Dataset) -> None:

@@ -9,6 +9,7 @@ from ..assimilation.assimilate import assimilate
 from ..assimilation.dynamics import Dynamics, Economy, ModelError
 from ..assimilation.methods import RUN_OUTPUTS, Request
 from ..data.options import MapOptions, Options
+from ..progress import showing
 from .arguments import Coords, ModelLike, Names, TargetLike
 
 
@@ -36,6 +37,7 @@ class AssimilationVerbs:
         chunks: Any = None,
         include_noise: bool = False,
         outputs: Sequence[str] = ("error",),
+        progress: bool = False,
     ) -> xr.Dataset:
         """Map a field that evolves: ``<var>`` and ``<var>_error`` at the target's times.
 
@@ -85,6 +87,7 @@ class AssimilationVerbs:
         """
         how = MapOptions(mask, chunks, include_noise, outputs, RUN_OUTPUTS)
         request = Request(dynamics, model_error, method, economy, keep_state, restart, how)
-        return assimilate(
-            self._ds, grid, var, Options(covariance, mean, axes, batch, coords, tolerance), request
-        )
+        with showing(progress, "assimilate"):
+            return assimilate(
+                self._ds, grid, var, Options(covariance, mean, axes, batch, coords, tolerance), request
+            )

@@ -1,14 +1,17 @@
 """Covariances from the data's own modes."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
 from ..data.options import MapOptions, Options
 from ..model.covariance import Covariance
-from ..profiles.interpolate import ProfileOptions, interpolate_profiles
+from ..model.operators import Operator
+from ..profiles.fitting import ProfileOptions
+from ..profiles.interpolate import interpolate_profiles
 from ..profiles.modes import vertical_modes
+from ..progress import showing
 from ..reconstruction.estimator import Reconstruction
 from ..reconstruction.training import fit_reconstruction
 from .arguments import Coords, ModelLike, Names, TargetLike
@@ -62,6 +65,8 @@ class EmpiricalVerbs:
         var: Any = None,
         *,
         modes: Count = None,
+        derive: Mapping[str, Operator] | None = None,
+        extend: Any = None,
         bathymetry: Any = None,
         fill: str | None = None,
         by: Names = None,
@@ -76,16 +81,22 @@ class EmpiricalVerbs:
         chunks: Any = None,
         include_noise: bool = False,
         outputs: Sequence[str] = ("error",),
+        progress: bool = False,
     ) -> xr.Dataset:
         """Map profiles in three dimensions, as ``mean(z) + sum(a_i(x, y) * eof_i(z))``.
 
         Each vertical mode's coefficient ``a_i`` is mapped as by `interpolate`, whose keywords apply. The
-        result is lazy. Its error includes the modes left out, and the levels that short casts lack.
+        result is lazy. Its error includes the modes left out, and the levels that short casts lack. It
+        serves as ``covariance=`` of `cross_validate`, `validate`, `average` and `simulate`.
 
         Parameters
         ----------
         grid : Dataset or DataArray
             Casts are put on its levels, without extrapolation. If it has none, it gains some.
+        derive : mapping from names to operators
+            More to map, each with its error: ``{"heat": om.Integral(z=(0, 700))}``.
+        extend : depth or pressure
+            How far a cast's top value is carried up, as in ``"15 dbar"``, so that it serves for the surface.
         modes, fill, by
             As for `vertical_modes`.
         bathymetry : DataArray, name in the target, or one depth
@@ -104,14 +115,11 @@ class EmpiricalVerbs:
         array([[23., 20.],
                [14., 10.]])
         """
-        return interpolate_profiles(
-            self._ds,
-            grid,
-            var,
-            Options(None, mean, axes, batch, coords, tolerance, coast=coast),
-            MapOptions(mask, chunks, include_noise, outputs),
-            ProfileOptions(covariance, modes, bathymetry, fill, by),
-        )
+        options = Options(None, mean, axes, batch, coords, tolerance, coast=coast)
+        how = MapOptions(mask, chunks, include_noise, outputs)
+        own = ProfileOptions(covariance, modes, bathymetry, fill, by, extend)
+        with showing(progress, "interpolate_profiles"):
+            return interpolate_profiles(self._ds, grid, var, options, how, own, derive)
 
     def fit_reconstruction(
         self,
@@ -121,6 +129,7 @@ class EmpiricalVerbs:
         dim: Hashable = "time",
         modes: Count = None,
         climatology: str | None = None,
+        progress: bool = False,
     ) -> Reconstruction:
         """Learn to estimate another field from these predictors, over the times that both have.
 
@@ -145,4 +154,5 @@ class EmpiricalVerbs:
         >>> rain.objmap.fit_reconstruction((20 + 0.5 * rain.rain).rename("sst"))
         <Reconstruction of 'sst' {} from 1 series of 'rain': 1 modes, about the mean>
         """
-        return fit_reconstruction(self._ds, target, var, dim, modes, climatology)
+        with showing(progress, "fit_reconstruction"):
+            return fit_reconstruction(self._ds, target, var, dim, modes, climatology)

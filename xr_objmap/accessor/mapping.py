@@ -7,6 +7,9 @@ import xarray as xr
 
 from ..data.options import MapOptions, Options
 from ..model.operators import Operator
+from ..profiles.record import names_with_modes
+from ..profiles.sums import average_profiles
+from ..progress import showing
 from ..verbs.average import average
 from ..verbs.interpolate import interpolate
 from .arguments import Coords, ModelLike, Names, TargetLike
@@ -33,6 +36,7 @@ class MappingVerbs:
         chunks: Any = None,
         include_noise: bool = False,
         outputs: Sequence[str] = ("error",),
+        progress: bool = False,
     ) -> xr.Dataset:
         """Map onto a target: ``<var>`` is ``mean + c' (C + R)^-1 (d - mean)``, and ``<var>_error`` its error.
 
@@ -67,7 +71,8 @@ class MappingVerbs:
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         how = MapOptions(mask, chunks, include_noise, outputs, bathymetry=bathymetry)
-        return interpolate(self._ds, grid, var, options, how, derive)
+        with showing(progress, "interpolate"):
+            return interpolate(self._ds, grid, var, options, how, derive)
 
     def average(
         self,
@@ -88,6 +93,7 @@ class MappingVerbs:
         chunks: Any = None,
         include_noise: bool = False,
         outputs: Sequence[str] = ("error",),
+        progress: bool = False,
     ) -> xr.Dataset:
         """The mean of the map over a target, with an error that counts the correlation between its cells.
 
@@ -116,4 +122,7 @@ class MappingVerbs:
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         how = MapOptions(mask, chunks, include_noise, outputs)
-        return average(self._ds, grid, var, options, how, weights, derive, dim)
+        with showing(progress, "average"):
+            if names := names_with_modes(covariance, var):
+                return average_profiles(self._ds, grid, names, options, how, weights, derive, dim)
+            return average(self._ds, grid, var, options, how, weights, derive, dim)

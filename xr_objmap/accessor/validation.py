@@ -6,6 +6,10 @@ from typing import Any
 import xarray as xr
 
 from ..data.options import MapOptions, Options
+from ..profiles.record import names_with_modes
+from ..profiles.simulate import simulate_profiles
+from ..profiles.validation import cross_validate_profiles, validate_profiles
+from ..progress import showing
 from ..verbs.cross_validate import cross_validate
 from ..verbs.flag_outliers import flag_outliers
 from ..verbs.simulate import simulate
@@ -29,6 +33,7 @@ class ValidationVerbs:
         coords: Coords = None,
         tolerance: float = 0.02,
         coast: Any = None,
+        progress: bool = False,
     ) -> xr.Dataset:
         """Predict each observation from the others, and score the predictions and their errors.
 
@@ -49,7 +54,9 @@ class ValidationVerbs:
             ``coverage_68``, ``coverage_95``, ``chi2`` (of the whitened data, per degree of freedom) and its
             two-sided ``p_value``. With several observed variables, each name starts with the variable's, and
             the plain scalars score them all together. Under a transform, ``z``, the coverage and the test are
-            those of the transformed values, and the rest is in the variable's units.
+            those of the transformed values, and the rest is in the variable's units. With ``bounds=``,
+            ``z`` of a value on a bound is drawn from the forecast's tail beyond it. With bounds or
+            directions, ``chi2`` is the mean of ``z`` squared.
 
         Examples
         --------
@@ -60,9 +67,11 @@ class ValidationVerbs:
         >>> two.objmap.cross_validate(covariance=om.Gaussian(1.0, 10.0), mean=0).predicted.values.round(3)
         array([0.736, 0.368])
         """
-        return cross_validate(
-            self._ds, var, Options(covariance, mean, axes, batch, coords, tolerance, coast=coast), by
-        )
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
+        with showing(progress, "cross_validate"):
+            if names := names_with_modes(covariance, var):
+                return cross_validate_profiles(self._ds, names, options, by)
+            return cross_validate(self._ds, var, options, by)
 
     def validate(
         self,
@@ -76,6 +85,7 @@ class ValidationVerbs:
         coords: Coords = None,
         tolerance: float = 0.02,
         coast: Any = None,
+        progress: bool = False,
     ) -> xr.Dataset:
         """Predict withheld observations from these, with the result of `cross_validate` on their dimensions.
 
@@ -90,9 +100,11 @@ class ValidationVerbs:
         >>> 0.9 < float(known.objmap.validate(withheld, covariance=model).coverage_95) < 0.99
         True
         """
-        return validate(
-            self._ds, withheld, var, Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
-        )
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
+        with showing(progress, "validate"):
+            if names := names_with_modes(covariance, var):
+                return validate_profiles(self._ds, withheld, names, options)
+            return validate(self._ds, withheld, var, options)
 
     def flag_outliers(
         self,
@@ -106,6 +118,7 @@ class ValidationVerbs:
         coords: Coords = None,
         tolerance: float = 0.02,
         coast: Any = None,
+        progress: bool = False,
     ) -> xr.Dataset:
         """Return the same Dataset with a boolean ``<var>_outlier``. No value is changed.
 
@@ -122,7 +135,8 @@ class ValidationVerbs:
         (array([17]),)
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
-        return flag_outliers(self._ds, var, options, threshold)
+        with showing(progress, "flag_outliers"):
+            return flag_outliers(self._ds, var, options, threshold)
 
     def superobs(
         self,
@@ -136,6 +150,7 @@ class ValidationVerbs:
         coords: Coords = None,
         tolerance: float = 0.02,
         coast: Any = None,
+        progress: bool = False,
     ) -> xr.Dataset:
         """Average the observations in bins, on a dimension ``obs``, each at the centre of its members.
 
@@ -158,7 +173,8 @@ class ValidationVerbs:
         (array([ 1.5, 12. ]), array([2., 7.]), [2, 1])
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
-        return superobs(self._ds, var, options, size)
+        with showing(progress, "superobs"):
+            return superobs(self._ds, var, options, size)
 
     def simulate(
         self,
@@ -178,6 +194,7 @@ class ValidationVerbs:
         chunks: Any = None,
         include_noise: bool = False,
         outputs: Sequence[str] = (),
+        progress: bool = False,
     ) -> xr.Dataset:
         """Draw `n` fields that agree with the observations, lazily, on a dimension ``realization``.
 
@@ -205,4 +222,7 @@ class ValidationVerbs:
         """
         options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         how = MapOptions(mask, chunks, include_noise, outputs)
-        return simulate(self._ds, grid, var, options, how, n, seed)
+        with showing(progress, "simulate"):
+            if names := names_with_modes(covariance, var):
+                return simulate_profiles(self._ds, grid, names, options, how, n, seed)
+            return simulate(self._ds, grid, var, options, how, n, seed)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..cf.axes import Axes
+from ..cf.reprojection import located
 from ..cf.variables import Variables
 from ..data.integrals import IntegralRule
 from ..data.options import MapOptions
@@ -85,11 +86,13 @@ def _integral(
     observed = problem.observed
     index = mapped.shown[0]
     output = problem.outputs[index]
-    target = mapped.targets.axes
+    target = mapped.targets.axes.unmoved
     latitude = float(np.mean(observed.axes["lat"].ends)) if observed.axes.has("lat") else 45.0
     rule = IntegralRule.of(operator, target, output.name, output.attrs, latitude)
     axes = Axes(rule.grid, problem.options.coords)
-    problem = replace(problem, target=axes.in_degrees() if observed.roles.sphere else axes)
+    if observed.roles.sphere:
+        axes = axes.in_degrees()
+    problem = replace(problem, target=located(axes, observed.axes))
     mask = rule.at_nodes(read_mask(how.mask, target, mapped.targets.sizes))
     at_nodes = replace(mapped, targets=problem.targets(xr.DataArray(mask)))
     unmapped = [d for d in rule.dims if d not in at_nodes.targets.mapped]

@@ -1,7 +1,7 @@
 """Weighted sums of a map along some of its dimensions, with their errors, as a lazy result."""
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -110,7 +110,8 @@ def weighted_sums(
         "skill": layers["skill"],
         "background": layers["background"] / gain + offset,
     }
-    return Estimate(layers["estimate"] / gain + offset, **{name: companions[name] for name in how.outputs})
+    estimate = Estimate(layers["estimate"] / gain + offset, with_noise=bool(how.include_noise))
+    return replace(estimate, **{name: companions[name] for name in how.outputs})
 
 
 def check_linear(problem: Problem) -> None:

@@ -65,19 +65,24 @@ class Span:
                 f"{coordinate.name!r}. Give limits in its range, with units if they are not in its own."
             )
         dim = coordinate.dims[0] if coordinate.dims else coordinate.name
-        return cls(coordinate.name, dim, values, ends, *_thickness(coordinate))
+        return cls(coordinate.name, dim, values, ends, *thickness_units(coordinate))
 
-    def quadrature(self, least: int) -> tuple[Floats, Floats]:
-        """Gauss-Legendre nodes and weights, on panels that end at each limit and between the cells."""
+    def quadrature(self, least: int, linear: bool) -> tuple[Floats, Floats]:
+        """Gauss-Legendre nodes and weights, on panels that end at each limit and between the cells.
+
+        For a field that is `linear` between the target's values, one node on each side of each is exact.
+        """
         low = self.limits.min()
         high = self.limits.max()
         between = (self.values[1:] + self.values[:-1]) / 2
+        if linear:
+            between = np.append(between, self.values)
         edges = np.union1d(self.limits, between[(between > low) & (between < high)])
         nodes = []
         weights = []
         for start, stop in pairwise(edges):
             count = max(round(least * (stop - start) / (high - low)), 2 if len(edges) <= least else 1)
-            unit_nodes, unit_weights = np.polynomial.legendre.leggauss(count)
+            unit_nodes, unit_weights = np.polynomial.legendre.leggauss(1 if linear else count)
             nodes.append(start + (stop - start) * (unit_nodes + 1) / 2)
             weights.append((stop - start) * unit_weights / 2)
         return np.concatenate(nodes), np.concatenate(weights) * self.scale
@@ -125,9 +130,18 @@ class IntegralRule:
 
     @classmethod
     def of(
-        cls, operator: Operator, target: Axes, name: Hashable, attrs: Mapping[Hashable, Any], latitude: float
+        cls,
+        operator: Operator,
+        target: Axes,
+        name: Hashable,
+        attrs: Mapping[Hashable, Any],
+        latitude: float,
+        linear: str | None = None,
     ) -> "IntegralRule":
-        """For the field with this name and these attributes. Depths become pressures at the `latitude`."""
+        """For the field with this name and these attributes. Depths become pressures at the `latitude`.
+
+        `linear` names an axis along which the field is linear between the target's values.
+        """
         terms = integrals_in(operator)
         axes = terms[0][1].axes
         grid = xr.Dataset({key: dequantified(v.to_base_variable())[0] for key, v in target.variables.items()})
@@ -138,8 +152,8 @@ class IntegralRule:
         factors, unit = _factors(operator, attrs.get("units"), spans)
         weights = xr.Variable("objmap_term", factors)
         cells = {}
-        for span in spans:
-            nodes, widths = span.quadrature(_NODES[len(spans) - 1])
+        for axis, span in zip(axes, spans, strict=True):
+            nodes, widths = span.quadrature(_NODES[len(spans) - 1], axis == linear and len(span.values) > 1)
             inside = (nodes > span.limits[:, :1]) & (nodes < span.limits[:, 1:])
             weights = weights * xr.Variable(("objmap_term", span.dim), inside * widths)
             grid = span.resampled(grid, nodes, target)
@@ -202,7 +216,7 @@ def _number(limit: Any, coordinate: Coordinate, stored: xr.Variable, latitude: f
     return float(np.copysign(given.like(coordinate, latitude).values.values, amount.value))
 
 
-def _thickness(coordinate: Coordinate) -> tuple[str | None, float]:
+def thickness_units(coordinate: Coordinate) -> tuple[str | None, float]:
     """Metres or seconds where the axis has such units, and how many of them a step of one is."""
     if coordinate.kind in ("lon", "lat"):
         return "m", 1000 * KM_PER_DEGREE

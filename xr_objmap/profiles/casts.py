@@ -17,6 +17,7 @@ from ..data.means import MeanModel
 from ..data.observations import ObservedVariable, read_observations
 from ..exceptions import ObjmapError, listed, warn
 from ..formats.fit import FIT_PREFIX
+from ..model.amount import Amount
 from ..numerics.arrays import Floats, Ints
 from .levels import CastSamples
 
@@ -36,6 +37,21 @@ class Casts:
     samples: CastSamples
     sizes: dict[Hashable, int]  #: the dimensions along which the casts lie, in C order
     coords: Variables  #: on those dimensions
+    rows: Ints  #: of the samples that belong to a cast, in the table of `observed`
+    numbers: Ints  #: the cast of each of those
+
+    @property
+    def positions(self) -> xr.Dataset:
+        """The casts as a target."""
+        indices = {d: np.arange(size) for d, size in self.sizes.items()}
+        return xr.Dataset(coords={**indices, **self.coords})
+
+    def thickness_of(self, amount: Amount, name: str) -> float:
+        """A vertical distance or a difference of pressure, in the units of the casts' depths."""
+        if amount.units and self.depth.units:
+            given = Coordinate("z", name, xr.Variable((), amount.value), amount.units)
+            return float(given.like(self.depth, self.latitude).values.values)
+        return amount.to(self.depth.units, name, repr(self.depth.name))
 
     @property
     def depth(self) -> Coordinate:
@@ -70,8 +86,12 @@ def read_casts(
     by: Sequence[Hashable] = (),
     kept: Collection[Hashable] = (),
     target: Axes | None = None,
+    lenient: bool = False,
 ) -> Casts:
-    """Read a variable less its known `mean`. `kept` names variables that the casts must keep."""
+    """Read a variable less its known `mean`. `kept` names variables that the casts must keep.
+
+    If `lenient`, samples that make no casts are each a cast of their own.
+    """
     if not axes.has("z"):
         raise ObjmapError(
             f"Found no depth or pressure for {name!r} among {listed(axes.variables, 20)}. Name it with "
@@ -80,9 +100,14 @@ def read_casts(
     observed = read_observations(axes, name, Roles(False, ("z",), (), ()), mean, target=target)
     sizes = dict(observed.layout.rows)
     rows = observed.rows
-    labels = cast_numbers(observed, by)
+    try:
+        labels = cast_numbers(observed, by)
+        level = _level_dimension(axes, sizes) if labels is None else None
+    except ObjmapError:
+        if not lenient:
+            raise
+        labels = np.arange(len(rows))
     if labels is None:
-        level = _level_dimension(axes, sizes)
         sizes.pop(level)
         numbers = xr.Variable(tuple(sizes), np.arange(prod(sizes.values())).reshape(tuple(sizes.values())))
         cast = at_samples(observed, numbers)
@@ -100,7 +125,7 @@ def read_casts(
     samples = CastSamples.of(cast, table.points[rows, 0], values, prod(sizes.values()))
     first = np.zeros(samples.count, dtype=int)
     first[cast[::-1]] = rows[::-1]
-    return Casts(observed, samples, sizes, _coordinates(observed, sizes, first, {*kept, *by}))
+    return Casts(observed, samples, sizes, _coordinates(observed, sizes, first, {*kept, *by}), rows, cast)
 
 
 def _level_dimension(axes: Axes, sizes: dict[Hashable, int]) -> Hashable:

@@ -1,6 +1,6 @@
 """Horizontal maps of numbers that belong to whole casts: a mode's coefficients, and what short casts lack."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,13 +13,10 @@ from ..analysis.fit import fit_model, lacks_signal
 from ..analysis.fitted import fitted_problem
 from ..analysis.maps import MappedProblem
 from ..cf.attributes import difference_attributes
-from ..cf.variables import Variables
-from ..data.observations import ObservedVariable
 from ..data.options import MapOptions, Options
 from ..data.problem import Problem, given_fit, read_problem
-from ..data.results import Estimate
 from ..exceptions import ObjmapError, silenced, warn
-from ..formats.fit import Fit, load_fit
+from ..formats.fit import load_fit
 from ..model.amount import Amount
 from ..model.covariance import (
     Covariance,
@@ -34,12 +31,14 @@ from ..model.covariance import (
 )
 from ..model.families import Markov
 from ..model.noise import Noise, error_names, noise_options
+from ..model.operators import Operator
 from ..model.parameters import RATIO, VARIANCE
 from ..model.physics import rossby_radius
 from ..model.subjects import essence
 from ..numerics.arrays import Floats
 from .imputation import Imputation
 from .modes import Profiles
+from .record import mode_fits, mode_name
 
 #: Fewer casts than the first cannot fit a length, and fewer than the second fit it badly.
 _FEWEST = 10
@@ -48,19 +47,15 @@ _FEW = 20
 _MANY = 100
 #: The most bands of depth for which the error of short casts is mapped.
 _BANDS = 6
+#: The most vertical shapes of that error in a band. They hold all its variance at each level.
+_SHAPES = 4
 BAND = "objmap_band"
-
-
-def mode_name(name: Hashable, index: int) -> str:
-    return f"{name}_mode_{index + 1}"
 
 
 def given_models(covariance: Any, name: Hashable) -> Covariance | list[Covariance | None] | None:
     """`covariance=` as one model for all the modes, or a list with one for each."""
     if isinstance(covariance, xr.Dataset):
-        fits: list[Fit] = []
-        while fit := load_fit(covariance, mode_name(name, len(fits))):
-            fits.append(fit)
+        fits = mode_fits(covariance, name)
         if fits:
             return [fit.covariance for fit in fits]
         fit = given_fit(covariance, name)
@@ -104,17 +99,23 @@ class InnovationModel:
 
 
 @dataclass(frozen=True)
-class ModeMap:
-    estimate: Estimate
-    fit: Fit
-    coords: Variables  #: of the horizontal target, with the record of the fit
-    observed: ObservedVariable
+class ShortCasts:
+    """The error that short casts add: in each band, unit fields times their vertical `loadings`.
 
-    @classmethod
-    def of(cls, problem: Problem, how: MapOptions) -> "ModeMap":
-        mapped = MappedProblem.of(problem, problem.targets(how.mask))
-        coords = mapped.coordinates(mapped.targets.coords)
-        return cls(mapped.estimates(how)[0], mapped.fitted.result_record, coords, problem.observed)
+    A band's innovation is known only as well as the casts that have it can map it. The modes' own errors
+    already hold the part that would remain if all the casts had it.
+    """
+
+    bands: MappedProblem  #: zeros at the casts that have each, along `BAND`
+    every: MappedProblem  #: zeros at all the casts
+    shares: xr.Variable  #: of the casts that have each band
+    loadings: Floats  #: (band, shape, level)
+    variance: float  #: of the values that the covariance describes
+
+    def excess(self, variance_of: Callable[[MappedProblem], xr.Variable], prior: Any = 1.0) -> xr.Variable:
+        """The variance to add along `BAND`. It is the `prior` where no cast has a band."""
+        own, every = ((variance_of(one) / self.variance).fillna(prior) for one in (self.bands, self.every))
+        return (own - every * self.shares).clip(min=0.0)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,7 @@ class CastMapper:
     target: xr.Dataset  #: with no vertical
     options: Options  #: with no covariance
     mask: xr.DataArray | None
+    stored: xr.Dataset | None = None  #: with the fit of each mode, which then serves in place of its model
 
     @property
     def _count(self) -> int:
@@ -166,7 +168,9 @@ class CastMapper:
         variance = Amount(float(scores @ scores) / (len(scores) - 1) / (1 + ratio))
         return map_components(model, lambda p: p if p.is_noise else with_numbers(p, {VARIANCE: variance}))
 
-    def mode(self, index: int, scores: Floats, model: Covariance | None, how: MapOptions) -> ModeMap:
+    def mode(
+        self, index: int, scores: Floats, model: Covariance | None, derive: Mapping[str, Operator] | None
+    ) -> MappedProblem:
         """The map of one mode's coefficients.
 
         The warnings are those of the leading mode. The others would repeat them, and the last are mostly
@@ -174,8 +178,25 @@ class CastMapper:
         """
         name = mode_name(self.profiles.casts.observed.name, index)
         options = replace(self.options, covariance=self._sized(model, scores))
+        fit = None if self.stored is None else load_fit(self.stored, name)
+        if fit is not None:
+            # A known mean was taken from the casts of that call, and not from these.
+            unknown = options.mean is None and isinstance(fit.mean, Amount)
+            options = replace(options, covariance=self.stored, mean="constant" if unknown else options.mean)
         with silenced() if index else nullcontext():
-            return ModeMap.of(self._read(name, scores, options, self.target), replace(how, mask=self.mask))
+            return self._mapped(name, scores, options, derive)
+
+    def like(self, mode: MappedProblem, values: Floats) -> MappedProblem:
+        """(cast, `BAND`) values, each mapped about a constant with the covariance of one mode."""
+        options = replace(self.options, covariance=mode.fitted.fit.covariance, mean="constant")
+        with silenced():
+            return self._mapped("change", values, options)
+
+    def _mapped(
+        self, name: str, values: Floats, options: Options, derive: Mapping[str, Operator] | None = None
+    ) -> MappedProblem:
+        problem = self._read(name, values, options, self.target, derive)
+        return MappedProblem.of(problem, problem.targets(self.mask))
 
     def _problem(self, model: Covariance | None, scores: Floats | None = None) -> Problem:
         name = str(self.profiles.casts.observed.name)
@@ -217,37 +238,36 @@ class CastMapper:
         casts = self.profiles.casts
         known = np.hstack([band.innovations for band in imputation.bands])
         short = xr.DataArray(self.profiles.by_cast(imputation.missing.any(axis=1).astype(float)))
-        indices = {d: np.arange(size) for d, size in casts.sizes.items()}
-        positions = xr.Dataset(coords={**indices, **casts.coords})
         with silenced():
-            problem = self._read("innovation", known, replace(innovations.options, tolerance=0.1), positions)
-            found = ModeMap.of(problem, MapOptions(mask=short, outputs=())).estimate.value
+            options = replace(innovations.options, tolerance=0.1)
+            mapped = replace(self, target=casts.positions, mask=short)._mapped("innovation", known, options)
+        found = mapped.estimates(MapOptions(outputs=()))[0].value
         # A small job, which is not worth sending to a cluster.
         values = found.set_dims({**casts.sizes, BAND: known.shape[1]}).compute(scheduler=threaded.get)
         return imputation.informed(values.values.reshape(len(self.profiles.used), -1)[self.profiles.used])
 
-    def unseen(self, innovations: InnovationModel, include_noise: bool) -> tuple[xr.Variable, Floats]:
-        """The error that short casts add: the sum over `BAND` of a map times a (band, level) variance.
-
-        A band's innovation is known only as well as the casts that have it can map it. The modes' own
-        errors already hold the part that would remain if all the casts had it.
-        """
-        having, variances = self.profiles.imputation.unseen(_BANDS)
-        marks = np.where(np.vstack([having, np.ones(self._count, dtype=bool)]).T, 0.0, np.nan)
+    def short_casts(self, innovations: InnovationModel) -> ShortCasts:
+        having, loadings = self.profiles.imputation.unseen(_BANDS, _SHAPES)
         with silenced():
-            problem = self._read("band", marks, innovations.options, self.target)
-            found = ModeMap.of(problem, MapOptions(mask=self.mask, include_noise=include_noise)).estimate
-        assert found.error is not None
-        errors = (found.error**2 / innovations.variance).fillna(1.0)
-        counted = errors.isel({BAND: -1}) * xr.Variable(BAND, having.mean(axis=1))
-        return (errors.isel({BAND: slice(-1)}) - counted).clip(min=0.0), variances
+            bands = self._mapped("band", np.where(having.T, 0.0, np.nan), innovations.options)
+            every = self._mapped("band", np.zeros(self._count), innovations.options)
+        return ShortCasts(
+            bands, every, xr.Variable(BAND, having.mean(axis=1)), loadings, innovations.variance
+        )
 
-    def _read(self, name: str, values: Floats, options: Options, target: xr.Dataset | None) -> Problem:
+    def _read(
+        self,
+        name: str,
+        values: Floats,
+        options: Options,
+        target: xr.Dataset | None,
+        derive: Mapping[str, Operator] | None = None,
+    ) -> Problem:
         """One value, or one along `BAND`, for each cast. They are observations like any others."""
         casts = self.profiles.casts
         variable = self.profiles.by_cast(values, *(BAND,) * (values.ndim - 1))
         variable.attrs = difference_attributes(name, casts.observed.attrs.get("units"))
-        return read_problem(xr.Dataset({name: variable}, casts.coords), name, options, target)
+        return read_problem(xr.Dataset({name: variable}, casts.coords), name, options, target, derive=derive)
 
 
 def _has_lengths(model: Covariance | None) -> bool:

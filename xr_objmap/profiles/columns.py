@@ -14,15 +14,17 @@ from ..cf.coordinates import Coordinate
 from ..cf.missing import FillStatistics, as_floats, valid_range
 from ..cf.variables import Variables, dequantified, require, units_in
 from ..data.background import interpolate_field
+from ..data.integrals import IntegralRule
 from ..data.lazy import require_full_arrays, rows_per_chunk
 from ..data.means import MeanModel
 from ..data.targets import read_mask
 from ..exceptions import ObjmapError, warn
 from ..formats.fit import FIT_PREFIX
 from ..model.amount import Amount
-from ..numerics.arrays import Floats
+from ..numerics.arrays import Bools, Floats, Ints
 from .casts import Casts
 
+LEVEL = "objmap_level"
 _ON_AXIS = ("standard_name", "long_name", "units", "positive", "axis")
 
 
@@ -80,6 +82,33 @@ class Vertical:
             output_dtypes=[float],
             dask_gufunc_kwargs={"output_sizes": dict(zip(dims, values.shape, strict=False))},
         )
+
+    def of_columns(self, columns: xr.Variable, reached: Bools) -> xr.Variable:
+        """A field that is given along `LEVEL`, on the levels that are `reached`, at the result's depths."""
+        return xr.apply_ufunc(  # type: ignore[no-any-return]
+            partial(_of_columns, self.levels[reached]),
+            columns,
+            self.depth,
+            input_core_dims=[[LEVEL], []],
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+
+
+def between_levels(levels: Floats, columns: Floats, depth: Floats, column: Ints) -> Floats:
+    """(column, level) values, each of some `column` at a `depth`: linear between levels, and NaN outside."""
+    place = np.interp(depth, levels, np.arange(len(levels)))
+    slack = 2e-7 * np.abs(depth)  # single precision
+    inside = (depth >= levels[0] - slack) & (depth <= levels[-1] + slack)
+    place = np.where(inside, place, 0.0).round(5)
+    above = columns[column, np.floor(place).astype(int)]
+    below = columns[column, np.ceil(place).astype(int)]
+    return np.where(inside, above + (below - above) * (place % 1), np.nan)
+
+
+def _of_columns(levels: Floats, columns: Floats, depth: Floats) -> Floats:
+    table = columns.reshape(-1, len(levels))
+    return between_levels(levels, table, depth, np.arange(len(table)).reshape(columns.shape[:-1]))
 
 
 def _between(levels: Floats, values: Floats, depth: Floats) -> Floats:
@@ -178,7 +207,9 @@ class WaterColumns:
         coords: Overrides | None,
         mask: Any,
         bathymetry: Any,
+        levels: Floats | None = None,
     ) -> "WaterColumns":
+        """`levels` are those of the modes, if they are not to follow from the target."""
         require_full_arrays("interpolate_profiles")
         axes = Axes(grid, coords)
         if isinstance(bathymetry, str) and not bathymetry.lstrip("+- ")[:1].isdigit():
@@ -187,6 +218,8 @@ class WaterColumns:
         if casts.observed.axes.has("lon") and casts.observed.axes.has("lat"):
             axes = axes.in_degrees()
         vertical = Vertical.of(casts, axes)
+        if levels is not None:
+            vertical = replace(vertical, levels=levels)
         across = {d for kind in axes.scores if kind != "z" and axes.has(kind) for d in axes.dims(kind)}
         down = set(vertical.depth.dims) - across
         variables = {k: v for k, v in axes.variables.items() if not str(k).startswith(FIT_PREFIX)}
@@ -218,6 +251,50 @@ class WaterColumns:
             coords,
         )
 
+    @classmethod
+    def at_casts(cls, casts: Casts, levels: Floats) -> "WaterColumns":
+        """The columns of the casts themselves, along `LEVEL`."""
+        vertical = Vertical(levels, xr.Variable(LEVEL, levels), {})
+        return cls(casts.positions, vertical, {}, (*casts.sizes, LEVEL), xr.Variable((), True), None, None)
+
+    def at_nodes(self, rule: IntegralRule, casts: Casts) -> "WaterColumns":
+        """The columns on the nodes of an integral."""
+        mask = xr.DataArray(rule.at_nodes(self.mask))
+        found = WaterColumns.of(rule.grid, casts, self.overrides, mask, None, self.vertical.levels)
+        return replace(found, floor=None if self.floor is None else rule.at_nodes(self.floor))
+
+    @property
+    def axes(self) -> Axes:
+        """Those of the result."""
+        return Axes(self.flat.assign_coords(self.coords), self.overrides)
+
+    @property
+    def down(self) -> list[Hashable]:
+        """The dimensions that run along a column."""
+        return [d for d in self.vertical.depth.dims if d not in self.flat.dims]
+
+    @property
+    def thickness(self) -> xr.Variable:
+        """Of each cell, which reaches half way to its neighbours."""
+        depth = self.vertical.depth
+        if len(self.down) != 1 or depth.sizes[self.down[0]] < 2:
+            return xr.Variable((), 1.0)
+        axis = depth.get_axis_num(self.down[0])
+        order = np.argsort(depth.values, axis)
+        layers = np.gradient(np.take_along_axis(depth.values, order, axis), axis=axis)
+        return xr.Variable(depth.dims, np.nan_to_num(np.take_along_axis(layers, order.argsort(axis), axis)))
+
+    @property
+    def wet(self) -> xr.Variable:
+        """True at the points that are wanted and are not under the sea floor."""
+        depth = self.vertical.depth
+        return self.mask if self.floor is None else self.mask & (self.floor >= depth - 1e-6 * abs(depth))
+
+    def upwards(self, casts: Casts) -> bool:
+        """Whether the result's vertical axis points up."""
+        axes = self.axes
+        return (axes["z"] if axes.has("z") and axes["z"].signed else casts.depth).flipped
+
     @property
     def wanted_above(self) -> xr.DataArray | None:
         """True at the columns in which any point is wanted."""
@@ -236,7 +313,7 @@ class WaterColumns:
 
     def background(self, mean: MeanModel, casts: Casts, chunks: Mapping[Any, tuple[int, ...]]) -> xr.Variable:
         """A background field at every point."""
-        axes = Axes(self.flat.assign_coords(self.coords), self.overrides)
+        axes = self.axes
         sizes = {d: chunks.get(d, (size,)) for d, size in axes.source.sizes.items()}
         found = mean.background(axes, casts.observed.frame.units, sizes)
         assert found is not None

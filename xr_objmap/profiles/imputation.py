@@ -73,15 +73,26 @@ class Imputation:
         each = ((1 - band.casts.mean()) * np.square(band.loadings).sum(axis=0) for band in self.bands)
         return sum(each, np.zeros(self.profiles.shape[1]))
 
-    def unseen(self, most: int) -> tuple[Bools, Floats]:
-        """The bands merged into `most` or fewer: the casts that have each, and its variance at each level."""
+    def unseen(self, most: int, shapes: int) -> tuple[Bools, Floats]:
+        """The bands merged into `most` or fewer: the casts with each, and (band, shape, level) loadings."""
         variances = np.array([np.square(band.loadings).sum(axis=0) for band in self.bands])
         shares = (variances / variances.sum(axis=0).clip(min=1e-300)).sum(axis=1)
         middles = (np.cumsum(shares) - shares / 2) / shares.sum()
         labels = np.arange(len(shares)) if len(shares) <= most else (middles * most).astype(int)
         groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
         casts = [self.bands[group[shares[group].argmax()]].casts for group in groups]
-        return np.array(casts), np.array([variances[group].sum(axis=0) for group in groups])
+        loadings = [np.vstack([self.bands[index].loadings for index in group]) for group in groups]
+        return np.array(casts), np.array([_leading(one, shapes) for one in loadings])
+
+
+def _leading(loadings: Floats, count: int) -> Floats:
+    """So many vertical shapes with nearly the correlations of the loadings, and exactly their variances."""
+    std = np.linalg.norm(loadings, axis=0)
+    _, sizes, shapes = np.linalg.svd(loadings / np.where(std > 0, std, 1.0), full_matrices=False)
+    kept = (sizes[:, None] * shapes)[:count]
+    kept *= np.sign(kept.sum(axis=1, keepdims=True) + 1e-300)
+    kept *= std / np.linalg.norm(kept, axis=0).clip(min=1e-300)
+    return np.pad(kept, ((0, count - len(kept)), (0, 0)))
 
 
 def _sources(known: Ints, levels: Ints) -> Ints:

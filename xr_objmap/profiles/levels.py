@@ -37,12 +37,15 @@ class CastSamples:
             rows = slice(ends[cast], ends[cast + 1])
             yield cast, self.depth[rows], self.value[rows]
 
-    def on(self, levels: Floats) -> Floats:
-        """(cast, level) by linear interpolation. NaN past a cast's ends, and in a hole that others lack."""
+    def on(self, levels: Floats, extend: float = 0.0) -> Floats:
+        """(cast, level) by linear interpolation. NaN past a cast's ends, and in a hole that others lack.
+
+        A cast's top value also serves for levels up to `extend` above it.
+        """
         values, gaps = np.full((2, self.count, len(levels)), np.nan)
         slack = 2e-7 * np.abs(levels)  # single precision
         for cast, depth, value in self.casts():
-            inside = (levels >= depth[0] - slack) & (levels <= depth[-1] + slack)
+            inside = (levels >= depth[0] - extend - slack) & (levels <= depth[-1] + slack)
             values[cast] = np.where(inside, np.interp(levels, depth, value), np.nan)
             below = np.searchsorted(depth, levels - slack).clip(max=len(depth) - 1)
             above = (np.searchsorted(depth, levels + slack, side="right") - 1).clip(min=0)

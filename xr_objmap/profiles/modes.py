@@ -44,10 +44,10 @@ class Profiles:
     imputation: Imputation
 
     @classmethod
-    def of(cls, casts: Casts, levels: Floats, fill: str | None) -> "Profiles":
+    def of(cls, casts: Casts, levels: Floats, fill: str | None, extend: float = 0.0) -> "Profiles":
         if fill not in (None, "mean"):
             raise ObjmapError(f"fill= takes 'mean' or None, not {fill!r}.")
-        values = casts.samples.on(levels)
+        values = casts.samples.on(levels, extend)
         reached = np.isfinite(values).sum(axis=0) >= 2
         used = np.isfinite(values[:, reached]).sum(axis=1) > 0
         _report(casts, levels, reached, used)
@@ -99,6 +99,7 @@ def _report(casts: Casts, levels: Floats, reached: Bools, used: Bools) -> None:
             f"Fewer than two casts of {name!r} reach {np.count_nonzero(~reached)} of the {len(levels)} "
             f"levels ({listed((f'{level:g}{unit}' for level in levels[~reached]), 4)}). Casts are not "
             "extrapolated, so the result is NaN there."
+            + (" In interpolate_profiles, extend= carries them up." if not reached[0] else "")
         )
     lost = present - int(used.sum())
     if lost:

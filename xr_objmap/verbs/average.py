@@ -1,6 +1,7 @@
 """`average`."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 import xarray as xr
@@ -16,6 +17,7 @@ from ..data.selection import for_each_selected, only_one, select_variables
 from ..data.targets import cell_sizes, given_weights
 from ..model.operators import Operator, split_integrals
 from ..model.subjects import checked_operators
+from ..numerics import limits
 
 
 def average(
@@ -45,6 +47,7 @@ def _average(
 ) -> tuple[Variables, Variables]:
     check_linear(problem)
     targets = problem.targets(how.mask)
+    limits.AVERAGED_CELLS.check(prod(targets.sizes[d] for d in targets.mapped), "average")
     dims = averaged_dims(dim, targets.sizes, targets.mapped)
     mapped = MappedProblem.of(problem, targets)
     if weights is None:
