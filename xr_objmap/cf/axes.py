@@ -12,6 +12,7 @@ import xarray as xr
 from ..exceptions import ObjmapError, listed
 from ..model import units
 from ..numerics.geometry import AXES
+from .classes import read_covariate
 from .coordinates import Coordinate, read_coordinate
 from .detection import KINDS, axis_candidates
 from .ragged import flattened
@@ -262,9 +263,14 @@ class Axes:
         return _unbroadcast(coordinate) if self.observed else coordinate
 
     def covariate(self, name: str) -> Coordinate:
+        offered = self.variables
         where = "the observations" if self.observed else "the target"
-        found = require(self.variables, name, f"in {where} for the trend's covariate")
-        return read_coordinate("covariate", found, self.variables[found], screened=True)
+        if isinstance(self.source, xr.DataArray):
+            where = f"the target (a DataArray: name it {name!r}, or give a Dataset)"
+            if self.source.name is not None:
+                offered = {self.source.name: self.source.variable} | offered
+        found = require(offered, name, f"in {where} for the trend's covariate")
+        return read_covariate(found, offered[found])
 
     def _best(self, kind: str, among: Collection[Hashable] | None = None) -> Coordinate:
         scores = {name: s for name, s in self.scores[kind].items() if among is None or name in among}

@@ -106,7 +106,7 @@ def _pyproj(name: Hashable) -> Any:
     except ImportError:
         raise ObjmapError(
             f"Positions must be transformed to or from the coordinate system {name!r}, which needs pyproj. "
-            "Install it with pip install pyproj, or give both sides longitude and latitude."
+            "Run pip install 'xr-objmap[projections]', or give both sides longitude and latitude."
         ) from None
     return pyproj
 

@@ -64,6 +64,7 @@ def units_in(name: Hashable, variable: xr.Variable) -> str | None:
     else:
         inside = units.BRACKETS.findall(str(name))
         found = next((one for one in inside if counts_from_date(one) or units.parse(one) is not None), "")
+    found = units.settled(found, standard_name(variable.attrs))
     return (units.Difference(found) if holds_differences(variable.attrs) else found) or None
 
 

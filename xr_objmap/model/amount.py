@@ -27,7 +27,7 @@ def units_of(quantity: Any) -> str:
     text = format(quantity.units, "D") or "dimensionless"
     text = re.sub(r"\bpractical_salinity_unit\b", "psu", text)
     unit = units.parse(text)
-    return text if unit is None or text == "psu" else units.spell(unit)
+    return text if unit is None or text == "psu" or not units.is_shared(unit) else units.spell(unit)
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ class Amount:
         return self.value * scale
 
     def squared(self) -> "Amount":
-        known = units.parse(self.units or "") is not None
-        return Amount(self.value**2, units.for_difference(self.units, 2) if known else None)
+        squared = units.for_difference(self.units, 2) if units.is_known(self.units) else None
+        return Amount(self.value**2, squared)
 
     def public(self) -> Any:
         """A quantity of pint's application registry, or a bare number if there are no units."""
