@@ -12,14 +12,19 @@ from xr_objmap.kernels.correlations import Correlation, Term
 from xr_objmap.kernels.functionals import VALUE, Channels, Functionals, SharedError
 from xr_objmap.numerics.geometry import Space
 from xr_objmap.solvers.dense import DenseSolver
-from xr_objmap.solvers.integrals import Quadrature
+from xr_objmap.solvers.integrals import Sums
+from xr_objmap.solvers.iterative.solver import IterativeSolver
 from xr_objmap.solvers.source import Observations, Table
 from xr_objmap.solvers.target import Target
 from xr_objmap.solvers.tiled.solver import TiledSolver
 
 TOLERANCE = 0.02
 #: Each solver, with how far it may be from the reference in units of the error. Add a new one here.
-SOLVERS = {"dense": (DenseSolver(), 1e-6), "tiled": (TiledSolver(TOLERANCE), TOLERANCE)}
+SOLVERS = {
+    "dense": (DenseSolver(), 1e-6),
+    "tiled": (TiledSolver(TOLERANCE), TOLERANCE),
+    "iterative": (IterativeSolver(TOLERANCE), TOLERANCE),
+}
 PLANE = Space(("x", "y"))
 COUNT = 1700
 WITHHELD = 100
@@ -142,13 +147,21 @@ def test_withheld_observations(reference, solved):
     assert_conforms(found.values, found.variance, reference.values[rest] - mean, np.diag(covariance), limit)
 
 
-def test_an_area_mean(reference, solved):
+@pytest.mark.parametrize(("count", "nodes"), [(3, len(CELLS)), (220, 4)], ids=["area means", "short lines"])
+def test_weighted_sums(reference, solved, count, nodes):
     posterior, limit = solved
-    weights = (1 + CELLS[:, 0]) / (1 + CELLS[:, 0]).sum()
-    found = posterior.integrate(Quadrature.of(*reference.model(), 0, CELLS, weights, limit))
+    cells = (2 * np.arange(count)[:, None] + np.arange(nodes)) % len(CELLS)
+    weights = (1 + CELLS[cells, 0]) * (CELLS[cells, 1] >= 4 * (np.arange(count)[:, None] == 1) * (nodes > 4))
+    found = posterior.sums(Sums(0, CELLS[cells], weights))
+    matrix = np.zeros((count, len(CELLS)))
+    np.put_along_axis(matrix, cells, weights, axis=1)
     mean, covariance = reference.on_cells()
-    variance = np.array([weights @ covariance @ weights])
-    assert_conforms(found.estimate[None], found.variance[:1], (weights @ mean)[None], variance, limit)
+    assert_conforms(
+        found.estimate.T, found.variance, matrix @ mean, np.diag(matrix @ covariance @ matrix.T), limit
+    )
+    none = np.zeros(len(CELLS), dtype=bool)
+    prior = np.diag(matrix @ reference.signal(CELLS, none, CELLS, none) @ matrix.T)
+    np.testing.assert_allclose(found.prior, prior, rtol=limit / 20)
 
 
 def test_the_trend(reference, solved):

@@ -101,7 +101,8 @@ def test_impossible_couplings_are_refused(metals):
 
 
 def test_offsets_in_tiles_come_with_a_warning_and_an_honest_error(monkeypatch):
-    monkeypatch.setattr("xr_objmap.solvers.choice.SHARED_DENSE", 600)
+    monkeypatch.setattr("xr_objmap.solvers.choice.MOST_ITERATIVE", 600)
+    monkeypatch.setattr("xr_objmap.solvers.choice._fits", lambda count: False)
     random = np.random.default_rng(3)
     ds, grid = (
         tracks(16, 50, 900, random, Waves(60.0, random))[2],

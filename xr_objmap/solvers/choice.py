@@ -1,27 +1,69 @@
-"""Which solver a problem gets. Every threshold between an exact solve and an approximate one is here."""
+"""Which solver a problem gets. Every threshold between one solver and another is here.
+
+Costs are seconds on one core of an ordinary machine. They are constants, so that no map depends on where it
+is made. Those of the approximate solvers are on the high side, as a dense solve holds no surprises.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
+from dask.task_spec import TaskRef
 
+from ..exceptions import warn
 from ..kernels.base import Kernel
 from ..kernels.basis import Basis
-from .base import Posterior, Solver
-from .dense import DenseSolver
-from .source import ObservationSource
-from .tiled.solver import TiledSolver
+from ..numerics.arrays import Bools, Ints
+from .base import Posterior, Prediction, Residuals, Solver
+from .dense import DenseSolver, add_dense_run, dense_bytes
+from .integrals import Integrals, Sums
+from .iterative.solver import IterativeSolver, add_iterative_run
+from .kriging import Job, TrendEstimate
+from .maps import MapGraph, SliceRun, build_map
+from .resources import memory_limit
+from .source import Observations, ObservationSource
+from .target import Target
+from .tiled.compression import PATCH
+from .tiled.solver import TiledSolver, add_tiled_run
 
 Purpose = Literal["predict", "leave_out", "integrate"]
 
-#: Up to this many observations, one factorisation takes less time than planning tiles.
+#: Up to this many observations, one factorisation takes less time than any planning.
 ALWAYS_DENSE = 500
-#: An error that whole groups share needs halos as wide as the groups, so a dense solve is cheaper up to here.
+#: Leaving out is dense up to here if errors are shared, as that needs halos as wide as the groups.
 SHARED_DENSE = 8000
-#: A weighted sum needs one solve. Conjugate gradients overtake a factorisation at about this size.
-INTEGRAL_DENSE = 6000
-#: Where covariances are dear and every tile would reach all the data, leaving out is dense up to here.
-WITHIN_REACH_DENSE = 4000
+#: And up to here for derivatives and several variables, whose halos hold thousands.
+COUPLED_DENSE = 4000
+#: Weighted sums need one solve. Conjugate gradients overtake a factorisation at about this size.
+INTEGRAL_DENSE = 5000
+#: The most observations that one task solves by conjugate gradients. They need about 10 kB each.
+MOST_ITERATIVE = 150_000
+#: More observations than this are mapped in tiles if the target needs under this share of them at a time.
+_LONG_RECORD = 30_000
+_LOCAL = 0.2
+
+#: One covariance, plain or of derivatives, and one operation of a factorisation and of an error.
+_ENTRY = 7e-9
+_DERIVED_ENTRY = 2.5e-8
+_FACTOR_FLOP = 3e-11
+_ERROR_FLOP = 1.5e-11
+
+
+@dataclass(frozen=True)
+class _Cost:
+    """What an approximate solver takes: at all, for each observation, and for each mapped value."""
+
+    start: float
+    observation: float
+    value: float
+
+    def seconds(self, observations: int, values: int) -> float:
+        return self.start + self.observation * observations + self.value * values
+
+
+_TILED = _Cost(0.05, 1.5e-4, 1e-5)
+_ITERATIVE = _Cost(0.3, 4e-4, 3e-5)
+#: How much dearer either is where observations are derivatives or share errors.
+_COUPLED = 3.0
 
 
 @dataclass(frozen=True)
@@ -41,17 +83,114 @@ class GaussianProcess:
 def choose_solver(
     kernel: Kernel, data: ObservationSource, tolerance: float, purpose: Purpose = "predict"
 ) -> Solver:
-    """The cheapest solver that meets the tolerance."""
+    """The cheapest solver that meets the tolerance. For a map, that is decided once the target is known."""
     count = int(data.summary.counts.max())
-    dense_up_to = ALWAYS_DENSE
-    if any(error.reaches for error in kernel.shared):
-        dense_up_to = SHARED_DENSE
-    elif purpose == "integrate":
-        dense_up_to = INTEGRAL_DENSE
-    elif purpose == "leave_out" and tolerance and not kernel.pointwise and count > ALWAYS_DENSE:
-        extent = np.ptp(data.partitions(kernel, 0, count).boxes[0], axis=0)
-        if (extent <= kernel.reach(tolerance)).all():
-            dense_up_to = WITHIN_REACH_DENSE
-    if not tolerance or count <= dense_up_to:
+    if not tolerance or count <= ALWAYS_DENSE:
+        return DenseSolver(tolerance if purpose == "integrate" else 0.0)
+    if purpose == "predict":
+        return CheapestSolver(tolerance)
+    if purpose == "integrate":
+        dense = count <= INTEGRAL_DENSE and _fits(count)
+        return DenseSolver(tolerance) if dense else IterativeSolver(tolerance)
+    if _is_local(kernel):
+        return TiledSolver(tolerance, ALWAYS_DENSE)
+    if count <= (SHARED_DENSE if kernel.shared else COUPLED_DENSE) and _fits(count):
         return DenseSolver()
-    return TiledSolver(tolerance, ALWAYS_DENSE)
+    return IterativeSolver(tolerance) if count <= MOST_ITERATIVE else TiledSolver(tolerance, ALWAYS_DENSE)
+
+
+@dataclass(frozen=True)
+class CheapestSolver:
+    """Maps each run of slices by whichever solver costs least for the target."""
+
+    tolerance: float
+
+    def condition(self, kernel: Kernel, trend: Basis, data: ObservationSource) -> Posterior:
+        return _Undecided(GaussianProcess(kernel, trend, self.tolerance), data)
+
+
+@dataclass(frozen=True)
+class _Undecided(Posterior):
+    """See `Posterior`."""
+
+    process: GaussianProcess
+    data: ObservationSource
+
+    @property
+    def exact(self) -> bool:
+        return any(error.reaches for error in self.process.kernel.shared) and self._for("leave_out").exact
+
+    def predict(self, target: Target, *, variance: bool, name: str = "map") -> list[Prediction]:
+        job = Job(self.process.kernel, self.process.trend, self.process.tolerance, variance)
+        return build_map(job, self.data, target, name, ALWAYS_DENSE, _add_cheapest_run, memory_limit())
+
+    def trend(self) -> TrendEstimate:
+        return self._for("leave_out").trend()
+
+    def leave_out(
+        self, groups: Ints | None = None, *, wanted: Bools | None = None, test: bool = True
+    ) -> Residuals:
+        return self._for("leave_out").leave_out(groups, wanted=wanted, test=test)
+
+    def withhold(self, withheld: Observations) -> Residuals:
+        return self._for("leave_out").withhold(withheld)
+
+    def sums(self, over: Sums) -> Integrals:
+        return self._for("integrate").sums(over)
+
+    def _for(self, purpose: Purpose) -> Posterior:
+        return self.process.condition(self.data, purpose)
+
+
+def _add_cheapest_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskRef]:
+    """The choice is the same with errors and without, so that the estimate is."""
+    kernel = graph.job.kernel
+    count = int(graph.summary.counts[run.group, run.columns].max())
+    values = graph.cells * kernel.outputs
+    if run.dense or not values:
+        return add_dense_run(graph, run)
+    tiled = _suits_tiles(graph, run, count)
+    approximate = (_TILED if tiled else _ITERATIVE).seconds(count, values)
+    if not _is_local(kernel):
+        approximate *= _COUPLED
+    if _fits(count) and _dense_seconds(kernel, count, values) < approximate:
+        return add_dense_run(graph, run)
+    if not tiled:
+        return add_iterative_run(graph, run)
+    if any(error.reaches and error.decay is None for error in kernel.shared):
+        warn(
+            f"With more than {MOST_ITERATIVE:,} observations, each tile finds the offsets of "
+            "om.Noise(by=...) from the data around it. The error allows for that, but the map may be further "
+            "than the tolerance from one global solve. Give the noise a length=, or map a part at a time."
+        )
+    return add_tiled_run(graph, run)
+
+
+def _is_local(kernel: Kernel) -> bool:
+    """Whether observations are values of one field with errors of their own, so that near ones screen far."""
+    return kernel.pointwise or kernel.radial
+
+
+def _suits_tiles(graph: MapGraph, run: SliceRun, count: int) -> bool:
+    """Whether halos are small, as on a plane, or the observations too many for one task."""
+    kernel = graph.job.kernel
+    if graph.summary.rows[run.group] > MOST_ITERATIVE:
+        return True
+    if not _is_local(kernel):
+        return False
+    if len(kernel.space.axes) <= 2:
+        return True
+    if count <= _LONG_RECORD:
+        return False
+    partitions = graph.partitions(run.group, PATCH)
+    needed = max(len(partitions.within(box, graph.job.reach)) for _, box in graph.blocks.values())
+    return needed < _LOCAL * len(partitions.rows)
+
+
+def _fits(count: int) -> bool:
+    return dense_bytes(count) <= memory_limit()
+
+
+def _dense_seconds(kernel: Kernel, count: int, values: int) -> float:
+    entry = _ENTRY if kernel.pointwise else _DERIVED_ENTRY
+    return entry * count * (count / 2 + values) + count**2 * (_FACTOR_FLOP * count / 3 + _ERROR_FLOP * values)

@@ -1,6 +1,5 @@
 """The exact solver: one Cholesky factorisation of all the observations' covariance."""
 
-from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -12,8 +11,8 @@ from ..kernels.basis import Basis
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.neighbours import compact_groups
 from .base import Posterior, Prediction, Residuals
-from .integrals import Quadrature
-from .kriging import Job, KrigingPredictor, KrigingSystem, TrendEstimate, by_slice
+from .integrals import Integrals, Nodes, Sums
+from .kriging import Job, KrigingPredictor, KrigingSystem, TrendEstimate, by_slice, least_variance
 from .leave_out import (
     KrigingResiduals,
     against_mean,
@@ -34,14 +33,20 @@ _TOGETHER = 2048
 _BLOCK = 192
 #: A larger solve runs alone, ahead of every block of the map, so BLAS may have all the cores.
 _ALL_CORES = 2000
+#: The weighted sums that are whitened together.
+_SUMS = 512
+#: With more observations than this, errors are found in single precision where the tolerance allows.
+_SINGLE = 2000
 
 
 @dataclass(frozen=True)
 class DenseSolver:
     """Textbook kriging. Time grows as the cube of the observations, and memory as the square."""
 
+    tolerance: float = 0.0  #: to which the nodes of a weighted sum may be thinned
+
     def condition(self, kernel: Kernel, trend: Basis, data: ObservationSource) -> "DensePosterior":
-        return DensePosterior(Job(kernel, trend), data)
+        return DensePosterior(Job(kernel, trend, self.tolerance), data)
 
 
 @dataclass(frozen=True)
@@ -89,15 +94,24 @@ class DensePosterior(Posterior):
                 done = np.append(done, rows)
         return Residuals(*against_mean(found, mean), len(withheld))
 
-    def integrate_each(self, sums: Sequence[Quadrature]) -> list[Prediction]:
-        sample = self.job.sample(self.data.observations())
-        if not all(over.tolerance for over in sums):
-            check_global_solve(len(sample))
-        factor = KrigingSystem(self.job.kernel, sample, np.arange(len(sample))).factor
-        return [
-            Prediction(*over.estimate(sample, lambda right: factor.backward(factor.forward(right.copy()))))
-            for over in sums
-        ]
+    def sums(self, over: Sums) -> Integrals:
+        observations = self.data.observations()
+        check_global_solve(len(observations))
+        with one_blas_thread():
+            nodes = Nodes.of(self.job, over)
+            sample = nodes.job.sample(observations)
+            system = KrigingSystem(nodes.job.kernel, sample, np.arange(len(sample)))
+            mean = TrendEstimate.solve(by_slice(system.normal_equations()))
+            columns = system.factor.forward(sample.about(mean).columns)
+            prior = nodes.prior()
+            left = prior.copy()
+            effects = np.empty((len(nodes), columns.shape[1]))
+            for sums in np.array_split(np.arange(len(nodes)), len(nodes) // _SUMS + 1):
+                whitened = system.factor.forward(nodes.covariance(sample.features, sums))
+                effects[sums] = whitened.T @ columns
+                left[sums] -= np.einsum("ij,ij->j", whitened, whitened)
+        of_terms, anomaly = np.hsplit(effects, [self.job.basis.size])
+        return nodes.integrals(mean, anomaly, of_terms, left, prior)
 
     def _solve(self, observations: Observations, count: int) -> tuple[KrigingSystem, TrendEstimate]:
         """The system of the first `count` observations, with all the values taken about its trend."""
@@ -128,8 +142,21 @@ def _factorise(job: Job, series: list[Series]) -> list[tuple[Ints, KrigingPredic
             sample = job.sample(one)
             system = KrigingSystem(job.kernel, sample, np.arange(len(sample)))
             mean = TrendEstimate.solve(by_slice(system.normal_equations()))
-            solved.append((one.slices, KrigingPredictor(system, mean)))
+            solved.append((one.slices, _predictor(job, system, mean)))
     return solved
+
+
+def _predictor(job: Job, system: KrigingSystem, mean: TrendEstimate) -> KrigingPredictor:
+    if job.tolerance and job.error and len(system.rows) > _SINGLE:
+        least = least_variance(job.tolerance)
+        if system.sample.noise.min() > least:
+            return KrigingPredictor(system, mean, error_dtype=np.float32, recheck=4 * least)
+    return KrigingPredictor(system, mean)
+
+
+def dense_bytes(count: int) -> float:
+    """About the memory of a factor in double and in single precision, and of building it."""
+    return 6.0 * count**2 + 32.0 * min(count, 768) * count
 
 
 def _map_block(job: Job, block: Block, solved: list[tuple[Ints, KrigingPredictor]]) -> Floats:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,6 @@ from ..numerics.neighbours import canonical_order, thinning_scales
 from .source import Observations
 from .vecchia import Conditional, VecchiaFactor
 
-#: The rows of a triangle that are evaluated at a time.
-_STRIP = 160
 #: The most rows that are factorised at a time.
 _PANEL = 768
 #: The covariances with targets that are held at a time. Threads get in each other's way between calls.
@@ -100,18 +97,12 @@ class Sample:
         return matrix
 
     def lower_rows(self, kernel: Kernel, rows: Ints, start: int) -> Floats:
-        """The rows of `among` from `start` on, in Fortran's order, with little above the diagonal."""
-        count = len(rows) - start
-        strips = round(count / _STRIP)
-        if strips <= 1:
-            upper = self.covariance(kernel, rows, rows[start:])
-        else:
-            upper = np.zeros((len(rows), count))
-            features = self.features.take(rows, axis=0)
-            for a, b in pairwise([0, *(start + count * (i + 1) // strips for i in range(strips))]):
-                first = max(a, start)
-                upper[a:b, first - start :] = kernel(features[a:b], features[first:])
-            self._couple(upper, rows, rows[start:])
+        """The rows of `among` from `start` on, in Fortran's order. Above the diagonal they mean nothing."""
+        features = self.features.take(rows, axis=0)
+        upper = kernel.upper(features[start:])
+        if start:
+            upper = np.vstack([kernel(features[:start], features[start:]), upper])
+        self._couple(upper, rows, rows[start:])
         np.einsum("ii->i", upper[start:])[:] += self.noise[rows[start:]]
         return upper.T
 
@@ -199,6 +190,24 @@ class TrendEstimate:
         outer = scale[:, :, None] * scale[:, None, :]
         covariance = np.linalg.pinv(gram * outer, rcond=1e-13, hermitian=True) * outer if gram.size else gram
         return cls(np.einsum("sij,sj->is", covariance, right), covariance)
+
+    @property
+    def rank(self) -> int:
+        """How many mixtures of the terms the data see."""
+        root = self.root()
+        size = np.linalg.norm(root, axis=1, keepdims=True)
+        return int(np.linalg.matrix_rank(root / np.where(size > 0, size, 1.0), tol=1e-7)) if root.size else 0
+
+    def variance_of(self, terms: Floats) -> Floats:
+        """The first slice's error variance of some mixtures of the terms, which lie along the last axis."""
+        return np.sum(terms @ self.covariance[0] * terms, axis=-1).clip(min=0.0)  # type: ignore[no-any-return]
+
+    def root(self) -> Floats:
+        """A matrix that, times its transpose, is the first slice's covariance."""
+        size = np.sqrt(np.diag(self.covariance[0]))
+        size = np.where(size > 0, size, 1.0)
+        variances, directions = np.linalg.eigh(self.covariance[0] / np.outer(size, size))
+        return size[:, None] * directions * np.sqrt(variances.clip(min=0.0))  # type: ignore[no-any-return]
 
     def take(self, slices: Ints) -> "TrendEstimate":
         return TrendEstimate(self.coefficients[:, slices], self.covariance[slices])
@@ -329,6 +338,11 @@ class Job:
     def _embedded(self, observations: Observations) -> Sample:
         at = observations.at
         return Sample.of(self.kernel, at, observations.noise, self.basis(at), observations.values)
+
+
+def least_variance(tolerance: float) -> float:
+    """The variance below which single precision would spoil an error."""
+    return 2e-5 / tolerance
 
 
 def by_slice(equations: Floats) -> Floats:

@@ -101,21 +101,13 @@ def withheld_residuals(system: KrigingSystem, earlier: Ints, rows: Ints) -> Krig
     return KrigingResiduals(columns[own], variance[own], factor.forward(columns.copy())[own])
 
 
-def _root(mean: TrendEstimate) -> Floats:
-    """A matrix that, times its transpose, is the error covariance of the mean's coefficients."""
-    size = np.sqrt(np.diag(mean.covariance[0]))
-    size = np.where(size > 0, size, 1.0)
-    variances, directions = np.linalg.eigh(mean.covariance[0] / np.outer(size, size))
-    return size[:, None] * directions * np.sqrt(variances.clip(min=0.0))  # type: ignore[no-any-return]
-
-
 def without_groups(found: KrigingResiduals, labels: Ints, mean: TrendEstimate) -> tuple[Floats, Floats]:
     """The residuals and their variances once each group is left out of the mean too.
 
     The values were taken about `mean`, from all the data. A group's share of its normal equations is the
     product of the group's `whitened` columns. The result is NaN where no other group sees some term.
     """
-    root = _root(mean)
+    root = mean.root()
     terms = len(mean.coefficients)
     if not terms:
         return found.columns, found.variance
@@ -143,7 +135,7 @@ def without_groups(found: KrigingResiduals, labels: Ints, mean: TrendEstimate) -
 
 def against_mean(found: KrigingResiduals, mean: TrendEstimate) -> tuple[Floats, Floats, Floats]:
     """The residuals, variances and each slice's chi-squared of one group that had no part in `mean`."""
-    root = _root(mean)
+    root = mean.root()
     terms = len(mean.coefficients)
     variance = found.variance + np.square(found.columns[:, :terms] @ root).sum(axis=1)
     whitened = found.whitened[:, :terms] @ root

@@ -52,6 +52,7 @@ class MapGraph(Graph):
         self.shared_job = self.data("model", (0,), job)
         self.runs: list[SliceRun] = []
         self.blocks: dict[tuple[int, ...], Placed] = {}
+        self.cells = 0  #: how many of the target's are wanted
         self.outline: TaskRef | None = None  #: a few of the target's points, if there is a target
         self.crowds: dict[int, list[list[int]]] = {}  #: by group, the partitions whose observations crowd
         self._partitions: dict[tuple[int, int], Partitions] = {}
@@ -90,6 +91,7 @@ def build_map(
     counts = graph.summary.counts
     graph.runs = _slice_runs(graph.summary, prod(target.shape), dense_up_to)
     layout = lay_out(job.kernel, target, int(counts.max()), len(graph.runs))
+    graph.cells = int(np.count_nonzero(target.mask)) * (prod(target.shape) // max(target.mask.size, 1))
     graph.outline = graph.data("target_outline", (0,), layout.target.outline())
     for index, block in layout.blocks():
         box = block_bounds(job.kernel, block)

@@ -59,7 +59,14 @@ class VecchiaFactor:
         """``U' U x``, which is about ``C^-1 x``."""
         result = np.zeros_like(x)
         for joint, whitener in self._whiteners:
-            result[joint] += whitener.T @ (whitener @ x[joint])
+            result[joint] += whitener.T @ (whitener @ x.take(joint, axis=0))
+        return result
+
+    def draw_weights(self, white: Floats) -> Floats:
+        """``U' white``, which gives white noise about the covariance ``C^-1``."""
+        result = np.zeros_like(white)
+        for block, (joint, whitener) in zip(self.blocks, self._whiteners, strict=True):
+            result[joint] += whitener.T @ white.take(block.rows, axis=0)
         return result
 
     def colour(self, x: Floats) -> Floats:

@@ -20,6 +20,8 @@ from ...numerics.cholesky import pivoted_stack
 from ...numerics.neighbours import halve
 from ..kriging import Sample
 
+#: The most observations in a partition, which is condensed on its own.
+PATCH = 4096
 _CELL = 128
 #: The most cells that are worked at a time.
 _STACK = 32

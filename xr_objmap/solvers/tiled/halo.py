@@ -30,8 +30,8 @@ _EXAMINED = 1000
 _TYPICAL = (0.5 + (sqrt(5) - 1) / 2 * np.arange(-3, 4)) % 1
 #: What one target may miss, in squared tolerances. A tile's edge misses less, having the tile on one side.
 _MISSED = 1.5
-#: The rows that are tried first in measuring a halo, and the most. Where more are needed, it is cheaper to let
-#: tiles choose the useful ones as they grow than to give every tile all the nearest.
+#: The rows that are tried first in measuring a halo, and the most. Where more are needed, it is cheaper to
+#: let tiles choose the useful ones as they grow than to give every tile all the nearest.
 _TRIED_FIRST = 150
 _TRIED_MOST = 600
 
@@ -192,7 +192,7 @@ def grow_halo(
         if size >= LARGEST_TILE:
             warn_of_size(tolerance)
             break
-        candidates = candidates or _Candidates(system, pool, distance, probes)
+        candidates = candidates or Candidates(system, pool, distance, probes)
         count = max(64, int(size * (0.25 if missing < 10 or size > 1500 else 0.5)))
         added = candidates.most_wanted(system.factor.backward(whitened.copy()), error, count)
         system.add(added)
@@ -248,7 +248,7 @@ def _scouts(count: int) -> int:
     return min(max(8, count // 12), count // 2)
 
 
-class _Candidates:
+class Candidates:
     """The rows of a pool that may be added to a system."""
 
     def __init__(self, system: KrigingSystem, pool: Ints, distance: Floats, probes: Probes) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels.functionals import Functionals
 from ...numerics.arrays import Floats, Ints, spaced
 from ...numerics.geometry import squared_distance
-from ..kriging import Job, KrigingPredictor, KrigingSystem, TrendEstimate
+from ..kriging import Job, KrigingPredictor, KrigingSystem, TrendEstimate, least_variance
 from ..resources import one_blas_thread
 from ..source import Observations
 from ..target import Block, scattered
@@ -108,7 +108,7 @@ def _cheapest_predictor(
         tail = halo.explained[halo.inside :][::-1].cumsum(axis=0).max(axis=1)
         error_rows = min(halo.inside + int(np.count_nonzero(tail > tolerance / 4)) + 8, error_rows)
     noise = system.sample.noise.take(system.rows).min()
-    least = 2e-5 / tolerance  # the variance below which single precision would spoil an error
+    least = least_variance(tolerance)
     if min(halo.error.min(), noise) <= least:
         # A rough field needs no noise to be well conditioned, if its observations lie apart.
         rough = kernel.isotropic and kernel.correlations[0].smoothness < 1

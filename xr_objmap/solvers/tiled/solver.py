@@ -1,26 +1,25 @@
 """The tiled solver, and the graph of its maps."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from dask.task_spec import TaskRef
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ...kernels.base import Kernel
 from ...kernels.basis import Basis
 from ...kernels.functionals import Functionals
-from ...numerics.arrays import Bools, Floats, Ints
+from ...numerics.arrays import Bools, Ints
 from ..base import Posterior, Prediction, Residuals
 from ..dense import DenseSolver, add_dense_run
-from ..integrals import Quadrature
-from ..kriging import Job, TrendEstimate, vecchia_factor
+from ..integrals import Integrals, Sums
+from ..iterative.sums import iterative_sums
+from ..kriging import Job, TrendEstimate
 from ..leave_out import against_mean, chi_squared, numbered_groups, without_groups
 from ..maps import MapGraph, SliceRun, build_map
 from ..source import Observations, ObservationSource, Partitions, Series, Table
 from ..target import Target
-from ..vecchia import scrambled_blocks
+from .compression import PATCH
 from .leave_out import LARGE_GROUP, HeldOut
 from .local import map_tiles
 from .mean import (
@@ -35,15 +34,11 @@ from .mean import (
     prepare_patch,
 )
 
-#: The most observations in a partition.
-PATCH = 4096
 #: More patches than this are made twice, rather than all held from the trend until the map.
 _HELD = 32
 #: The tasks among which the trend of a small map is shared, and the fewest rows that are worth one.
 _TREND_TASKS = 8
 _TREND_ROWS = 700
-#: The Vecchia blocks that precondition a weighted sum: the first level, each block, and its neighbours.
-_PRECONDITIONER = (256, 128, 128)
 
 
 @dataclass(frozen=True)
@@ -123,24 +118,9 @@ class TiledPosterior(Posterior):
         found = HeldOut.of(self.job, sample, usable, np.where(usable, -1, 0)).residuals()
         return Residuals(*against_mean(found, mean), len(withheld))
 
-    def integrate_each(self, sums: Sequence[Quadrature]) -> list[Prediction]:
-        return [self.integrate(over) for over in sums]
-
-    def integrate(self, over: Quadrature) -> Prediction:
-        """By conjugate gradients, with a Vecchia factor as the preconditioner."""
-        sample = self.job.sample(self.data.observations())
-        factor = vecchia_factor(self.job.kernel, sample, scrambled_blocks(sample.places, *_PRECONDITIONER))
-        shape = (len(sample), len(sample))
-        covariance = LinearOperator(shape, over.covariance_of(sample), dtype=float)
-        inverse = LinearOperator(shape, factor.solve, dtype=float)
-
-        def solve(right: Floats) -> Floats:
-            close = 1e-4 * self.job.tolerance
-            return np.column_stack(
-                [cg(covariance, b, rtol=close, maxiter=200, M=inverse)[0] for b in right.T]
-            )
-
-        return Prediction(*over.estimate(sample, solve))
+    def sums(self, over: Sums) -> Integrals:
+        """A sum may reach across every tile, so these are found by conjugate gradients."""
+        return iterative_sums(self.job, self.data.observations(), over)
 
 
 def add_tiled_run(

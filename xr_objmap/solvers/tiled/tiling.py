@@ -67,20 +67,25 @@ class Neighbourhood(NamedTuple):
 
 
 class Tiling:
-    """Halves the areas of a block for as long as that is cheaper, by the latest `size` of a halo."""
+    """Halves the areas of a block for as long as that is cheaper, by the latest `size` of a halo.
 
-    def __init__(self, job: Job, sample: Sample, targets: BlockTargets) -> None:
+    If that is given, the tiles are for errors alone: they do not overlap, and see every observation as it is.
+    """
+
+    def __init__(self, job: Job, sample: Sample, targets: BlockTargets, size: HaloSize | None = None) -> None:
         self.job = job
         self.targets = targets
-        self.averages = CellAverages.of(job.kernel, sample, job.tolerance)
+        self.averages = None if size else CellAverages.of(job.kernel, sample, job.tolerance)
         self.sample = self.averages.sample if self.averages else sample
         self.sources = self.sample.places.T.copy()  #: laid out and turned as `BlockTargets.places`
         if targets.frame is not None:
             self.sources[:3] = targets.frame @ self.sources[:3]
         space = job.kernel.space
-        self.blended = [len(space.axes) == 1 or d not in ("z", "time") for d in space.directions]
-        self.size = HaloSize.starting(space, per_axis=30.0)
-        if self.averages is None:
+        self.blended = [
+            not size and (len(space.axes) == 1 or d not in ("z", "time")) for d in space.directions
+        ]
+        self.size = size or HaloSize.starting(space, per_axis=30.0)
+        if self.averages is None and not size:
             self.size.measure(job, sample, self.sources, targets.places, targets.features)
 
     def __iter__(self) -> Iterator[tuple[Area, Neighbourhood]]:

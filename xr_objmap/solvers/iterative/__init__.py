@@ -1,0 +1,1 @@
+"""Global weights by conjugate gradients, and errors from small local solves."""

@@ -1,0 +1,285 @@
+"""A tree of clusters, each with the few of its points that stand for it from a distance.
+
+Seen from afar, the covariances with a cluster's points are nearly combinations of those with a few of them,
+its skeleton. That is an interpolative decomposition, found here from a sample of the distant points, so it
+needs nothing of a kernel but its entries (Martinsson and Rokhlin 2005; Cai, Chow, Erlandson, Saad and Xi
+2018).
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...numerics.arrays import Bools, Floats, Ints, shuffled
+from ...numerics.cholesky import pivoted
+from ...numerics.neighbours import box_distance, halve
+
+#: The covariance matrix of two sets of rows.
+Entries = Callable[[Ints, Ints], Floats]
+
+#: The most points in a cluster that has no halves.
+LEAF = 192
+#: A point is distant from a cluster beyond this part of the diagonal of its box.
+_APART = 0.25
+#: The distant points that are sampled each time their number grows by a factor of e.
+_SAMPLED = 110
+#: A distant point is always sampled if it stands for surroundings of this part of its distance.
+_LONELY = 0.6
+#: A skeleton may hold at most this part of the points that it stands for, and of those that were sampled.
+_WORTH = 0.85
+_TRUSTED = 0.6
+#: The part of a Gram matrix's diagonal that is lost to rounding.
+_ROUNDING = 1e-15
+#: The viewers at which skeletons are tested against the entries themselves, and how far they may miss their
+#: aim.
+_TESTED = 64
+_MISSED = 8.0
+
+
+@dataclass(frozen=True)
+class Viewers:
+    """The points from which skeletons must look like their clusters."""
+
+    places: Floats
+    spacing: Floats  #: from `thinning_scales`
+    weight: Floats  #: of each one's squared error
+    entries: (
+        Entries  #: of the tree's rows with these. Each may have several columns, as (row, kind and point).
+    )
+
+
+class _Drawn(NamedTuple):
+    """Some viewers, and how many each stands for."""
+
+    rows: Ints
+    counts: Floats
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """A k-d tree as arrays with an entry for each cluster. The root is first."""
+
+    rows: list[Ints]  #: of each leaf; none for the others
+    halves: Ints  #: (cluster, 2); -1 for a leaf
+    depth: Ints
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, places: Floats) -> "Clusters":
+        members: list[Ints] = [np.arange(len(places))]
+        depth = [0]
+        halves = []
+        boxes = []
+        for number, rows in enumerate(members):
+            own = places.take(rows, axis=0)
+            boxes.append((own.min(axis=0), own.max(axis=0)))
+            if len(rows) <= LEAF:
+                halves.append((-1, -1))
+                continue
+            halves.append((len(members), len(members) + 1))
+            members += [rows[side] for side in halve(own)]
+            depth += [depth[number] + 1] * 2
+            members[number] = rows[:0]
+        low, high = np.array(boxes).transpose(1, 0, 2)
+        return cls(members, np.array(halves), np.array(depth), low, high)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def is_leaf(self, clusters: Ints) -> Bools:
+        return self.halves[clusters, 0] < 0
+
+    def margin(self, clusters: Ints | int) -> Floats:
+        """The distance beyond which a skeleton serves."""
+        return _APART * np.linalg.norm(self.high[clusters] - self.low[clusters], axis=-1)  # type: ignore[no-any-return]
+
+    def gap(self, clusters: Ints, low: Floats, high: Floats) -> Floats:
+        """The distance of each from a box."""
+        steps = np.maximum(self.low[clusters] - high, low - self.high[clusters])
+        return np.linalg.norm(steps.clip(min=0.0), axis=1)  # type: ignore[no-any-return]
+
+    def seen_from(self, low: Floats, high: Floats) -> tuple[Ints, Ints]:
+        """The leaves that are near a box, and the largest clusters that are distant from it."""
+        near = []
+        distant = []
+        waiting: Ints = np.zeros(1, dtype=np.intp)
+        while len(waiting):
+            apart = self.gap(waiting, low, high) > self.margin(waiting)
+            leaf = self.is_leaf(waiting)
+            distant.append(waiting[apart])
+            near.append(waiting[~apart & leaf])
+            waiting = self.halves[waiting[~apart & ~leaf]].ravel()
+        return np.concatenate(near), np.concatenate(distant)
+
+    def pairs(self) -> tuple[Ints, Ints]:
+        """Pairs of near leaves, and of distant clusters, that cover one triangle of the matrix."""
+        near = []
+        distant = []
+        waiting: Ints = np.zeros((1, 2), dtype=np.intp)
+        while len(waiting):
+            a, b = waiting.T
+            apart = self.gap(a, self.low[b], self.high[b]) > np.maximum(self.margin(a), self.margin(b))
+            leaves = self.is_leaf(a) & self.is_leaf(b)
+            distant.append(waiting[apart])
+            near.append(waiting[~apart & leaves])
+            rest = ~apart & ~leaves
+            own = self.halves[a[rest & (a == b)]]
+            others = waiting[rest & (a != b)]
+            sizes = np.where(self.halves[others, 0] < 0, -1.0, self.margin(others))
+            larger, smaller = np.take_along_axis(others, np.argsort(-sizes, axis=1, kind="stable"), axis=1).T
+            split = np.column_stack([self.halves[larger].ravel(), smaller.repeat(2)])
+            waiting = np.vstack([own[:, [0, 0]], own, own[:, [1, 1]], split])
+        return np.concatenate(near), np.concatenate(distant)
+
+
+@dataclass(frozen=True)
+class Skeletons:
+    """Weights on the points, and after them on each skeleton, are held in the `slots` of one array."""
+
+    clusters: Clusters
+    rows: Ints  #: the point in each slot
+    slots: list[Ints]  #: those of each cluster's skeleton
+    #: From the leaves up, for each skeleton that is smaller than what it stands for: the slots of both, and
+    #: the interpolation, as (skeleton, member).
+    transfers: list[tuple[Ints, Ints, Floats]]
+
+    @classmethod
+    def of(
+        cls, places: Floats, scale: Floats, viewers: Sequence[Viewers], accuracy: float, pool: Executor
+    ) -> "Skeletons":
+        """Each point's covariances, times its `scale`, are kept to `accuracy` in the norm over the viewers.
+
+        With an accuracy of zero every point stands for itself.
+        """
+        clusters = Clusters.of(places)
+        samples = [dict(_samples(clusters, one)) for one in viewers] if accuracy else []
+        rows: Ints = np.arange(len(places))
+        slots = list(clusters.rows)
+        transfers = []
+
+        def choose(cluster: int) -> tuple[Ints, Floats] | None:
+            own = slots[cluster]
+            drawn = [(one, sample[cluster]) for one, sample in zip(viewers, samples, strict=True)]
+            return _skeleton(rows[own], scale[own], drawn, accuracy)
+
+        for depth in range(int(clusters.depth.max()), -1, -1):
+            level = np.flatnonzero(clusters.depth == depth)
+            for cluster in level[~clusters.is_leaf(level)]:
+                slots[cluster] = np.concatenate([slots[half] for half in clusters.halves[cluster]])
+            end = len(rows)
+            added = [(rows, scale)]
+            for cluster, found in zip(level, list(pool.map(choose, level)) if accuracy else [], strict=False):
+                if found is not None:
+                    kept, interpolation = found
+                    members = slots[cluster]
+                    slots[cluster] = np.arange(end, end + len(kept))
+                    end += len(kept)
+                    transfers.append((slots[cluster], members, interpolation))
+                    added.append(
+                        (rows[members[kept]], np.linalg.norm(interpolation * scale[members], axis=1))
+                    )
+            rows, scale = map(np.concatenate, zip(*added, strict=True))
+        return cls(clusters, rows, slots, transfers)
+
+    @classmethod
+    def checked(
+        cls, places: Floats, scale: Floats, viewers: Sequence[Viewers], accuracy: float, pool: Executor
+    ) -> "Skeletons":
+        """The same, made finer or given up if they are found to miss the accuracy."""
+        for aim in (accuracy, accuracy / 100):
+            found = cls.of(places, scale, viewers, aim, pool)
+            if all(found._misfit(scale, one) < _MISSED * accuracy for one in viewers):
+                return found
+        return cls.of(places, scale, viewers, 0.0, pool)
+
+    def _misfit(self, scale: Floats, viewers: Viewers) -> float:
+        """The rms of what skeletons change in the effect of random weights on a few of the viewers."""
+        weights = np.random.default_rng(0).normal(size=len(scale)) * scale
+        gathered = self.gathered(weights[:, None])[:, 0]
+        tested = shuffled(len(viewers.places))[:_TESTED]
+        parts = np.array_split(np.arange(len(scale)), len(scale) // 4096 + 1)
+        exact = np.sum([weights[part] @ viewers.entries(part, tested) for part in parts], axis=0)
+        misfits = []
+        for viewer, expected in zip(tested[:, None], exact.reshape(-1, len(tested)).T, strict=True):
+            slots = self.seen_from(viewers.places[viewer])
+            found = gathered[slots] @ viewers.entries(self.rows[slots], viewer)
+            misfits.append((found - expected) * np.sqrt(viewers.weight[viewer]))
+        return float(np.sqrt(np.mean(np.square(misfits))))
+
+    def gathered(self, weights: Floats) -> Floats:
+        """Weights on the points, and after them those on skeletons with the same effect from afar."""
+        result = np.empty((len(self.rows), weights.shape[1]))
+        result[: len(weights)] = weights
+        for own, members, interpolation in self.transfers:
+            result[own] = interpolation @ result.take(members, axis=0)
+        return result
+
+    def spread(self, values: Floats) -> None:
+        """The transpose of `gathered`, in place: add the values in the skeletons' slots to the points'."""
+        for own, members, interpolation in reversed(self.transfers):
+            values[members] += interpolation.T @ values.take(own, axis=0)
+
+    def seen_from(self, places: Floats) -> Ints:
+        """The fewest slots that stand for all the points at some places."""
+        near, distant = self.clusters.seen_from(places.min(axis=0), places.max(axis=0))
+        return np.concatenate([*(self.clusters.rows[i] for i in near), *(self.slots[i] for i in distant)])
+
+
+def _samples(clusters: Clusters, viewers: Viewers) -> Iterator[tuple[int, _Drawn]]:
+    """For each cluster, a sample of the distant viewers that thins out with their distance."""
+    columns = viewers.places.T.copy()
+    count = len(viewers.places)
+    waiting = [(0, _Drawn(np.arange(count), np.ones(count)))]
+    while waiting:
+        cluster, (rows, counts) = waiting.pop()
+        distance = box_distance(columns.take(rows, axis=1), clusters.low[cluster], clusters.high[cluster])
+        near = distance <= clusters.margin(cluster)
+        far = np.flatnonzero(~near)
+        far = far[np.argsort(distance[far], kind="stable")]
+        chance = np.minimum(_SAMPLED * counts[far] / (counts[far].cumsum() + _SAMPLED), 1.0)
+        chance[viewers.spacing[rows[far]] > _LONELY * distance[far]] = 1.0
+        taken = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0.0) > 0
+        drawn = _Drawn(rows[far[taken]], counts[far[taken]] / chance[taken])
+        yield cluster, drawn
+        pool = _Drawn(np.append(rows[near], drawn.rows), np.append(counts[near], drawn.counts))
+        waiting += [(int(half), pool) for half in clusters.halves[cluster] if half >= 0]
+
+
+def _skeleton(
+    rows: Ints, scale: Floats, drawn: list[tuple[Viewers, _Drawn]], accuracy: float
+) -> tuple[Ints, Floats] | None:
+    """Which of some rows to keep, and the interpolation from them. None if too few could be spared."""
+    if not len(rows) or not any(len(sample.rows) for _, sample in drawn) or len(rows) > 8 * LEAF:
+        return None
+    gram = np.zeros((len(rows), len(rows)))
+    columns = 0
+    for viewers, sample in drawn:
+        if len(sample.rows):
+            seen = viewers.entries(rows, sample.rows)
+            weight = np.sqrt(sample.counts * viewers.weight[sample.rows])
+            seen *= np.tile(weight, seen.shape[1] // len(weight))
+            gram += seen @ seen.T
+            columns += seen.shape[1]
+    gram *= np.outer(scale, scale)
+    largest = gram.diagonal().max()
+    if largest <= accuracy**2:
+        return rows[:0], np.empty((0, len(rows)))
+    if largest * _ROUNDING > accuracy**2:
+        return None
+    factor, order = pivoted(gram)
+    rank = int(np.count_nonzero(factor.diagonal() > accuracy))
+    factor = factor[:, :rank]
+    thinned = any((sample.counts > 1).any() for _, sample in drawn)
+    if rank > _WORTH * len(rows) or (thinned and rank > _TRUSTED * columns):
+        return None
+    kept = order[:rank]
+    interpolation = np.empty((rank, len(rows)))
+    interpolation[:, order] = solve_triangular(
+        factor[:rank], factor.T, lower=True, trans="T", check_finite=False
+    )
+    return kept, interpolation * scale[kept, None] / scale

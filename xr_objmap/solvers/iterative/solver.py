@@ -1,0 +1,130 @@
+"""The iterative solver, and the graph of its maps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from ...kernels.base import Kernel
+from ...kernels.basis import Basis
+from ...numerics.arrays import Bools, Floats, Ints, shuffled
+from ..base import Posterior, Prediction, Residuals
+from ..dense import add_dense_run
+from ..integrals import Integrals, Sums
+from ..kriging import Job, TrendEstimate
+from ..maps import MapGraph, SliceRun, build_map
+from ..resources import one_blas_thread, thread_pool
+from ..source import Observations, ObservationSource, Series
+from ..target import Block, Target, scattered
+from ..tiled.solver import TiledPosterior, TiledSolver
+from ..tiled.tiling import BlockTargets
+from .errors import Quantities, local_variances
+from .solution import VIEWERS, Solution
+from .sums import iterative_sums
+from .system import GlobalSystem
+
+
+@dataclass(frozen=True)
+class IterativeSolver:
+    """One global solve by conjugate gradients, within `tolerance` of an exact one in units of its error."""
+
+    tolerance: float
+
+    def condition(self, kernel: Kernel, trend: Basis, data: ObservationSource) -> Posterior:
+        return IterativePosterior(Job(kernel, trend, self.tolerance), data)
+
+
+@dataclass(frozen=True)
+class IterativePosterior(Posterior):
+    """See `Posterior`. Residuals are found in tiles, about the global trend."""
+
+    job: Job
+    data: ObservationSource
+    exact: bool = False
+
+    def predict(self, target: Target, *, variance: bool, name: str = "map") -> list[Prediction]:
+        return build_map(
+            replace(self.job, error=variance), self.data, target, name, 0, add_iterative_run, "iterative"
+        )
+
+    def trend(self) -> TrendEstimate:
+        observations = self.data.observations()
+        if not self.job.basis.size:
+            return TrendEstimate.solve(np.zeros((observations.values.shape[1], 0, 1)))
+        with thread_pool() as pool:
+            return GlobalSystem(self.job, self.job.sample(observations), pool).weights()[1]
+
+    def leave_out(
+        self, groups: Ints | None = None, *, wanted: Bools | None = None, test: bool = True
+    ) -> Residuals:
+        if not test:
+            return self._tiled(self.trend()).leave_out(groups, wanted=wanted, test=False)
+        sample = self.job.sample_of_each(self.data.observations())
+        with thread_pool() as pool:
+            weights, mean = GlobalSystem(self.job, sample, pool, whole=True).weights()
+        squares = np.einsum("ij,ij->j", weights[:, self.job.basis.size :], sample.about(mean).values)
+        found = self._tiled(mean).leave_out(groups, wanted=wanted, test=False)
+        return replace(found, squares=squares, freedom=len(sample) - mean.rank)
+
+    def withhold(self, withheld: Observations) -> Residuals:
+        return self._tiled(self.trend()).withhold(withheld)
+
+    def sums(self, over: Sums) -> Integrals:
+        return iterative_sums(self.job, self.data.observations(), over)
+
+    def _tiled(self, mean: TrendEstimate) -> Posterior:
+        return TiledPosterior(TiledSolver(self.job.tolerance), self.job, self.data, mean=mean)
+
+
+def add_iterative_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskRef]:
+    """Add one task that finds the weights, and one for each block that maps with them."""
+    if run.dense or not graph.blocks:
+        return add_dense_run(graph, run)
+    (series,) = graph.read(run, int(graph.summary.rows[run.group]))
+    points = graph.find("target_sample", (0,))
+    if points is None:
+        each = max(VIEWERS // len(graph.blocks), 16)
+        parts = [
+            graph.task("target_part", index, _some_points, placed.block, each)
+            for index, placed in graph.blocks.items()
+        ]
+        points = graph.task("target_sample", (0,), _stacked, *parts)
+    solved = graph.task("solve", (run.number,), _solve, graph.shared_job, series, points)
+    return {
+        index: graph.task("map", (run.number, *index), _map_block, graph.shared_job, placed.block, solved)
+        for index, placed in graph.blocks.items()
+    }
+
+
+def _some_points(block: Block, count: int) -> Floats:
+    points = block.wanted()[1]
+    return points[shuffled(len(points))[:count]]
+
+
+def _stacked(*parts: Floats) -> Floats:
+    return np.vstack(parts)
+
+
+def _solve(job: Job, series: list[Series], points: Floats) -> list[tuple[Ints, Solution]]:
+    return [(one.slices, Solution.of(job, job.sample(one), points)) for one in series]
+
+
+def _map_block(job: Job, block: Block, solved: list[tuple[Ints, Solution]]) -> Floats:
+    """A block's layers, as (layer, slice, *block)."""
+    wanted, points = block.wanted()
+    outputs = job.kernel.outputs
+    result = np.empty((job.solved + outputs, sum(len(slices) for slices, _ in solved), len(points)))
+    with one_blas_thread():
+        targets = BlockTargets.of(job, points)
+        places = job.kernel.search_coordinates(points)
+        for slices, solution in solved:
+            anomaly, of_terms, drawn = solution.split(solution.at(job, targets.features, places))
+            trend = (targets.basis @ solution.mean.coefficients).transpose(1, 2, 0)
+            result[:outputs, slices] = trend + anomaly.mT
+            result[job.solved :, slices] = trend
+            if solution.sample is not None:
+                of_trend = solution.mean.variance_of(targets.basis.transpose(1, 0, 2) - of_terms)
+                quantities = Quantities.at(job.kernel, solution.sample, targets.features, of_trend, drawn)
+                variances = local_variances(job, solution.sample, targets, quantities)
+                result[outputs : job.solved, slices] = variances[:, None]
+    return scattered(result, wanted)

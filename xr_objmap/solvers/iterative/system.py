@@ -1,0 +1,216 @@
+"""The kriging system of all the observations, solved by conjugate gradients with a Vecchia preconditioner."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from ...exceptions import warn
+from ...kernels.base import Kernel
+from ...kernels.functionals import SharedError
+from ...numerics.arrays import Floats, Ints
+from ...numerics.neighbours import compact_groups
+from ..kriging import Job, Sample, TrendEstimate, by_slice, vecchia_factor
+from ..resources import memory_limit
+from ..tiled.compression import PATCH, condense
+from ..vecchia import VecchiaFactor, scrambled_blocks
+from .matrix import SHARES, CompressedMatrix
+from .skeletons import Entries, Skeletons, Viewers
+
+#: The Vecchia blocks of the preconditioner: the first level, each block, and its neighbours.
+_PRECONDITIONER = (1024, 128, 256)
+#: What compression may change in each equation, over its noise's standard deviation, over the tolerance.
+_COMPRESSION = 0.1
+#: The same for rounding.
+_ROUNDING = 0.05
+#: The draws by which a halo is measured. The mean of their squares is good to about a quarter.
+DRAWS = 24
+#: The norm of all the residuals, in the noise's standard deviations, over the tolerance. By the
+#: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm.
+_RESIDUAL = 4.0
+_MOST_STEPS = 400
+#: An observation's noise counts as at least this part of its variance given all the others.
+_LEAST_NOISE = 1e-4
+#: The part of the limit on memory that the matrix may take.
+_MEMORY = 0.5
+
+
+class GlobalSystem:
+    """Products with ``C = K + R`` and with its inverse, close enough for a tolerance.
+
+    Dense observations are condensed, unless they must stay `whole`. The `skeletons` stand for what is then
+    the `sample`: among its own rows, and to any `others`.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        sample: Sample,
+        pool: Executor,
+        others: Callable[[Sample], Sequence[Viewers]] = lambda _: (),
+        whole: bool = False,
+    ) -> None:
+        kernel = job.kernel
+        sample, self.left_out = _condensed(kernel, sample, 0.0 if whole else job.tolerance)
+        self.kernel = kernel
+        self.sample = sample
+        self.tolerance = job.tolerance
+        self.pool = pool
+        self.noise = _noise_matrix(sample)
+        blocks = scrambled_blocks(sample.places, *_PRECONDITIONER)
+        self.factors = [vecchia_factor(kernel, sample, blocks[share::SHARES]) for share in range(SHARES)]
+        white = np.random.default_rng(0).normal(size=(len(sample), DRAWS))
+        #: About what ``C^-1 d`` would be for some draws of the data from the model.
+        self.random: Floats = self._summed(lambda factor: factor.draw_weights(white))
+        precision = np.square(self.random).mean(axis=1)
+        #: One over each row's noise, as a standard deviation.
+        self.sharpness = np.sqrt(np.maximum(1 / (sample.noise + _LEAST_NOISE / precision), precision))
+        # An entry's error counts by the size of a weight on one side, and by the noise on the other.
+        self.scale = np.sqrt(self.sharpness * np.sqrt(precision))
+        signal = _without_shared(kernel) if kernel.shared else kernel
+        features = sample.features
+
+        def entries(rows: Ints, columns: Ints) -> Floats:
+            return signal(features.take(rows, axis=0), features.take(columns, axis=0))
+
+        self.parts = [
+            self._compressed(entries, sample.places, others(sample)),
+            *map(self._shared, kernel.shared),
+        ]
+
+    @property
+    def skeletons(self) -> Skeletons:
+        return self.parts[0].skeletons
+
+    def times(self, weights: Floats) -> Floats:
+        """``C weights``."""
+        return sum((part(weights) for part in self.parts), self.noise @ weights)  # type: ignore[no-any-return]
+
+    def precondition(self, values: Floats) -> Floats:
+        """About ``C^-1 values``."""
+        return self._summed(lambda factor: factor.solve(values))
+
+    def _summed(self, part: Callable[[VecchiaFactor], Floats]) -> Floats:
+        return reduce(np.add, self.pool.map(part, self.factors))
+
+    def solve(
+        self, right: Floats, settled: Callable[[Floats, Floats, Floats, Ints], np.ndarray]
+    ) -> tuple[Floats, Floats]:
+        """``C^-1 right`` and what is left of `right`, by conjugate gradients on each column.
+
+        ``settled(solution, residual, energy, columns)`` says which of some columns may stop. The energy is
+        about ``residual' C^-1 residual``.
+        """
+        solution = np.zeros_like(right)
+        residual = right.copy()
+        active: Ints = np.arange(right.shape[1])
+        direction = np.zeros_like(right)
+        before = np.ones(len(active))
+        for _ in range(_MOST_STEPS):
+            left = residual.take(active, axis=1)
+            guess = self.precondition(left)
+            energy = np.einsum("ij,ij->j", left, guess)
+            going = (energy > 0) & ~settled(solution.take(active, axis=1), left, energy, active)
+            if not going.any():
+                return solution, residual
+            direction = np.ascontiguousarray((guess + energy / before * direction)[:, going])
+            active = active[going]
+            before = energy[going]
+            product = self.times(direction)
+            step = before / np.einsum("ij,ij->j", direction, product)
+            solution[:, active] += step * direction
+            residual[:, active] -= step * product
+        warn(
+            f"Conjugate gradients stopped after {_MOST_STEPS} steps, so the result may be further from the "
+            f"global solve than tolerance={self.tolerance:g}. Add om.Noise(...) to the covariance."
+        )
+        return solution, residual
+
+    def weights(self) -> tuple[Floats, TrendEstimate]:
+        """``C^-1 [F, d - F b]``, and the generalised least-squares trend ``b``."""
+        sample = self.sample
+        terms = sample.basis.shape[1]
+        # The data are taken about a first guess of the trend, and its terms are made about orthonormal.
+        guessed = sample.basis.T @ self.precondition(sample.columns) + self.left_out
+        guess = TrendEstimate.solve(by_slice(guessed))
+        root = guess.root()
+        anomaly = sample.about(guess).values
+        spread = np.sqrt(np.einsum("ij,ij->j", anomaly, self.precondition(anomaly)) / len(sample))
+        allowed = _RESIDUAL * self.tolerance * np.append(np.ones(terms), spread)
+        right = np.hstack([sample.basis @ root, anomaly])
+
+        def settled(_: Floats, residual: Floats, __: Floats, columns: Ints) -> np.ndarray:
+            return np.linalg.norm(residual * self.sharpness[:, None], axis=0) <= allowed[columns]
+
+        solution, residual = self.solve(right, settled)
+        # With the residual's part, these equations are out only to second order.
+        equations = right[:, :terms].T @ solution + solution[:, :terms].T @ residual
+        gram, sums = np.hsplit(self.left_out, [terms])
+        equations += root.T @ np.hstack([gram @ root, sums - gram @ guess.coefficients])
+        equations[:, :terms] = (equations[:, :terms] + equations[:, :terms].T) / 2
+        change = TrendEstimate.solve(by_slice(equations))
+        solution[:, terms:] -= solution[:, :terms] @ change.coefficients
+        solution[:, :terms] = solution[:, :terms] @ root.T @ guessed[:, :terms]
+        mean = TrendEstimate(
+            guess.coefficients + root @ change.coefficients, root @ change.covariance @ root.T
+        )
+        return solution, mean
+
+    def _shared(self, error: SharedError) -> CompressedMatrix:
+        """The matrix of an error that groups share. Groups are set far apart, as they are independent."""
+        at = self.kernel.functionals(self.sample.features)
+        places = self.sample.places
+        apart = 4 * (1 + np.linalg.norm(np.ptp(places, axis=0)))
+
+        def entries(rows: Ints, columns: Ints) -> Floats:
+            matrix = np.zeros((len(rows), len(columns)))
+            error.add_to(matrix, at[rows], at[columns])
+            return matrix
+
+        return self._compressed(entries, np.column_stack([places, apart * at.labels[:, error.label]]), ())
+
+    def _compressed(self, entries: Entries, places: Floats, others: Sequence[Viewers]) -> CompressedMatrix:
+        """A matrix by skeletons if that is found to be accurate, and else whole."""
+        accuracy = _COMPRESSION * self.tolerance
+        viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries), *others]
+        # Each equation sums thousands of rounded entries, times weights of about `scale`.
+        rounding = 6e-8 * np.sqrt(min(len(places), 4000)) * self.scale.max() ** 2
+        dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
+        skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool)
+        return CompressedMatrix(entries, skeletons, dtype, _MEMORY * memory_limit(), self.pool)
+
+
+def _without_shared(kernel: Kernel) -> Callable[[Floats, Floats], Floats]:
+    """The signal's covariance, for features that `kernel` embedded."""
+    signal = replace(kernel, shared=())
+    width = signal.columns[-1].stop if signal.pointwise else None
+    return lambda a, b: signal(a[:, :width], b[:, :width])
+
+
+def _condensed(kernel: Kernel, sample: Sample, tolerance: float) -> tuple[Sample, Floats]:
+    """Fewer rows where they are dense, and the trend's normal equations that those lack."""
+    terms = sample.basis.shape[1]
+    left_out = np.zeros((terms, terms + sample.values.shape[1]))
+    if tolerance:
+        parts = [
+            condense(kernel, sample.take(rows), tolerance) for rows in compact_groups(sample.places, PATCH)
+        ]
+        sample = Sample.join([fewer for fewer, _ in parts])
+        left_out = np.sum([equations for _, equations in parts], axis=0)
+    return sample.spaced(), left_out
+
+
+def _noise_matrix(sample: Sample) -> sparse.csr_array:
+    """``R``, which couples the condensed rows of one cell."""
+    count = len(sample)
+    coupled = np.flatnonzero(sample.cell >= 0)
+    row_at = np.zeros((sample.cell.max(initial=-1) + 1, sample.coupling.shape[1]), dtype=np.intp)
+    row_at[sample.cell[coupled], sample.slot[coupled]] = coupled
+    rows, slots = sample.coupling.nonzero()
+    between = sparse.csr_array(
+        (sample.coupling[rows, slots], (rows, row_at[sample.cell[rows], slots])), (count, count)
+    )
+    return between + sparse.diags_array(sample.noise)
