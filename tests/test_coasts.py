@@ -244,3 +244,23 @@ def test_an_observation_spreads_round_a_circular_flow_and_not_across_it():
     model = om.Markov(1.0, 1.5, aspect=16, follow=flow) + om.Noise(1e-4)
     found = influence((4, 8), (0, 12), (-4, 8), (6.5, 8), (1.5, 8), model=model).t.values
     assert found[:2].min() > 0.55 and found[2:].max() < 0.05
+
+
+@pytest.mark.parametrize("times", [0, 2])
+def test_no_flow_crosses_the_shore_of_an_island(times):
+    """Two current meters far from it say that the flow is eastward."""
+    ds = at((1, 8), (11, 8), u=[1, 1], v=[0, 0])
+    angle = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    shore = at(*zip(6 + 2.15 * np.cos(angle), 8 + 2.15 * np.sin(angle), strict=True))
+    length = 3.0
+    if times:
+        ds = ds.assign_coords(time=("obs", [0.0, 10.0]))
+        shore = shore.assign_coords(time=np.linspace(0, 10, times))
+        length = {"horizontal": 3.0, "time": 5.0}
+    for variable, unit in ((ds.u, "m/s"), (ds.v, "m/s"), (ds.x, "m"), (ds.y, "m")):
+        variable.attrs["units"] = unit
+    model = om.Matern(20.0, length, nu=2.5) + om.Noise(1e-4)
+    flow = ds.objmap.interpolate(shore, om.Currents(u="u", v="v"), covariance=model, coast=RING > 2).compute()
+    turned = (flow.u + 1j * flow.v) * xr.DataArray(np.exp(-1j * angle), dims="obs")
+    assert turned.real.std() < 0.25 * turned.imag.std()
+    assert turned.imag.std() > 0.1

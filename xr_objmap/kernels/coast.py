@@ -16,6 +16,7 @@ import scipy
 
 from ..numerics.arrays import Bools, Floats, Ints, spaced
 from ..numerics.scaling import DIMENSIONS, detour_coordinates
+from ..numerics.shores import Shore
 from ..numerics.water import Pieces, Raster, held, nearest_wet, spline
 from .functionals import central_difference
 
@@ -70,6 +71,13 @@ class Window:
     columns: range  #: they may run past the last of a cyclic sea
     cyclic: bool
 
+    @property
+    def origin(self) -> Ints:
+        return np.array([self.rows.start, self.columns.start])
+
+    def cut(self, cells: Floats) -> Floats:
+        return cells[self.rows.start : self.rows.stop].take(self.columns, axis=1, mode="wrap")
+
 
 @dataclass(frozen=True, eq=False)
 class Coast:
@@ -115,6 +123,10 @@ class Coast:
         suited = min(suited, np.linalg.norm(size) / _OPEN)
         geometry = _geometry(self.sea, window, float(suited), self.levels)
         return CoastWarp(geometry, length, self.depth) if geometry.matters else None
+
+    def shore(self, length: float, spacing: float, level: float) -> Shore:
+        """The shore at a depth, in stretches of about `spacing`, as far as this `length` reaches."""
+        return _shore(self.sea, self._window(length), tuple(spacing / self.spacing), level)
 
     def _window(self, length: float) -> Window:
         raster = self.sea.raster
@@ -163,7 +175,7 @@ class Geometry:
     def locate(self, points: Floats) -> Floats:
         """Fractional indices in the window, whose edge cells continue outward."""
         window = self.window
-        index = self.raster.locate(points) - np.array([[window.rows.start], [window.columns.start]])
+        index = self.raster.locate(points) - window.origin[:, None]
         last = len(window.columns) - 1
         if self.raster.cyclic:
             turn = self.raster.shape[1]
@@ -240,10 +252,15 @@ class CoastWarp:
         return steps
 
 
+@lru_cache(maxsize=32)
+def _shore(sea: Sea, window: Window, cells: tuple[float, ...], level: float) -> Shore:
+    return Shore.of(sea.raster, window.cut(sea.floor) > level, window.origin, window.cyclic, np.array(cells))
+
+
 @lru_cache(maxsize=6)
 def _geometry(sea: Sea, window: Window, length: float, levels: tuple[float, ...]) -> Geometry:
-    floor = sea.floor[window.rows.start : window.rows.stop].take(window.columns, axis=1, mode="wrap")
-    origin = np.array([[window.rows.start], [window.columns.start]])
+    floor = window.cut(sea.floor)
+    origin = window.origin[:, None]
     token = repr((sea.token, window, length, levels))
     top = floor > levels[0]
     if not top.any():
