@@ -8,11 +8,12 @@ from ..analysis.integrals import with_integrals
 from ..analysis.maps import MappedProblem
 from ..cf.variables import Variables
 from ..data.options import MapOptions, Options, check_target
-from ..data.problem import Problem, read_problem
+from ..data.problem import read_problem
 from ..data.results import assemble, rechunked
 from ..data.selection import for_each_variable, is_guess, only_one, select_variables
 from ..model.operators import Operator, split_integrals
 from ..model.subjects import checked_operators
+from ..streaming.problems import streamed_map
 
 
 def interpolate(
@@ -26,15 +27,20 @@ def interpolate(
     local, integrals = split_integrals(operators)
 
     def one(name: Any) -> tuple[Variables, Variables]:
-        return _map(read_problem(ds, name, options, grid, derive=local), how, integrals)
+        mapped = None if integrals else streamed_map(ds, name, options, grid, local, how)
+        if mapped is None:
+            problem = read_problem(ds, name, options, grid, derive=local)
+            mapped = MappedProblem.of(problem, problem.targets(how.mask, how.bathymetry))
+        return _map(mapped, how, integrals)
 
     results = for_each_variable(names, one, lenient=is_guess(ds, var))
     return rechunked(assemble(results, ds, "interpolate", grid), how.chunks)
 
 
-def _map(problem: Problem, how: MapOptions, integrals: dict[str, Operator]) -> tuple[Variables, Variables]:
+def _map(
+    mapped: MappedProblem, how: MapOptions, integrals: dict[str, Operator]
+) -> tuple[Variables, Variables]:
     """The data variables and the coordinates of one problem's map."""
-    mapped = MappedProblem.of(problem, problem.targets(how.mask))
     variables = with_integrals(mapped.variables(mapped.estimates(how)), mapped, integrals, how)
     mapped.warn_of_equator()
     return variables, mapped.coordinates(mapped.targets.coords)
