@@ -15,7 +15,7 @@ from ..exceptions import ObjmapError, listed, warn
 from ..numerics.arrays import Floats, Ints
 from ..solvers.choice import GaussianProcess
 from ..solvers.graph import Graph
-from ..solvers.integrals import Quadrature
+from ..solvers.integrals import Sums
 from ..solvers.resources import one_blas_thread
 from ..solvers.source import Series, Table
 from .maps import MappedProblem
@@ -217,19 +217,10 @@ def _solve(process: GaussianProcess, chunk: _Chunk, series: list[Series], asked:
         column = np.argmax(slices[own, None] == one.slices, axis=1)
         with one_blas_thread():
             posterior = process.condition(Table.of(one), "integrate")
-            points, weights = chunk.nodes(wanted)
-            overs = [
-                Quadrature.of(
-                    process.kernel, process.trend, chunk.output, p[w != 0], w[w != 0], process.tolerance
-                )
-                for p, w in zip(points, weights, strict=True)
-            ]
-            found = posterior.integrate_each(overs)
-        estimate = np.array([f.estimate for f in found]).T
-        background = np.array([f.background for f in found]).T
-        variance = np.array([f.variance[0] for f in found])
-        skill = 1 - variance / (np.array([over.variance for over in overs]) + 1e-100)
-        result[:, own] = estimate[column, at], variance[at], skill[at], background[column, at]
+            found = posterior.sums(Sums(chunk.output, *chunk.nodes(wanted)))
+        variance = found.variance[at]
+        skill = 1 - variance / (found.prior[at] + 1e-100)
+        result[:, own] = found.estimate[column, at], variance, skill, found.background[column, at]
     return cells, result
 
 

@@ -10,21 +10,20 @@ import xarray as xr
 
 from ..cf.attributes import labelled_coordinates
 from ..cf.axes import Axes, Overrides
-from ..cf.coordinates import Coordinate
-from ..cf.missing import FillStatistics, as_floats, valid_range
-from ..cf.variables import Variables, dequantified, require, units_in
-from ..data.background import interpolate_field
+from ..cf.variables import Variables, dequantified, require
 from ..data.integrals import IntegralRule
 from ..data.lazy import require_full_arrays, rows_per_chunk
 from ..data.means import MeanModel
+from ..data.seas.floors import in_units_of, is_a_name, read_floor
 from ..data.targets import read_mask
-from ..exceptions import ObjmapError, warn
+from ..exceptions import ObjmapError
 from ..formats.fit import FIT_PREFIX
-from ..model.amount import Amount
 from ..numerics.arrays import Bools, Floats, Ints
 from .casts import Casts
 
+#: The dimension of the levels that the casts reach, and that of all the levels at the casts themselves.
 LEVEL = "objmap_level"
+DOWN = "objmap_down"
 _ON_AXIS = ("standard_name", "long_name", "units", "positive", "axis")
 
 
@@ -117,78 +116,6 @@ def _between(levels: Floats, values: Floats, depth: Floats) -> Floats:
     return np.stack(found, axis=-1).reshape(np.shape(depth) + values.shape[:-1])
 
 
-def read_floor(bathymetry: Any, casts: Casts, target: Axes, coords: Overrides | None) -> xr.Variable:
-    """The depth of the sea floor under the target, in the casts' units. NaN where it is unknown."""
-    if isinstance(bathymetry, xr.Dataset | np.ndarray | list):
-        raise ObjmapError(
-            "bathymetry= takes a DataArray of depth or elevation, the name of one in the target, or one "
-            f"depth, not {type(bathymetry).__name__}."
-        )
-    if isinstance(bathymetry, xr.DataArray):
-        variable = dequantified(bathymetry.variable)[0]
-        unit = units_in(bathymetry.name, variable)
-        floor = _downwards(
-            _screened(bathymetry, variable), variable.attrs.get("positive"), casts, target, coords
-        )
-    else:
-        amount = Amount.of(bathymetry, "bathymetry")
-        floor = xr.Variable((), abs(amount.value))
-        unit = amount.units
-    if not (floor > 0).any():
-        raise ObjmapError(
-            "By bathymetry= the whole target is land, or is not covered. Check its extent, and say which way "
-            "it points with the attribute positive='down' for a depth or 'up' for an elevation."
-        )
-    # Land would be read as water at a depth of zero.
-    floor = floor.where(floor > 0)
-    read = Coordinate("z", "bathymetry", floor, unit or ("m" if casts.depth.units else None))
-    return read.like(casts.depth, casts.latitude).values
-
-
-def _screened(bathymetry: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
-    values = as_floats(bathymetry.name, variable).values
-    valid = valid_range(variable)
-    screen = FillStatistics.of(values, valid).screen(valid)
-    # Any of the smaller fills may be a real depth.
-    screen = replace(screen, fills=tuple(fill for fill in screen.fills if abs(fill) > 9000))
-    return xr.DataArray(
-        screen(values) if screen else values, bathymetry.coords, bathymetry.dims, bathymetry.name
-    )
-
-
-def _downwards(
-    field: xr.DataArray, positive: Any, casts: Casts, target: Axes, coords: Overrides | None
-) -> xr.Variable:
-    """The field at the target. Unless its attributes say which way it points, the casts are in water."""
-    flat = {**(coords or {}), "z": None}
-    if _is_on(field, target):
-        floor = wet = field.variable
-    else:
-        floor = interpolate_field(field, target, "bathymetry", flat)
-        ours = Axes(xr.Dataset(coords=casts.coords), flat)
-        placed = all(ours.has(kind) for kind in ("lon", "lat", "x", "y") if target.has(kind))
-        wet = interpolate_field(field, ours, "bathymetry", flat) if placed else floor
-        outside = int(floor.isnull().sum())
-        if outside and field.notnull().all():
-            warn(
-                f"The bathymetry does not cover {outside} of the target's {floor.size} positions, which are "
-                "NaN."
-            )
-    if positive is None:
-        sample = wet if wet.notnull().any() else floor
-        # Seas are deeper than coasts are high, and a mask's zeros count for nothing.
-        positive = "up" if float(sample.sum()) < 0 else "down"
-    return -floor if str(positive).lower() == "up" else floor
-
-
-def _is_on(field: xr.DataArray, target: Axes) -> bool:
-    """Whether a field is given at the target's own points."""
-    if any(target.source.sizes.get(d) != size for d, size in field.sizes.items()):
-        return False
-    shared = [name for name, c in field.coords.items() if c.ndim and name in target.variables]
-    return all(field[name].variable.equals(target.variables[name]) for name in shared)
-
-
 @dataclass(frozen=True)
 class WaterColumns:
     flat: xr.Dataset  #: the target without its vertical
@@ -212,7 +139,7 @@ class WaterColumns:
         """`levels` are those of the modes, if they are not to follow from the target."""
         require_full_arrays("interpolate_profiles")
         axes = Axes(grid, coords)
-        if isinstance(bathymetry, str) and not bathymetry.lstrip("+- ")[:1].isdigit():
+        if is_a_name(bathymetry):
             bathymetry = grid[require(axes.variables, bathymetry, "in the target for bathymetry=")]
             axes = axes.without_depth(bathymetry.name)
         if casts.observed.axes.has("lon") and casts.observed.axes.has("lat"):
@@ -241,21 +168,25 @@ class WaterColumns:
         gained = {
             d: size for d, size in casts.sizes.items() if d not in order and d in getattr(mask, "dims", ())
         }
+        floor = None
+        if bathymetry is not None:
+            read = read_floor(bathymetry, Axes(casts.positions, {**(coords or {}), "z": None}), axes, coords)
+            floor = in_units_of(read, casts.depth, casts.latitude)
         return cls(
             flat,
             vertical,
             labelled_coordinates({**own, **vertical.coords}, axes, casts.observed.axes),
             tuple(order),
             read_mask(mask, axes, {**gained, **{d: sizes[d] for d in order}}),
-            None if bathymetry is None else read_floor(bathymetry, casts, axes, coords),
+            floor,
             coords,
         )
 
     @classmethod
     def at_casts(cls, casts: Casts, levels: Floats) -> "WaterColumns":
-        """The columns of the casts themselves, along `LEVEL`."""
-        vertical = Vertical(levels, xr.Variable(LEVEL, levels), {})
-        return cls(casts.positions, vertical, {}, (*casts.sizes, LEVEL), xr.Variable((), True), None, None)
+        """The columns of the casts themselves, along `DOWN`."""
+        vertical = Vertical(levels, xr.Variable(DOWN, levels), {})
+        return cls(casts.positions, vertical, {}, (*casts.sizes, DOWN), xr.Variable((), True), None, None)
 
     def at_nodes(self, rule: IntegralRule, casts: Casts) -> "WaterColumns":
         """The columns on the nodes of an integral."""

@@ -12,6 +12,7 @@ from ..cf.coordinates import Coordinate
 from ..cf.variables import require
 from ..data.means import MeanModel
 from ..data.options import Options, check_coords
+from ..data.seas.coasts import is_bathymetry
 from ..exceptions import ObjmapError
 from ..model.amount import Amount, as_names
 from ..model.covariance import Covariance, components
@@ -101,9 +102,7 @@ def fit_field(
     check_coords(options.coords, axes, columns.axes)
     extend = None if own.extend is None else Amount.of(own.extend, "extend")
     profiles = Profiles.of(casts, columns.vertical.levels, own.fill, _reach(extend, casts))
-    horizontal = _horizontal(options, mean, known)
-    if fits and options.coast is None:
-        horizontal = replace(horizontal, coast=fits[0].coast)
+    horizontal = replace(_horizontal(options, mean, known), coast=_coast(options, own, name))
     mapper = CastMapper(
         profiles, columns.flat, horizontal, columns.wanted_above, own.covariance if fits else None
     )
@@ -148,10 +147,20 @@ def field_on(
 ) -> ProfileField:
     """The field on a user's target."""
 
+    coast = _coast(options, own, name)
+    bathymetry = coast if own.bathymetry is None and is_bathymetry(coast) else own.bathymetry
+
     def read_columns(casts: Casts, levels: Floats | None) -> WaterColumns:
-        return WaterColumns.of(grid, casts, options.coords, mask, own.bathymetry, levels)
+        return WaterColumns.of(grid, casts, options.coords, mask, bathymetry, levels)
 
     return fit_field(ds, name, options, own, read_columns, derive)
+
+
+def _coast(options: Options, own: ProfileOptions, name: Hashable) -> Any:
+    """The one that is given, or else that of an earlier result."""
+    if options.coast is None and isinstance(own.covariance, xr.Dataset):
+        return next((fit.coast for fit in mode_fits(own.covariance, name)), None)
+    return options.coast
 
 
 def _reach(extend: Amount | None, casts: Casts) -> float:

@@ -22,7 +22,7 @@ from ..model.amount import Amount, as_names
 from ..numerics.arrays import Floats, Ints
 from ..solvers.source import Table
 from .casts import Casts, read_casts
-from .columns import LEVEL, WaterColumns, between_levels
+from .columns import DOWN, WaterColumns, between_levels
 from .field import ProfileField, as_map
 from .fitting import fit_field, recalled
 from .record import mode_fits
@@ -127,7 +127,7 @@ def _scored(field: ProfileField, casts: Casts) -> ScoredFit:
     depth = samples.like(ours.depth, ours.latitude).values.values
 
     def at_samples(key: str) -> Floats:
-        columns = found[key].variable.set_dims({**casts.sizes, LEVEL: len(levels)}).values
+        columns = found[key].variable.set_dims({**casts.sizes, DOWN: len(levels)}).values
         return between_levels(levels, columns.reshape(-1, len(levels)), depth, casts.numbers)
 
     scale, shift = _conversion(casts, ours)
@@ -151,7 +151,7 @@ def _between_variance(field: ProfileField, depth: Floats) -> Floats:
     profiles = field.profiles
     samples = profiles.casts.samples
     levels = field.columns.vertical.levels
-    columns = profiles.by_cast(profiles.by_level(profiles.imputation.profiles), LEVEL).values
+    columns = profiles.by_cast(profiles.by_level(profiles.imputation.profiles), DOWN).values
     misfit = samples.value - between_levels(
         levels, columns.reshape(-1, len(levels)), samples.depth, samples.cast
     )
