@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..cf.attributes import labelled_coordinates
+from ..cf.attributes import labelled_coordinates, title_of
 from ..cf.axes import Axes
 from ..cf.variables import Variables
 from ..data.lazy import require_full_arrays
@@ -17,15 +17,17 @@ from ..data.options import MapOptions
 from ..data.problem import Problem
 from ..data.results import Estimate, Labeller, record_coordinates
 from ..data.rows import typical_error
-from ..data.targets import LabelledTarget
+from ..data.targets import LabelledTarget, cell_sizes
 from ..data.transforms import COMPONENT, Bounded, Direction
 from ..exceptions import ObjmapError, listed, warn
 from ..kernels.base import Kernel
 from ..kernels.functionals import EQUATOR
 from ..model import units
+from ..model.subjects import Currents
 from ..numerics import limits
 from ..numerics.arrays import Bools, Floats
 from ..solvers.base import Posterior, Prediction
+from ..solvers.relative import relative_variance
 from ..solvers.sampling import build_draws
 from ..solvers.source import Array
 from .censoring import censored_problem
@@ -137,6 +139,9 @@ class MappedProblem:
         for index, estimate in estimates.items():
             output = problem.outputs[index]
             labeller = Labeller(output.name, output.attrs, problem.observed.pint_unit, problem.transform)
+            if self._is_relative(index) and set(self.targets.mapped) <= set(estimate.value.dims):
+                title = f"standard error of {title_of(output.name, output.attrs)} less its horizontal mean"
+                labeller = replace(labeller, long_names={"_error": title})
             found = labeller.variables(estimate)
             taken = [name for name in found if name in variables]
             if taken:
@@ -218,7 +223,8 @@ class MappedProblem:
         known = self.known_mean(index, anomaly.chunksizes)
         estimate = Estimate(anomaly + known)
         if "error" in how.outputs:
-            variance = found.variance * self._by_slice(self.fitted.table.noise.signal / gain**2)
+            unit = self._relative_variance(found.variance) if self._is_relative(index) else found.variance
+            variance = unit * self._by_slice(self.fitted.table.noise.signal / gain**2)
             if how.include_noise:
                 variance = variance + self._local_noise(index, found.variance.chunks)
             estimate = replace(
@@ -233,6 +239,28 @@ class MappedProblem:
             covered = known.notnull()
             estimate = estimate.each(lambda values: values.where(covered))
         return estimate
+
+    @property
+    def _horizontal(self) -> tuple[int, ...]:
+        """The dimensions of the plain target along which a horizontal position varies."""
+        plain = self.targets.plain
+        return tuple(d for d in range(len(plain.shape)) if plain.varies(0, d) or plain.varies(1, d))
+
+    def _is_relative(self, index: int) -> bool:
+        """Whether an output is a streamfunction or height that velocities fix only up to a constant."""
+        problem = self.problem
+        if index or not isinstance(problem.description, Currents):
+            return False
+        return all(member.name != problem.name for member in problem.members) and bool(self._horizontal)
+
+    def _relative_variance(self, like: Array) -> Array:
+        require_full_arrays("The error of a streamfunction")
+        fitted = self.fitted
+        plain = self.targets.plain
+        sizes = cell_sizes(self.targets, fitted.kernel.space).values.reshape(plain.shape)
+        return relative_variance(fitted.process, fitted.table, plain, sizes, self._horizontal).rechunk(
+            like.chunks
+        )
 
     def _by_slice(self, values: Floats) -> Floats:
         return values.reshape((-1,) + (1,) * len(self.targets.plain.shape))

@@ -104,6 +104,8 @@ def _read(problem: Problem, channel: int, ds: xr.Dataset) -> ObservedVariable:
     roles = replace(roles, sphere=ours.roles.sphere)
     errors = tuple(error_names(problem.model, str(ours.name))) if problem.model else ()
     axes = off_the_equator(axes, name, frame.channels.observed[channel])
+    if problem.waters is not None:
+        axes = problem.waters.afloat(axes, name)
     read = read_observations(axes, name, roles, MeanModel.of(0.0), errors, None, True)
     points = np.column_stack([read.layout.fold(c, lazy=False) for c in _columns(ours, read)])
     return replace(read, columns=ours.columns, table=replace(read.table, at=Functionals.at(points)))
