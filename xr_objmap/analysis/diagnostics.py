@@ -40,7 +40,12 @@ def needed_jitter(table: Table, kernel: Kernel, name: str) -> float:
             f"{repeats} observations of {name!r} repeat a position, and the model has no noise, so each "
             "position's mean is used. Add om.Noise(...) to the covariance."
         )
-    if singular:
+    if singular and (table.noise.nugget.max() > 0 or table.errors is not None):
+        warn(
+            f"The noise of {name!r} is too small for so smooth a family, and its covariance matrix is "
+            f"singular. A jitter of {JITTER:g} of the signal variance was added. Give a larger om.Noise(...)."
+        )
+    elif singular:
         warn(
             f"With no noise the covariance matrix of {name!r} is singular: the data are dense for so smooth "
             f"a family. A jitter of {JITTER:g} of the signal variance was added. Add om.Noise(...) to the "

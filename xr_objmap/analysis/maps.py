@@ -36,6 +36,7 @@ from .diagnostics import checked_slices, within_classes
 from .directions import angle_draws, angle_estimate
 from .fitted import FittedProblem
 from .robust import solvable
+from .walls import with_walls
 
 REALIZATION = "realization"
 
@@ -74,7 +75,8 @@ class MappedProblem:
         warn_of_declared_limits(problem)
         targets = within_classes(problem.observed, targets)
         fitted = censored_problem(problem)[0] if isinstance(problem.transform, Bounded) else solvable(problem)
-        return cls(fitted, targets, checked_slices(problem.observed, fitted.kernel, targets))
+        lost = checked_slices(problem.observed, fitted.kernel, targets)
+        return cls(with_walls(fitted, targets), targets, lost)
 
     @property
     def problem(self) -> Problem:

@@ -1,5 +1,6 @@
 """The error of a field less its mean over the target, for a field whose constant no observation can see."""
 
+from dataclasses import replace
 from math import prod
 
 import dask.array as da
@@ -8,7 +9,7 @@ from dask.delayed import delayed
 
 from ..numerics.arrays import Floats
 from .choice import GaussianProcess
-from .integrals import Quadrature, blockwise_product
+from .integrals import Nodes, Sums
 from .kriging import Job, KrigingSystem, TrendEstimate, by_slice
 from .resources import check_global_solve
 from .sampling import build_draws
@@ -18,6 +19,8 @@ from .target import Target
 #: One solve is used up to so many observations, and so many multiplications (some seconds' work).
 _DENSE = 6000
 _WORK = 3e11
+#: The multiplications that take as long as one covariance, if thinning keeps a tenth of the cells.
+_COVARIANCE = 30
 #: Beyond that the variance is that of draws. So many give the error to within about 6%.
 _DRAWS = 128
 _CELLS = 2048
@@ -33,7 +36,8 @@ def relative_variance(
     weights = weights * target.take([slice(None)] * len(target.shape)).wanted()[0]
     weights = weights / weights.sum(axis=across, keepdims=True).clip(min=1e-300)
     counts = table.counts.astype(float)
-    work = prod(target.shape) * counts.max() ** 2 * len(np.unique(table.gaps))
+    level = prod(target.shape[dimension] for dimension in across)
+    work = prod(target.shape) * (counts.max() ** 2 + _COVARIANCE * level) * len(np.unique(table.gaps))
     if process.tolerance and (counts.max() > _DENSE or work > _WORK):
         return _from_draws(process, table, target, weights, across)
     check_global_solve(int(counts.max()))
@@ -51,15 +55,14 @@ def _exact(
     process: GaussianProcess, observed: Observations, target: Target, weights: Floats, across: tuple[int, ...]
 ) -> Floats:
     """Universal kriging of the functional that is a value less the weighted sum."""
-    kernel = process.kernel
-    sample = Job(kernel, process.trend).sample(observed)
+    channels = replace(process.kernel.channels, wanted=process.kernel.channels.wanted[:1])
+    kernel = replace(process.kernel, channels=channels)
+    # The result is a small difference of large numbers, so the mean's nodes are thinned very little.
+    job = Job(kernel, replace(process.trend, channels=channels), 1e-3 * process.tolerance)
+    sample = job.sample(observed)
     system = KrigingSystem(kernel, sample, np.arange(len(sample)))
     trend = TrendEstimate.solve(by_slice(system.normal_equations())).covariance[0]
     terms = system.factor.forward(sample.basis.copy())
-
-    def toward(features: Floats) -> Floats:
-        return kernel.toward(sample.features, features).reshape(len(sample), kernel.outputs, -1)[:, 0]
-
     result = np.full(target.shape, np.nan)
     others = [1 if dimension in across else size for dimension, size in enumerate(target.shape)]
     for index in np.ndindex(*others):
@@ -67,37 +70,32 @@ def _exact(
         wanted, points = target.take(level).wanted()
         if not len(points):
             continue
-        # The mean's error is a small difference of large numbers, so its points are thinned very little.
-        mean = Quadrature.of(
-            kernel, process.trend, 0, points, weights[level][wanted], 1e-3 * process.tolerance
-        )
-        nodes = kernel.embed(mean.points)
-        parts = np.array_split(np.arange(len(nodes)), len(nodes) // _CELLS + 1)
-        with_data = sum(toward(nodes[part]) @ mean.weights[part] for part in parts)
-        own = mean.weights @ _with_mean(mean, mean.points)
+        mean = Nodes.of(job, Sums(0, points[None], weights[level][wanted][None]))
+        with_data = mean.covariance(sample.features, np.arange(1))
+        own = mean.weights @ _with_mean(mean, mean.features)
         found = []
-        for part in np.array_split(points, len(points) // _CELLS + 1):
+        for part in _pieces(points):
             features = kernel.embed(part)
-            whitened = system.factor.forward(toward(features) - np.reshape(with_data, (-1, 1)))
-            unseen = (process.trend.toward(part)[:, 0] - mean.terms).T - terms.T @ whitened
-            prior = kernel.prior(features)[: len(part)] - 2 * _with_mean(mean, part) + own
+            whitened = system.factor.forward(kernel.toward(sample.features, features) - with_data)
+            unseen = (job.basis.toward(part)[:, 0] - mean.terms).T - terms.T @ whitened
+            prior = kernel.prior(features) - 2 * _with_mean(mean, features) + own
             found.append(prior - np.square(whitened).sum(axis=0) + (unseen * (trend @ unseen)).sum(axis=0))
         result[level][wanted] = np.concatenate(found).clip(min=0.0)
     return result
 
 
-def _with_mean(mean: Quadrature, points: Floats) -> Floats:
-    """The prior covariance of the field at some points with its weighted sum."""
-    kernel = mean.kernel
-    features = kernel.embed(points)
-    nodes = kernel.embed(mean.points)
-    multiply = blockwise_product(
-        lambda i, j: kernel.among(features[i], nodes[j], 0),
-        kernel.search_coordinates(points),
-        kernel.search_coordinates(mean.points),
-        np.full_like(mean.reach, np.inf),
-    )
-    return multiply(mean.weights)
+def _pieces(rows: Floats) -> list[Floats]:
+    return np.array_split(rows, len(rows) // _CELLS + 1)
+
+
+def _with_mean(mean: Nodes, features: Floats) -> Floats:
+    """The prior covariance of the field at some embedded targets with its weighted sum."""
+    total = np.zeros(len(features))
+    for nodes, weights in zip(_pieces(mean.features), _pieces(mean.weights), strict=True):
+        total += np.concatenate(
+            [mean.job.kernel.among(part, nodes, 0) @ weights for part in _pieces(features)]
+        )
+    return total
 
 
 def _from_draws(
