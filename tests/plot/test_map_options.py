@@ -150,3 +150,14 @@ def test_a_projection_of_a_section_is_refused():
     grid = om.grid(lon=(0, 5, 1), depth=(0, 50, 10))
     with pytest.raises(om.ObjmapError, match="projection needs a map"):
         xr.Dataset({"h": grid.depth + grid.lon}).objmap.plot.map("h", projection=ccrs.Mercator())
+
+
+def test_observations_in_degrees_are_drawn_in_the_plane_of_a_projected_grid():
+    pyproj = pytest.importorskip("pyproj")
+    to_degrees = pyproj.Transformer.from_crs(pyproj.CRS.from_cf(POLAR), "EPSG:4326", always_xy=True)
+    lon, lat = to_degrees.transform([-1.2e6, -9e5], [2e5, 3e5])
+    points = xr.Dataset({"h": ("n", [1.0, 2.0])}, {"lon": ("n", lon), "lat": ("n", lat)})
+    grid = om.grid(x=("-1500 km", "-500 km", "250 km"), y=("0 km", "500 km", "250 km"))
+    mapped = points.objmap.interpolate(grid.assign_coords(crs=((), 0, POLAR)), covariance=MODEL)
+    (dots,) = mapped.objmap.plot.map().axes[1].lines
+    np.testing.assert_allclose(dots.get_xydata(), [[-1200, 200], [-900, 300]], atol=0.01)

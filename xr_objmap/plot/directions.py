@@ -1,12 +1,13 @@
 """The one or two directions along which a result is drawn, with the observations' positions along them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..cf.axes import Axes
+from ..cf.systems import transformed
 from ..cf.variables import dequantified
 from ..data.results import Positions
 from ..exceptions import ObjmapError, listed
@@ -45,6 +46,24 @@ class Direction:
         elif read.flipped and dots is not None:
             dots = -dots
         return cls(kind, values, label, kind == "z" and not read.flipped, dots)
+
+
+def in_plane_of(axes: Axes, positions: Positions | None) -> Positions | None:
+    """Positions in longitude and latitude, with their x and y in a result's grid mapping."""
+    system = axes.system
+    if positions is None or system is None or not {"lon", "lat"} <= positions.axes.keys():
+        return positions
+    lon = positions.axes["lon"].values.values
+    lat = positions.axes["lat"].values.values
+    try:
+        found = transformed(lon, lat, None, system)
+    except ObjmapError:  # the map can be drawn without its dots
+        return positions
+    plane = {
+        kind: replace(axes[kind], values=xr.Variable("obs", values / system.per(axes[kind].units)))
+        for kind, values in zip(axes.own_pair, found, strict=True)
+    }
+    return Positions({**plane, **positions.axes})
 
 
 def kinds_to_draw(axes: Axes, on_globe: bool) -> list[str]:

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import xarray as xr
-
+from ..cf.axes import Axes
 from ..exceptions import ObjmapError
 from ..model import units
 from .directions import Direction
 
 
-def cartopy_system(ds: xr.Dataset, directions: list[Direction]) -> Any:
+def cartopy_system(axes: Axes, directions: list[Direction]) -> Any:
     """The system of a figure's directions: longitude and latitude, or the result's grid mapping."""
     import cartopy.crs as ccrs
     import pyproj
@@ -17,15 +16,12 @@ def cartopy_system(ds: xr.Dataset, directions: list[Direction]) -> Any:
     kinds = [direction.kind for direction in directions]
     if kinds == ["lon", "lat"]:
         return ccrs.PlateCarree()
-    mappings = [
-        one.attrs for one in ds.coords.values() if one.attrs.keys() & {"grid_mapping_name", "crs_wkt"}
-    ]
-    if kinds != ["x", "y"] or not mappings:
+    if kinds != ["x", "y"] or axes.system is None:
         raise ObjmapError(
             "A projection needs a map in longitude and latitude, or in x and y with a grid mapping, but this "
             f"result varies along {directions[0].label} and {directions[1].label}. Leave the projection out."
         )
-    system = pyproj.CRS.from_cf(mappings[0]).to_json_dict()
+    system = axes.system.crs.to_json_dict()
     metres = units.factor(directions[0].values.attrs.get("units") or "m", "m") or 1.0
     for axis in system["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": "unit of the grid", "conversion_factor": metres}

@@ -14,7 +14,7 @@ from ..exceptions import ObjmapError
 from ..formats.fit import FIT_PREFIX, fitted_names, load_fit
 from ..model.subjects import Currents
 from .canvas import as_text, caption, space_dates, subplots
-from .directions import Direction, kinds_to_draw
+from .directions import Direction, in_plane_of, kinds_to_draw
 from .globe import cartopy_system
 from .panel import Panel
 
@@ -59,7 +59,10 @@ def plot_map(ds: xr.Dataset, var: Any, data: xr.Dataset | None, style: MapStyle)
     shown = {d for kind in kinds for d in axes[kind].dims}
     ds = ds.isel({d: 0 for d in ds[name].dims if d not in shown}).compute()
     positions = Positions.recall(ds, name) if data is None else Positions.of(Axes(data, variable=name), name)
-    directions = [Direction.of(Axes(ds[name]), kind, positions) for kind in kinds]
+    axes = Axes(ds[name])
+    if kinds == ["x", "y"]:
+        positions = in_plane_of(axes, positions)
+    directions = [Direction.of(axes, kind, positions) for kind in kinds]
     fields = {key: dequantified(ds[key].variable)[0] for key in keys}
     if len(directions) == 1:
         first = _line(fields, directions[0], style)
@@ -69,7 +72,7 @@ def plot_map(ds: xr.Dataset, var: Any, data: xr.Dataset | None, style: MapStyle)
         if len(velocity) == 4:
             error = np.hypot(velocity[2].values, velocity[3].values)
             fields["velocity error"] = velocity[2].copy(data=error)
-        transform = cartopy_system(ds, directions) if style.on_globe else None
+        transform = cartopy_system(axes, directions) if style.on_globe else None
         panels = _panels(fields, directions, transform, style)
         if velocity:
             panels[0].arrows(velocity[0], velocity[1])
