@@ -1,6 +1,6 @@
 """Fitting a problem's model: its parameters, each slice's variance, and local fields."""
 
-import sys
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -8,42 +8,58 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..cf.attributes import AXIS_ATTRIBUTES
 from ..data.observations import ObservedVariable
 from ..data.problem import Problem
 from ..data.stacking import with_casts
+from ..data.transforms import Bounded
 from ..exceptions import ObjmapError
+from ..fitting.candidates import usable_families
 from ..fitting.data import FittingData
 from ..fitting.nonstationary import is_stretched, local_factors
+from ..fitting.record import SearchRecord
 from ..fitting.reml import signal_is_free
 from ..fitting.result import FitResult, slice_variances
+from ..fitting.scales import lattice, lattice_places, local_scale
 from ..fitting.selection import fit_likelihood, is_needed, refine
 from ..fitting.variogram import fit_binned
-from ..formats.fit import Fit, SliceScales
+from ..formats.fit import Fit, SliceScales, Window
 from ..model.amount import Amount, as_names
+from ..model.chosen import about, carried_mean
 from ..model.covariance import (
     Component,
     Covariance,
     changed,
     components,
     has_unknowns,
+    map_components,
     parameters_of,
     product_of,
-    smoothness,
     sum_of,
+    with_scale,
 )
-from ..model.families import Exponential, Gaussian, Markov, Matern
 from ..model.frame import Frame
-from ..model.noise import POSITION, Noise, is_nugget
+from ..model.noise import POSITION, Noise, is_nugget, noise_options
 from ..model.numeric import kernel_of, nugget_factors
 from ..model.parameters import VARIANCE, Key, Varying
 from ..model.subjects import Field
 from ..numerics.arrays import Floats
-from ..numerics.geometry import KM_PER_DEGREE, longitude_span
+from ..progress import stage
 from ..solvers.source import Table
+from .automatic import (
+    FEWEST,
+    axis_labels,
+    can_search,
+    leading_first,
+    report_gross_values,
+    scope_of,
+    search_model,
+    shared_keys,
+    with_carried_mean,
+    with_labels,
+    without_gross_values,
+)
+from .staleness import assumed_units, pooled_spread
 
-#: What a fit chooses among, from rough to smooth.
-FAMILIES = (Exponential(), Markov(), Matern(nu=2.5), Gaussian())
 #: The most nodes of the fields along one axis, and how many there are in a window.
 _NODES = 90
 _PER_WINDOW = 4
@@ -60,63 +76,132 @@ def needs_fit(model: Covariance | None, frame: Frame) -> bool:
 
 def fit_again(problem: Problem, fit: Fit) -> Fit:
     """A fit of this problem, made as another was."""
-    return fit_model(problem, fit.held, fit.method, local=fit.local)
+    return fit_model(problem, fit.held, fit.method, "quick" if fit.search is None else "full", fit.local)
 
 
 def fit_model(
     problem: Problem,
     held: Covariance | None,
     method: str = "likelihood",
-    progress: bool = False,
-    local: Amount | None = None,
+    search: str = "full",
+    local: Window | None = None,
 ) -> Fit:
-    """Fit what `held` leaves open, and the family too if it is None."""
-    observed = problem.observed
+    """Fit what `held` leaves open. If it has no signal, choose that, and the mean unless one is given."""
+    observed = with_carried_mean(problem.observed, held)
     frame = observed.frame
     models = [frame.bind(frame.with_noise(model)) for model in _candidates(held, frame.order)]
     if not has_unknowns(models[0]) and local is None:
         return fit_record(problem, models[0], held, method)
 
-    def say(stage: str) -> None:
-        if progress:
-            print(
-                f"Fitting {frame.variable!r} ({observed.count:,} observations): {stage}",
-                file=sys.stderr,
-                flush=True,
-            )
+    def say(text: str) -> None:
+        stage(f"{frame.variable}: {text}")
 
-    open_ = sum(len(parameters_of(part).unknown) for part in components(models[0]))
-    table = with_noise_scale(observed.table, frame, _equal_nuggets(models[0]))
-    data = FittingData.of(frame, observed.basis, table, open_)
-    choosing = method == "likelihood" and len(models) > 1 and problem.cast_errors
-    if choosing and (casts := with_casts(observed)) is not None:
+    # Outliers and values on a bound are met by fitting several times over, which a search is too slow for.
+    repeated = isinstance(problem.transform, Bounded) or any(
+        noise_options(p).distribution for p in components(models[0])
+    )
+    repeated = repeated or not problem.cast_errors
+    automatic = lacks_signal(held) and method == "likelihood" and search == "full" and not repeated
+    if automatic and local is None and can_search(frame) and observed.count >= FEWEST:
+        return _searched(problem, held, models[0], say)
+    data = _fitting_data(observed, models[0])
+    if method == "likelihood" and len(models) > 1 and problem.cast_errors and (casts := with_casts(observed)):
         say("testing for an error that is common to each position")
         common = Noise(by=POSITION, length={"z": None} if "z" in frame.space.axes else None)
         richer = [
             casts.frame.bind(frame.with_noise(model) + common) for model in _candidates(held, frame.order)
         ]
-        others = data.of_casts(casts.frame, casts.basis, casts.table)
+        others = data.relabelled(casts.frame, casts.table.at).between_casts()
         if is_needed(others, richer):
-            problem = replace(problem, observed=casts)
             observed = casts
             data = others
             models = richer
+    record = None
+    if automatic:
+        clean, suspects = without_gross_values(observed, data)
+        count = sum(map(len, suspects))
+        report_gross_values(frame.variable, count, clean, observed.count)
+        record = SearchRecord(distrusted=count)
+        data = clean if count else data
     found_fit = fit_likelihood(data, models, say) if method == "likelihood" else fit_binned(data, models)
     bound, scales = _sized(data, found_fit, method)
-    if local is not None:
+    if isinstance(local, Amount):
         say("letting the variance and the lengths vary")
         template = with_local_fields(observed, data, models[found_fit.choice], bound, local)
         found_fit = refine(data, template, found_fit)
         bound, scales = _sized(data, found_fit, method)
+    elif local is not None:
+        say("letting the signal and the noise vary")
+        data, found_fit, scale = local_scale(data, found_fit, axis_labels(observed), local)
+        bound, scales = _sized(data, found_fit, method)
+        bound = _with_scale(bound, found_fit, scale)
     found_fit.report(data)
-    say("done")
+    fit = _record(problem, bound, held, method, found_fit, scales)
+    return replace(fit, local=local, search=record)
+
+
+def _fitting_data(observed: ObservedVariable, bound: Covariance) -> FittingData:
+    unknowns = sum(len(parameters_of(part).unknown) for part in components(bound))
+    table = with_noise_scale(observed.table, observed.frame, _equal_nuggets(bound))
+    return FittingData.of(observed.frame, observed.basis, table, unknowns)
+
+
+def _searched(
+    problem: Problem, held: Covariance | None, plain: Covariance, say: Callable[[str], None]
+) -> Fit:
+    """The fit that a search finds, beside the noise of a `plain` bound model."""
+    observed = problem.observed
+    noise = sum_of([term for term in plain.terms if term.is_noise])
+    data = _fitting_data(observed, plain)
+    scope = scope_of(observed, data, noise)
+    observed = with_labels(problem, observed, shared_keys(observed, scope))
+    if scope.casts or scope.crossing:
+        data = data.relabelled(observed.frame, observed.table.at)
+    if scope.casts:
+        data = data.between_casts()
+    data, suspects = without_gross_values(observed, data)
+    searched = search_model(data, scope, say)
+    found = searched.found
+    setting = searched.search.best.setting
+    bound, scales = _sized(searched.data, found, "likelihood")
+    record = searched.calibrated(bound)
+    bound = (
+        _sized(searched.data, found, "likelihood", record.calibration)[0]
+        if record.calibration != 1
+        else bound
+    )
+    record = replace(record, distrusted=searched.count_gross(suspects, bound))
+    report_gross_values(observed.frame.variable, record.distrusted, data, observed.count)
+    # Of several terms, one may well have a length that the data hardly bound, at no cost to the map.
+    found.report(searched.data, bounds=len(bound.terms) == len(plain.terms) and setting.mean is None)
+    bound = _with_scale(bound, found, setting.scale)
+    fit = _record(problem, leading_first(bound, observed.frame), held, "likelihood", found, scales)
+    return replace(fit, covariance=about(fit.covariance, setting.mean), search=record)
+
+
+def _with_scale(bound: Covariance, found: FitResult, scale: xr.DataArray | None) -> Covariance:
+    """A model with a scale on each term whose variance was fitted."""
+    if scale is None:
+        return bound
+    index = iter(range(len(list(components(bound)))))
+    scaled = found.parameters.scaled
+    return map_components(bound, lambda part: with_scale(part, scale) if next(index) in scaled else part)
+
+
+def _record(
+    problem: Problem,
+    bound: Covariance,
+    held: Covariance | None,
+    method: str,
+    found: FitResult,
+    scales: Floats | None,
+) -> Fit:
+    if scales is None:
+        return fit_record(problem, bound, held, method)
     noise = tuple(
-        i for i, part in enumerate(components(bound)) if part.is_noise and i in found_fit.parameters.scaled
+        i for i, part in enumerate(components(bound)) if part.is_noise and i in found.parameters.scaled
     )
-    slices = None if scales is None else labelled_scales(observed, scales, noise)
-    return replace(
-        fit_record(problem, bound, held, method, slices, 1.0 if scales is None else scales), local=local
-    )
+    return fit_record(problem, bound, held, method, labelled_scales(problem.observed, scales, noise), scales)
 
 
 def with_noise_scale(table: Table, frame: Frame, bound: Covariance) -> Table:
@@ -135,7 +220,9 @@ def _equal_nuggets(bound: Covariance) -> Covariance:
     return sum_of([changed(part, numbers=size) for part, size in zip(nuggets, sizes, strict=True)])
 
 
-def _sized(data: FittingData, found_fit: FitResult, method: str) -> tuple[Covariance, Floats | None]:
+def _sized(
+    data: FittingData, found_fit: FitResult, method: str, factor: float = 1.0
+) -> tuple[Covariance, Floats | None]:
     """The fitted model and, in a batch whose variances are free, that of each slice over the model's."""
     parameters = found_fit.parameters
     model = found_fit.parameters.at(found_fit.x)
@@ -144,7 +231,9 @@ def _sized(data: FittingData, found_fit: FitResult, method: str) -> tuple[Covari
     found = slice_variances(data, model, parameters.scaled)
     if not np.isfinite(found).any():
         found = np.full(found.shape, data.variance / kernel_of(data.frame, model).variance)
-    bound = parameters.finished(found_fit.x, float(np.nanmean(found)) if method == "likelihood" else 1.0)
+    bound = parameters.finished(
+        found_fit.x, factor * float(np.nanmean(found)) if method == "likelihood" else 1.0
+    )
     return bound, np.nan_to_num(found / np.nanmean(found), nan=1.0) if found.size > 1 else None
 
 
@@ -152,7 +241,7 @@ def _candidates(held: Covariance | None, order: int) -> list[Covariance]:
     """The models to choose among, for a field that must have derivatives of this order."""
     if held is not None and not lacks_signal(held):
         return [held]
-    return [family if held is None else family + held for family in FAMILIES if smoothness(family) > order]
+    return [family if held is None else family + held for family in usable_families(order)]
 
 
 def fit_record(
@@ -169,7 +258,7 @@ def fit_record(
     frame = observed.frame
     return Fit(
         variable=frame.variable,
-        covariance=frame.label(bound),
+        covariance=about(frame.label(bound), carried_mean(held)),
         axes=frame.space.axes,
         sphere=frame.space.sphere,
         held=held,
@@ -182,9 +271,15 @@ def fit_record(
         batch=tuple(map(str, as_names(options.batch, "batch="))),
         coords=dict(options.coords or {}),
         slices=slices,
-        coast=None if options.coast is False else options.coast,
+        coast=stored_coast(problem),
+        assumed_units=assumed_units(observed),
         subject=None if problem.description == Field(problem.name) else problem.description,
     )
+
+
+def stored_coast(problem: Problem) -> Any:
+    coast = problem.options.coast
+    return None if coast is False else coast
 
 
 def labelled_scales(observed: ObservedVariable, scales: Floats, noise: tuple[int, ...]) -> SliceScales:
@@ -206,12 +301,6 @@ def scales_for(observed: ObservedVariable, slices: SliceScales | None, bound: Co
         found = slice_variances(data, bound, frozenset(slices.noise), np.isnan(scales))
         scales = np.where(np.isnan(scales), np.nan_to_num(found, nan=1.0), scales)
     return scales
-
-
-def pooled_spread(observed: ObservedVariable, scales: Floats | float) -> float:
-    """The standard deviation of the values within their slices, each taken at a scale of one."""
-    weights = np.maximum(observed.table.counts - 1, 0)
-    return float(f"{np.sqrt(np.sum(weights * observed.spreads / scales) / max(weights.sum(), 1)):.6g}")
 
 
 def _labels(
@@ -258,12 +347,9 @@ def with_local_fields(
         raise ObjmapError(
             "local= varies the variance and the horizontal lengths that are fitted, but all are given."
         )
-    coords = _lattice(observed, window)
-    nodes = np.column_stack(
-        [mesh.ravel() for mesh in np.meshgrid(*(c.values for c in coords.values()), indexing="ij")]
-    )
-    points = np.hstack([nodes, np.zeros((len(nodes), len(frame.space.axes) - len(coords)))])
-    centres = frame.space.cartesian(points)[:, : 3 if frame.space.sphere else len(coords)]
+    points = observed.table.points[observed.rows]
+    coords = lattice(frame.space, axis_labels(observed), points, window, _PER_WINDOW, _NODES)
+    centres = lattice_places(frame.space, coords)
     shape = [c.size for c in coords.values()]
     variance, length = (
         Varying(xr.DataArray(factors.reshape(shape), coords, list(coords)))
@@ -290,29 +376,3 @@ def _with_fields(term: Covariance, variance: Varying, length: Varying) -> Covari
             varying[VARIANCE] = variance
         factors.append(changed(part, fields=varying | dict.fromkeys(_free_lengths(part), length)))
     return product_of(tuple(factors))
-
-
-def _lattice(observed: ObservedVariable, window: float) -> dict[str, xr.Variable]:
-    """Nodes over the observations and half a window beyond them."""
-    space = observed.frame.space
-    points = observed.table.points[observed.rows]
-    coords = {}
-    for axis, column, values in zip(space.horizontal, observed.columns, points.T, strict=False):
-        low = float(values.min())
-        high = float(values.max())
-        width = window / (KM_PER_DEGREE if space.sphere else 1.0)
-        if column.kind == "lon":
-            centre, span = longitude_span(values)
-            low = centre - span / 2
-            high = centre + span / 2
-        limits = {"lat": (-90.0, 90.0), "lon": ((low + high) / 2 - 179, (low + high) / 2 + 179)}
-        low, high = np.clip([low - width / 2, high + width / 2], *limits.get(column.kind, (-np.inf, np.inf)))
-        nodes: Floats = np.linspace(
-            low, high, int(np.clip(_PER_WINDOW * (high - low) / width, 4, _NODES)) + 1
-        )
-        attrs = (
-            AXIS_ATTRIBUTES[column.kind] if space.sphere else {"units": column.units} if column.units else {}
-        )
-        name = column.kind if space.sphere else axis
-        coords[name] = xr.Variable(name, nodes, attrs)
-    return coords

@@ -7,20 +7,19 @@ import numpy as np
 
 from ..data.observations import ObservedVariable
 from ..data.problem import Problem
-from ..data.stacking import with_casts
-from ..exceptions import StaleFitWarning, listed, warn
+from ..exceptions import listed, warn
 from ..formats.fit import UNRECORDED, Fit
 from ..kernels.base import Kernel
 from ..kernels.functionals import Functionals
-from ..model import units
 from ..model.covariance import Covariance, components, smoothness
 from ..model.frame import Frame
-from ..model.noise import POSITION, is_nugget, label_names
+from ..model.noise import is_nugget, label_names
 from ..model.numeric import channel_nuggets, kernel_of, nugget_factors
 from ..model.subjects import essence
 from ..numerics.arrays import Floats, Ints
-from ..solvers.choice import SHARED_DENSE, GaussianProcess
+from ..solvers.choice import GaussianProcess
 from ..solvers.source import NoiseLevels, Table
+from .automatic import with_carried_mean, with_labels
 from .diagnostics import needed_jitter
 from .fit import (
     fit_again,
@@ -28,9 +27,15 @@ from .fit import (
     fit_record,
     lacks_signal,
     needs_fit,
-    pooled_spread,
     scales_for,
+    stored_coast,
     with_noise_scale,
+)
+from .staleness import check_stored
+
+_TOO_ROUGH = (
+    "is too rough to have the derivatives asked for, so a smoother family is fitted again. To fit once, name "
+    "one, as in fit_covariance(covariance=om.Matern(nu=2.5))."
 )
 
 
@@ -41,7 +46,7 @@ class FittedProblem:
     problem: Problem  #: as it was read
     fit: Fit
     bound: Covariance
-    observed: ObservedVariable  #: with any labels that the fit added
+    observed: ObservedVariable  #: with any labels and mean that the fit added
     process: GaussianProcess
     table: Table  #: as the solver takes it: with the gains, and with its `levels` of noise
     channel_gains: Floats
@@ -57,7 +62,8 @@ class FittedProblem:
     @property
     def result_record(self) -> Fit:
         """The fit as a result keeps it, without a background field."""
-        return replace(self.fit, mean=UNRECORDED) if hasattr(self.fit.mean, "dims") else self.fit
+        fit = replace(self.fit, anchors=None)
+        return replace(fit, mean=UNRECORDED) if hasattr(fit.mean, "dims") else fit
 
     @property
     def noise_varies(self) -> bool:
@@ -92,7 +98,7 @@ class FittedProblem:
         """A model that was fitted to some of a problem's values, made ready to solve for all of them."""
         table = replace(problem.observed.table, at=self.table.at)
         table = with_noise_scale(table, self.observed.frame, self.bound)
-        solved = _for_solver(problem, table, self.channel_gains, self.nugget)
+        solved = for_solver(problem, table, self.channel_gains, self.nugget)
         return replace(self, problem=problem, table=replace(solved, levels=self.table.levels))
 
 
@@ -100,14 +106,14 @@ def fitted_problem(problem: Problem) -> FittedProblem:
     """Take the stored fit or make one, and bind it to the problem's units."""
     observed = problem.observed
     fit = _final_fit(problem)
-    if POSITION in label_names(fit.covariance):
-        observed = with_casts(observed) or observed
+    observed = with_labels(problem, observed, label_names(fit.covariance))
+    observed = with_carried_mean(observed, fit.covariance)
     frame = observed.frame
     bound = frame.assuming(fit.units).bind(fit.covariance)
     kernel = kernel_of(frame, bound)
     scales = scales_for(observed, fit.slices, bound)
     if fit is problem.fit:
-        _check_spread(observed, fit, scales)
+        check_stored(problem.observed, fit, scales)
     growing, held = channel_nuggets(frame, bound, frozenset(fit.slices.noise if fit.slices else ()))
     nugget = growing[:, None, None] * scales + held[:, None, None]
     uniform = nugget + sum(np.diag(error.covariance)[:, None, None] * scales for error in kernel.shared)
@@ -119,15 +125,14 @@ def fitted_problem(problem: Problem) -> FittedProblem:
         0 * relative if _nugget_by_row(problem, bound) else relative, kernel.variance * scales
     )
     table = with_noise_scale(observed.table, frame, bound)
-    table = replace(_for_solver(problem, table, gains, nugget), levels=levels)
+    table = replace(for_solver(problem, table, gains, nugget), levels=levels)
     kernel = kernel.normalised()
     jitter = needed_jitter(table, kernel, frame.variable)
     table = replace(table, levels=replace(levels, nugget=levels.nugget + jitter))
     process = GaussianProcess(
         kernel, replace(observed.basis, channels=kernel.channels), problem.options.tolerance
     )
-    _check_shared(process, table)
-    fit = replace(fit, variable=frame.variable, mean=observed.mean.given)
+    fit = replace(fit, variable=frame.variable, mean=problem.observed.mean.given, coast=stored_coast(problem))
     return FittedProblem(problem, fit, bound, observed, process, table, gains, output_gains, uniform, nugget)
 
 
@@ -137,7 +142,7 @@ def _nugget_by_row(problem: Problem, bound: Covariance) -> bool:
     return scaled or len(problem.members) > 1 or problem.observed.table.shares is not None
 
 
-def _for_solver(problem: Problem, table: Table, gains: Floats, nugget: Floats) -> Table:
+def for_solver(problem: Problem, table: Table, gains: Floats, nugget: Floats) -> Table:
     """A table times the gains of its channels, with a `nugget` that differs by row folded into its errors."""
     if (gains != 1).any():
         gain = gains[table.at.channel, None] if len(gains) > 1 else gains[0]
@@ -164,7 +169,9 @@ def _final_fit(problem: Problem) -> Fit:
         if not reason:
             return fit
         if fit.method != "given":
-            warn(f"The stored fit of {frame.variable!r} {reason}")
+            # A search cannot know what will be asked of it, so a smoother model is no fault of the user's.
+            if reason != _TOO_ROUGH or fit.search is None or not fit.search.trials:
+                warn(f"The stored fit of {frame.variable!r} {reason}")
             return fit_again(problem, fit)
         model = fit.held
     if model is None or needs_fit(model, frame):
@@ -180,14 +187,16 @@ def _mismatch(problem: Problem, fit: Fit) -> str:
             f"is for the axes {listed(fit.axes)}, but {listed(frame.space.axes)} are mapped here, so it is "
             "fitted again. To fit once, pass the target as fit_covariance(grid=...)."
         )
+    if fit.coast is None and frame.coast is not None:
+        return "was made without a coast, so it is fitted again. To fit once, pass coast= to fit_covariance."
     if essence(fit.subject) != essence(problem.description):
         return f"is not of {problem.description}, so it is fitted again."
     signal = (part for part in components(fit.covariance) if not part.is_noise)
-    if lacks_signal(fit.held) and any(smoothness(part) <= frame.order for part in signal):
-        return (
-            "is too rough to have the derivatives asked for, so a smoother family is fitted again. To fit "
-            "once, name one, as in fit_covariance(covariance=om.Matern(nu=2.5))."
-        )
+    rough = (
+        smoothness(part) <= frame.order or (frame.order > 1 and part.scale is not None) for part in signal
+    )
+    if lacks_signal(fit.held) and any(rough):
+        return _TOO_ROUGH
     return ""
 
 
@@ -203,32 +212,3 @@ def _gains(kernel: Kernel, frame: Frame) -> tuple[Floats, Floats]:
         return np.sqrt(kernel.variance / np.where(variances > 1e-99, variances, kernel.variance))
 
     return gain(channels), gain(outputs)
-
-
-def _check_shared(process: GaussianProcess, table: Table) -> None:
-    endless = any(error.reaches and error.decay is None for error in process.kernel.shared)
-    if endless and not process.condition(table).exact:
-        warn(
-            f"With more than {SHARED_DENSE} observations, each tile finds the offsets of om.Noise(by=...) "
-            "from the data around it. The error allows for that, but the map may be further than the "
-            "tolerance from one global solve. Give the noise a length=, or use tolerance=0."
-        )
-
-
-def _check_spread(observed: ObservedVariable, fit: Fit, scales: Floats) -> None:
-    """A part of the data may be quieter than the whole by a good deal, but hardly much livelier."""
-    if not (fit.count and fit.spread) or (
-        observed.mean.given is not fit.mean and hasattr(observed.mean.given, "dims")
-    ):
-        return
-    now = observed.frame.units or fit.units or ""
-    then = fit.units or observed.frame.units or ""
-    ratio = pooled_spread(observed, scales) * (units.factor(now, then) or 1.0) / fit.spread
-    low, high = (0.6, 1.6) if observed.count == fit.count else (0.03 * (observed.count >= 30), 5.0)
-    if not low <= ratio <= high:
-        warn(
-            f"The spread of {observed.frame.variable!r} is {ratio:.3g} times what it was when its "
-            "covariance was fitted, so the stored fit no longer agrees with it and the errors will be "
-            "wrong. Call fit_covariance again or, if only the units changed, set the 'units' attribute.",
-            StaleFitWarning,
-        )

@@ -8,9 +8,11 @@ from scipy.spatial import cKDTree
 
 from ..exceptions import ObjmapError, warn
 from ..kernels.basis import Basis
+from ..kernels.functionals import Functionals
 from ..model.frame import Frame, length_keys
 from ..model.noise import POSITION
-from ..numerics.arrays import Floats, spaced
+from ..numerics.arrays import Floats, shuffled, spaced
+from ..numerics.geometry import longitude_span, wrap
 from ..numerics.neighbours import canonical_order
 from ..solvers.source import Series, Table
 
@@ -18,6 +20,8 @@ from ..solvers.source import Series, Table
 _OBSERVATIONS = 20_000
 _SLICES = 200
 _FEW = 20
+#: Positions whose breadth is under this share of their length are a section.
+_NARROW = 0.05
 
 
 @dataclass(frozen=True)
@@ -118,20 +122,43 @@ class FittingData:
             )
         return cls(frame, basis, table, series, found, float(squares / freedom))
 
-    def of_casts(self, frame: Frame, basis: Basis, table: Table) -> "FittingData":
-        """The same slices, from a table that labels casts.
+    @property
+    def is_areal(self) -> bool:
+        """Whether the positions spread both ways across the horizontal, as those of a section do not."""
+        if len(self.frame.space.horizontal) < 2:
+            return False
+        east, north = max(self.series, key=len).at.position.T[:2]
+        if self.frame.space.sphere:
+            east = wrap(east, longitude_span(east)[0]) * np.cos(np.radians(north.mean()))
+        across, along = np.linalg.eigvalsh(np.cov(east, north))
+        return bool(across > _NARROW**2 * along)
 
-        Vertical structure far outweighs horizontal in such data, so lengths are kept from shrinking to one
-        cast.
-        """
-        chosen = table.marked(np.concatenate([one.slices for one in self.series]))
-        series = list(table.series(chosen))
-        share = 0.1 / np.sqrt(
-            max(len(np.unique(one.at.labels[:, frame.labels.index(POSITION)])) for one in series)
-        )
+    def sampled(self, most: int) -> "FittingData":
+        """At most so many rows of each series, in an order that looks random and depends on them alone."""
+        series = []
+        for one in self.series:
+            order = canonical_order(one.at.position, *one.values.T[:2])
+            series.append(one.take(order[shuffled(len(one))[:most]]))
+        return replace(self, series=series)
+
+    def of_series(self, series: Sequence[Series]) -> "FittingData":
+        """Some of the data, with their own variance."""
+        squares = sum(float(np.square(trend_residuals(self.basis, one)).sum()) for one in series)
+        freedom = sum((len(one) - self.basis.size) * one.values.shape[1] for one in series)
+        return replace(self, series=list(series), variance=squares / max(freedom, 1) or self.variance)
+
+    def relabelled(self, frame: Frame, at: Functionals) -> "FittingData":
+        """The same data, with the labels that `at` gives the rows of the table."""
+        series = [replace(one, at=at[one.rows]) for one in self.series]
+        return replace(self, frame=frame, table=replace(self.table, at=at), series=series)
+
+    def between_casts(self) -> "FittingData":
+        """Vertical structure far outweighs horizontal in casts, so lengths are kept from shrinking to one."""
+        column = self.frame.labels.index(POSITION)
+        share = 0.1 / np.sqrt(max(len(np.unique(one.at.labels[:, column])) for one in self.series))
         flat = ("horizontal", "x", "y")
         found = {k: replace(e, shortest=share * e.span) if k in flat else e for k, e in self.extents.items()}
-        return FittingData(frame, basis, table, series, found, self.variance)
+        return replace(self, extents=found)
 
 
 def trend_residuals(basis: Basis, series: Series) -> Floats:

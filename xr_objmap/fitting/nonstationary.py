@@ -112,7 +112,7 @@ def is_stretched(part: Component, key: Key) -> bool:
     """Whether a local fit varies this number of a bound component: a horizontal length, or the only one."""
     if part.is_noise or key.name != "length":
         return False
-    return key.axis not in ("z", "time") or len(length_axes(part)) == 1
+    return key.axis != "contour" and (key.axis not in ("z", "time") or len(length_axes(part)) == 1)
 
 
 def _stretched(part: Component, factor: float) -> Component:

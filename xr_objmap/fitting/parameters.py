@@ -21,9 +21,9 @@ from ..model.covariance import (
 from ..model.frame import Frame
 from ..model.noise import noise_options
 from ..model.numeric import typical_variances
-from ..model.parameters import ANGLE, ASPECT, NU, VARIANCE, Key
+from ..model.parameters import ANGLE, ASPECT, CONTOUR, NU, VARIANCE, Key
 from ..numerics.arrays import Floats
-from .data import Extent
+from .data import Extent, FittingData
 
 #: The longest length, in spans of the data, and the shortest, in their spacings.
 LONGEST = 20.0
@@ -100,8 +100,18 @@ class FreeParameters:
         for i, part in enumerate(every):
             keys = [key for key in parameters_of(part).unknown if key.name != "variance"]
             earlier = [] if part.is_noise else [one.key for one in free]
-            free += [_free_shape(frame, extents, i, key, earlier.count(key)) for key in keys]
+            free += [
+                _free_following(frame, part, i, key)
+                or _free_shape(frame, extents, i, key, earlier.count(key))
+                for key in keys
+            ]
         return cls(frame, _filled(model, fixed), tuple(free), profiled, frozenset(sized), variance)
+
+    @classmethod
+    def for_data(cls, data: FittingData, model: Covariance) -> "FreeParameters":
+        """Errors that come with the observations do not grow with the signal, so they forbid profiling."""
+        given = any(one.noise.any() for one in data.series)
+        return cls.of(data.frame, model, data.extents, data.variance, profile=not given)
 
     def vector(self, field: str) -> Floats:
         return np.array([getattr(parameter, field) for parameter in self.free], dtype=float)
@@ -173,6 +183,16 @@ def _free_size(part: int, key: Key, rest: float, is_noise: bool) -> FreeParamete
     low, high = np.log(_NOISE if is_noise else _SIGNAL)
     start = np.log(0.1 if is_noise else 1.0)
     return FreeParameter(part, key, 1 / rest, start, low, high, usual=(np.log(1e-4), np.inf))
+
+
+def _free_following(frame: Frame, part: Component, index: int, key: Key) -> FreeParameter | None:
+    """The length across the contours of a followed field, or the stretch along a followed flow."""
+    followed = parameters_of(part).follow
+    if key == CONTOUR:
+        return FreeParameter(index, key, frame.contour_spread(part), 0.0, np.log(1e-2), np.log(1e3))
+    if key == ASPECT and followed is not None and followed.is_flow:
+        return FreeParameter(index, key, 1.0, np.log(3.0), 0.0, np.log(_ASPECT))
+    return None
 
 
 def _free_shape(

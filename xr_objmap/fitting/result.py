@@ -8,6 +8,7 @@ from ..exceptions import listed, warn
 from ..model.covariance import Covariance, components, value_of
 from ..model.noise import is_nugget
 from ..model.numeric import channel_nuggets, kernel_of
+from ..model.parameters import ASPECT, CONTOUR
 from ..numerics.arrays import Bools, Floats
 from ..solvers.resources import one_blas_thread
 from .data import FittingData
@@ -30,8 +31,10 @@ class FitResult:
     def x(self) -> Floats:
         return self.minimum.x
 
-    def report(self, data: FittingData) -> None:
-        _report(data, self.parameters, self.minimum, self.silent)
+    def report(self, data: FittingData, bounds: bool = True) -> None:
+        """Warn of a lack of signal and, with `bounds`, of parameters that the data left open."""
+        if bounds or self.silent:
+            _report(data, self.parameters, self.minimum, self.silent)
 
 
 def slice_variances(
@@ -74,14 +77,18 @@ def _report(data: FittingData, parameters: FreeParameters, minimum: Minimum, sil
         return
     every = list(components(parameters.at(minimum.x)))
     longest = [
-        u.key.name == "length" and x > u.high - np.log(LONGEST / 4)
+        u.key.name == "length" and u.key != CONTOUR and x > u.high - np.log(LONGEST / 4)
         for u, x in zip(parameters.free, minimum.x, strict=True)
     ]
     for parameter, x, too_long, std in zip(parameters.free, minimum.x, longest, minimum.std, strict=True):
         kind, axis, _ = parameter.key
         low = x <= parameter.low + 1e-6
         high = x >= parameter.high - 1e-6
-        if kind == "length":
+        if parameter.key == CONTOUR or (parameter.key == ASPECT and low and not parameter.low):
+            if not low or parameter.key == ASPECT:
+                continue  # the data need not follow what they are offered
+            warn(f"The contour length of {name} ended on its lower bound. Give it, or follow another field.")
+        elif kind == "length":
             length = value_of(every[parameter.part], parameter.key)
             value = f"{length:.3g} {frame.length_units(axis) or ''}".strip()
             start = f"The {axis} length of {name}, {value},"

@@ -21,21 +21,23 @@ from .result import FitResult
 _ROUGH = 10
 _CHOICE = 32
 _FINE = 160
+#: The blocks times the parameters of the last search for an automatic model.
+_EFFORT = 360
 #: A rougher family is kept unless a smoother one lowers the deviance by more than this.
 _MARGIN = 4.0
 
 
 def fit_likelihood(data: FittingData, models: Sequence[Covariance], say: Callable[[str], None]) -> FitResult:
     """The best of some bound models, which differ only in their family and run from rough to smooth."""
-    options = [FreeParameters.of(data.frame, model, data.extents, data.variance) for model in models]
+    options = [FreeParameters.for_data(data, model) for model in models]
     with thread_pool() as pool:
         parameters = options[len(options) // 3]
         x = parameters.vector("start")
         say("searching for the lengths")
         for _ in range(2 if len(data.frame.space.axes) > 2 else 1):
-            x = _scan(Objective.of(data, parameters, x, _ROUGH, pool), parameters, x)
+            x = scan(Objective.of(data, parameters, x, _ROUGH, pool), parameters, x)
         objective = Objective.of(data, parameters, x, _ROUGH, pool)
-        x = _turn(objective, parameters, _search(objective, parameters, x, 0.5)).x
+        x = _turn(objective, parameters, descend(objective, parameters, x, 0.5)).x
         if len(options) > 1:
             parameters, x = _choose(Objective.of(data, parameters, x, _CHOICE, pool), options, x, say)
         say("refining")
@@ -53,7 +55,7 @@ def _choose(
         say(f"trying {type(next(components(options[index].model))).__name__}")
         start = minima[neighbour].x if neighbour in minima else x
         start = _translated(objective.data, options[neighbour], options[index], start)
-        minima[index] = _search(objective, options[index], start, 0.3)
+        minima[index] = descend(objective, options[index], start, 0.3)
         return minima[index].deviance
 
     deviance(first, first)
@@ -70,26 +72,35 @@ def _choose(
 def is_needed(data: FittingData, models: Sequence[Covariance]) -> bool:
     """Whether the last term of some bound models explains clearly more than the others do alone."""
     model = models[len(models) // 3]
-    frame = data.frame
     minima = []
-    options = [
-        FreeParameters.of(frame, m, data.extents, data.variance)
-        for m in (model, sum_of(list(model.terms[:-1])))
-    ]
+    options = [FreeParameters.for_data(data, m) for m in (model, sum_of(list(model.terms[:-1])))]
     with thread_pool() as pool:
         objective = Objective.of(data, options[0], options[0].vector("start"), _ROUGH, pool)
         for parameters in options:
             minima.append(
-                _search(objective, parameters, _scan(objective, parameters, parameters.vector("start")), 1.0)
+                descend(objective, parameters, scan(objective, parameters, parameters.vector("start")), 1.0)
             )
     return minima[0].deviance < minima[1].deviance - 3 * _MARGIN
 
 
 def refine(data: FittingData, model: Covariance, earlier: FitResult) -> FitResult:
     """Fit a bound model that has the same unknowns as an earlier one, starting where that ended."""
-    parameters = FreeParameters.of(data.frame, model, data.extents, data.variance)
+    parameters = FreeParameters.for_data(data, model)
     with thread_pool() as pool:
         return _finish(data, parameters, earlier.x, earlier.choice, pool)
+
+
+def refit(data: FittingData, earlier: FitResult) -> FitResult:
+    """Fit the same parameters to the same observations on another scale."""
+    with thread_pool() as pool:
+        return polish(data, earlier.parameters, earlier.x, pool)
+
+
+def polish(data: FittingData, parameters: FreeParameters, x: Floats, pool: Executor) -> FitResult:
+    """The last search for a model that was chosen. One with many parameters gets fewer blocks."""
+    objective = Objective.of(data, parameters, x, min(_FINE, _EFFORT // max(len(x), 1)), pool)
+    size = sum(len(design.rows) for design in objective.designs)
+    return _result(objective, parameters, descend(objective, parameters, x, max(0.1, size / 2000), most=4), 0)
 
 
 def _finish(
@@ -97,22 +108,28 @@ def _finish(
 ) -> FitResult:
     objective = Objective.of(data, parameters, x, _FINE, pool)
     size = sum(len(design.rows) for design in objective.designs)
-    minimum = _search(objective, parameters, x, 0.002 if size < 2000 else size / 20_000)
-    return FitResult(
-        parameters, minimum, objective.noise_deviance() - minimum.deviance < 2.0 + 2.0 * len(x), choice
-    )
+    minimum = descend(objective, parameters, x, 0.002 if size < 2000 else size / 20_000)
+    return _result(objective, parameters, minimum, choice)
 
 
-def _search(objective: Objective, parameters: FreeParameters, x: Floats, enough: float) -> Minimum:
+def _result(objective: Objective, parameters: FreeParameters, minimum: Minimum, choice: int) -> FitResult:
+    silent = objective.noise_deviance() - minimum.deviance < 2.0 + 2.0 * len(minimum.x)
+    return FitResult(parameters, minimum, silent, choice)
+
+
+def descend(
+    objective: Objective, parameters: FreeParameters, x: Floats, enough: float, most: int = 40
+) -> Minimum:
+    """The minimum near `x`, in no more than `most` steps."""
     # Ample data are searched last, from nearby. If a few steps do not settle them the model is not exact
     # anyway, and what is left to gain is within its misfit.
-    steps = int(np.clip(800 // sum(len(design.blocks) for design in objective.designs), 5, 40))
+    steps = int(np.clip(800 // sum(len(design.blocks) for design in objective.designs), 5, most))
     low = parameters.vector("low")
     high = parameters.vector("high")
     return minimise(partial(objective, parameters), x, low, high, enough, steps)
 
 
-def _scan(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats:
+def scan(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats:
     """Try the whole range of each length and speed in turn, as the deviance is flat far from its minimum."""
     for i, parameter in enumerate(parameters.free):
         name = parameter.key.name
@@ -136,7 +153,7 @@ def _turn(objective: Objective, parameters: FreeParameters, found: Minimum) -> M
     others = (
         [found.x + step * turned for step in ((1, 2, 3) if held_lengths else (1,))] if turned.any() else []
     )
-    return min([found, *(_search(objective, parameters, x, 0.5) for x in others)], key=lambda m: m.deviance)
+    return min([found, *(descend(objective, parameters, x, 0.5) for x in others)], key=lambda m: m.deviance)
 
 
 def _translated(data: FittingData, source: FreeParameters, other: FreeParameters, x: Floats) -> Floats:

@@ -151,7 +151,9 @@ def cells_of(lag: Floats, edges: Floats) -> Ints:
 def fit_binned(data: FittingData, models: Sequence[Covariance]) -> FitResult:
     """Fit the signal to the bins, weighted by count. The noise is what is left of the data's variance."""
     frame = data.frame
-    if not frame.pointwise or any(parameters_of(part).fields for part in components(models[0])):
+    if not frame.pointwise or any(
+        one.fields or one.follow for one in map(parameters_of, components(models[0]))
+    ):
         raise ObjmapError(
             "Bins of lag describe one variable with independent noise and a covariance that is the same "
             "everywhere. Use method='likelihood'."

@@ -11,9 +11,12 @@ import numpy as np
 import xarray as xr
 
 from ..cf.missing import screened_field
+from ..fitting.record import Coverage, SearchRecord, Trial
 from ..model import units
 from ..model.amount import Amount
-from ..model.covariance import Covariance
+from ..model.chosen import about, carried_mean
+from ..model.covariance import Covariance, components, parameters_of
+from ..model.noise import POSITION, is_shared, label_key
 from ..model.subjects import Coupled, Description
 from ..model.trend import Trend, axis_names
 from .model import (
@@ -42,6 +45,8 @@ _FIRST_SUBJECT = (
 _FIRST_TREND = ("degree", "harmonics", "period", "covariates", "axes")
 #: The mean of a result's record, in place of a background that is too large to repeat.
 UNRECORDED = "background"
+#: `local=`: one horizontal length, or one for each of "horizontal" and "z".
+Window = Amount | Mapping[str, Amount]
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class Fit:
     axes: tuple[str, ...]
     sphere: bool
     held: Covariance | None  #: the model that was asked for, with its unknowns; None to choose one
-    mean: Any  #: as `MeanModel.given`
+    mean: Any  #: as `MeanModel.given`. One that was chosen is carried by the covariance
     units: str | None
     count: int
     spread: float  #: the standard deviation of the data within their slices, at a scale of one
@@ -70,8 +75,25 @@ class Fit:
     coords: Mapping[str, Hashable | None] = field(default_factory=dict)
     slices: SliceScales | None = None
     subject: Description | None = None  #: what was fitted, if the variable's name does not say it all
-    local: Amount | None = None  #: the scale over which the parameters were let vary
+    local: Window | None = None  #: the scale over which the parameters were let vary
     coast: Any = None  #: a DataArray, or True for the global shoreline
+    search: SearchRecord | None = None  #: of an automatic fit, unless it was the quick one
+    anchors: Mapping[int, float] | None = None  #: a few of the values; None in a result, which has others
+    assumed_units: Mapping[str, str] = field(default_factory=dict)  #: of the axes that had none
+
+    @property
+    def is_elaborate(self) -> bool:
+        """Whether a search chose more than one isotropic, stationary term about the default mean."""
+        if self.search is None:
+            return False
+        parts = list(components(self.covariance))
+        signal = [parameters_of(part) for part in parts if not part.is_noise]
+        return (
+            carried_mean(self.covariance) is not None
+            or len(signal) > 1
+            or bool(signal[0].fields or signal[0].named("aspect") or signal[0].named("velocity"))
+            or any(is_shared(part) and label_key(part) in ((), POSITION) for part in parts)
+        )
 
 
 def coordinate_name(variable: Hashable) -> str:
@@ -82,6 +104,7 @@ def coordinate_name(variable: Hashable) -> str:
 def store_fit(fit: Fit) -> xr.Variable:
     """The coordinate that holds a fit. Its value is always zero, so that fitted Datasets can be combined."""
     slices = fit.slices
+    chosen = carried_mean(fit.covariance) if fit.mean is None else None
     data = {
         "variable": fit.variable,
         "axes": fit.axes,
@@ -95,11 +118,20 @@ def store_fit(fit: Fit) -> xr.Variable:
         "coords": fit.coords,
         "covariance": covariance_to_data(fit.covariance),
         "held": fit.held and covariance_to_data(fit.held),
-        "mean": _mean_to_data(fit.mean),
+        "mean": _mean_to_data(fit.mean if chosen is None else chosen),
         "slices": slices and {"names": slices.names, "scales": slices.scales, "noise": slices.noise},
         "subject": fit.subject and description_to_data(fit.subject),
-        "local": amount_to_data(fit.local),
+        "local": None if isinstance(fit.local, Mapping) else amount_to_data(fit.local),
     }
+    additions = {
+        "windows": isinstance(fit.local, Mapping) and {k: amount_to_data(v) for k, v in fit.local.items()},
+        "mean_is_chosen": chosen is not None,
+        "search": fit.search and _search_to_data(fit.search),
+        "assumed_units": fit.assumed_units,
+    }
+    data |= {key: value for key, value in additions.items() if value}
+    if fit.anchors is not None:
+        data["anchors"] = list(fit.anchors.items())
     if fit.coast is not None:
         data["coast"] = fit.coast if fit.coast is True else field_to_data(fit.coast)
     attrs = {
@@ -174,13 +206,20 @@ def _from_data(data: Any) -> Fit:
         if not all(0 < scale < np.inf for scale in scales.values()):
             raise ValueError("a slice's variance is not positive")
         slices = SliceScales(tuple(map(str, slices["names"])), scales, tuple(map(int, slices["noise"])))
+    mean = _mean_from_data(data["mean"])
+    chosen = mean if data.get("mean_is_chosen") and isinstance(mean, Trend) else None
+    held = data["held"] and covariance_from_data(data["held"])
+    windows = {
+        str(key): Amount.of(amount_from_data(v), "A window") for key, v in data.get("windows", {}).items()
+    }
+    anchors = data.get("anchors")
     return Fit(
         variable=str(data["variable"]),
-        covariance=covariance_from_data(data["covariance"]),
+        covariance=about(covariance_from_data(data["covariance"]), chosen),
         axes=axis_names(data["axes"]),
         sphere=bool(data["sphere"]),
-        held=data["held"] and covariance_from_data(data["held"]),
-        mean=_mean_from_data(data["mean"]),
+        held=held if held is None or "search" in data else about(held, chosen),
+        mean=mean if chosen is None else None,
         units=data["units"] and str(data["units"]),
         count=int(data["count"]),
         spread=float(data["spread"]),
@@ -190,8 +229,33 @@ def _from_data(data: Any) -> Fit:
         coords=dict(data["coords"]),
         slices=slices,
         subject=data["subject"] and description_from_data(data["subject"]),
-        local=amount_from_data(data["local"]),
+        local=windows or amount_from_data(data["local"]),
+        search=_search_from_data(data["search"]) if "search" in data else None,
+        anchors=None if anchors is None else {int(key): float(value) for key, value in anchors},
+        assumed_units={str(axis): str(unit) for axis, unit in data.get("assumed_units", {}).items()},
         coast=coast if coast is None or coast is True else field_from_data(coast),
+    )
+
+
+def _search_to_data(record: SearchRecord) -> Any:
+    return {
+        "groups": record.groups,
+        "trials": [[one.step, one.crps and float(f"{one.crps:.4g}"), one.kept] for one in record.trials],
+        "coverage": [[one.where, one.count, one.rms_z, one.within_95] for one in record.coverage],
+        "distrusted": record.distrusted,
+        "calibration": record.calibration,
+    }
+
+
+def _search_from_data(data: Any) -> SearchRecord:
+    return SearchRecord(
+        str(data["groups"]),
+        tuple(Trial(str(step), crps and float(crps), bool(kept)) for step, crps, kept in data["trials"]),
+        tuple(
+            Coverage(str(where), int(n), float(z), float(share)) for where, n, z, share in data["coverage"]
+        ),
+        int(data["distrusted"]),
+        float(data["calibration"]),
     )
 
 

@@ -1,6 +1,7 @@
 """Figures that check a model: its variogram, its vertical modes and its validation."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from ..data.options import Options
 from ..data.problem import read_problem
 from ..data.selection import only_one, select_variables
 from ..exceptions import ObjmapError, listed
-from ..model.covariance import sum_of
+from ..model.covariance import Covariance, components, length_axes, sum_of, value_of
+from ..model.frame import Frame
 from ..model.numeric import kernel_of
+from ..model.parameters import ASPECT
 from ..numerics.arrays import Floats, Ints, spaced
 from ..numerics.geometry import longitude_span, wrap
 from ..profiles.modes import vertical_modes
@@ -32,18 +35,14 @@ _DOTS = {"linewidths": 0, "rasterized": True}
 
 def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> "Figure":
     problem = read_problem(ds, only_one(select_variables(ds, var, options), "plot.covariance"), options)
-    table = variogram_table(problem, bins, along)
     fitted = fitted_problem(problem)
-    model = fitted.bound
+    about = replace(problem.observed, mean=fitted.observed.mean, basis=fitted.observed.basis)
+    table = variogram_table(replace(problem, observed=about), bins, along)
     frame = problem.observed.frame
     key = table.attrs["along"]
-    # Lags are laid along one axis of a plane.
-    kernel = kernel_of(frame.for_lags(), sum_of([term for term in model.terms if not term.is_noise]))
-    points = np.zeros((200, len(frame.space.axes)))
-    points[:, frame.space.axes.index(frame.spanned(key)[0])] = lags = np.linspace(
-        0, table["lag_upper"].max().item(), 200
-    )
-    curve = kernel(kernel.embed(points), kernel.embed(points[:1]))[:, 0]
+    signal = sum_of([term for term in fitted.bound.terms if not term.is_noise])
+    lags = np.linspace(0, table["lag_upper"].max().item(), 200)
+    curve = _curve(frame, signal, key, lags)
     noise = float(fitted.uniform[0].mean())
 
     figure, (axes,) = subplots(1, 1, (6.4, 4.2))
@@ -53,10 +52,16 @@ def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along
     axes.scatter(
         table["lag"], covariance, s=10 + 40 * count / max(count.max(), 1), color="0.25", label="binned pairs"
     )
-    families = " + ".join(
-        " * ".join(type(p).__name__ for p in t.factors) for t in model.terms if not t.is_noise
-    )
-    axes.plot(lags, curve, label=families)
+    axes.plot(lags, curve, label=" + ".join(map(_families, signal.terms)))
+    for number, term in enumerate(signal.terms if len(signal.terms) > 1 else (), start=1):
+        axes.plot(
+            lags, _curve(frame, term, key, lags), "--", linewidth=1, label=f"term {number}: {_families(term)}"
+        )
+    if key == "horizontal" and _is_directional(signal):
+        first = np.degrees(kernel_of(frame.for_lags(), signal).correlations[0].metric.angle)
+        for angle, style in ((first, ":"), (first + 90, "-.")):
+            one = _curve(frame, signal, key, lags, [angle])
+            axes.plot(lags, one, style, color="C0", linewidth=1, label=f"{angle:.0f}° from the x axis")
     axes.plot(
         [0, 0], [curve[0], curve[0] + noise], "_-", color="C3", linewidth=3, label=f"noise, {noise:.3g}"
     )
@@ -65,6 +70,27 @@ def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along
     axes.set_title(frame.variable)
     axes.legend()
     return figure
+
+
+def _families(term: Covariance) -> str:
+    return " * ".join(type(part).__name__ for part in term.factors)
+
+
+def _is_directional(model: Covariance) -> bool:
+    return any(value_of(part, ASPECT) or "y" in length_axes(part) for part in components(model))
+
+
+def _curve(frame: Frame, model: Covariance, key: str, lags: Floats, angles: Sequence[float] = ()) -> Floats:
+    """The typical covariance at some lags on a plane. Horizontal ones are averaged over some directions."""
+    kernel = kernel_of(frame.for_lags(), model)
+    spanned = [frame.space.axes.index(axis) for axis in frame.spanned(key)]
+    usual = np.arange(0.0, 180.0, 10.0) if len(spanned) > 1 and _is_directional(model) else [0.0]
+    curves = []
+    for angle in np.radians(angles or usual):
+        points = np.zeros((len(lags), len(frame.space.axes)))
+        points[:, spanned] = lags[:, None] * [np.cos(angle), np.sin(angle)][: len(spanned)]
+        curves.append(kernel(kernel.embed(points), kernel.embed(points[:1]))[:, 0])
+    return np.mean(curves, axis=0)  # type: ignore[no-any-return]
 
 
 def plot_modes(ds: xr.Dataset, var: Any = None) -> "Figure":

@@ -1,41 +1,50 @@
 """`fit_covariance`, and `covariance`, which reads what it stored."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from ..analysis.fit import fit_model, pooled_spread
+from ..analysis.censoring import fit_censored
+from ..analysis.fit import fit_model
 from ..analysis.robust import heavy_parts, screen_outliers
+from ..analysis.staleness import anchors_of, pooled_spread
 from ..data.options import Options, check_target
-from ..data.problem import read_problem
+from ..data.problem import Problem, read_problem
 from ..data.rows import without_values
 from ..data.selection import for_each_variable, select_variables
 from ..exceptions import ObjmapError, listed
-from ..formats.fit import Fit, fit_coordinates, fitted_names, load_fit
+from ..formats.fit import Fit, Window, fit_coordinates, fitted_names, load_fit
 from ..model.amount import Amount
+from ..model.chosen import carried_mean
 from ..model.covariance import Covariance, led_by
 
 
 def fit_covariance(
-    ds: xr.Dataset, var: Any, options: Options, grid: Any, method: str, local: Any, progress: bool
+    ds: xr.Dataset, var: Any, options: Options, grid: Any, method: str, local: Any, search: str
 ) -> xr.Dataset:
     if method not in ("likelihood", "binned"):
         raise ObjmapError(f"method must be 'likelihood' or 'binned', not {method!r}.")
+    if search not in ("full", "quick"):
+        raise ObjmapError(f"search must be 'full' or 'quick', not {search!r}.")
     if local is not None and method == "binned":
         raise ObjmapError("local= needs method='likelihood'.")
     if grid is not None:
         check_target(grid, "fit_covariance")
-    window = None if local is None else Amount.of(local, "local")
+    window = _window(local)
 
     def one(name: Any) -> Fit:
         problem = read_problem(ds, name, options, grid, fresh=True)
+        return replace(fit_censored(problem, fitted), anchors=anchors_of(problem.observed))
+
+    def fitted(problem: Problem) -> Fit:
         if not heavy_parts(problem.model):
-            return fit_model(problem, problem.model, method, progress, window)
+            return fit_model(problem, problem.model, method, search, window)
         # The likelihood is a normal one, so under heavy tails it is kept from the outliers.
         observed = problem.observed
         clean = without_values(problem.observed, screen_outliers(problem)[0])
-        fit = fit_model(replace(problem, observed=clean), problem.model, method, progress, window)
+        fit = fit_model(replace(problem, observed=clean), problem.model, method, search, window)
         return replace(
             fit,
             count=observed.count,
@@ -48,7 +57,23 @@ def fit_covariance(
     )
 
 
+def _window(local: Any) -> Window | None:
+    if not isinstance(local, Mapping):
+        return None if local is None else Amount.of(local, "local")
+    if not local or set(local) - {"horizontal", "z"}:
+        raise ObjmapError(f"The keys of local= must be among 'horizontal', 'z', not {listed(local)}.")
+    return {key: Amount.of(value, "local") for key, value in local.items()}
+
+
 def stored_covariance(ds: xr.Dataset, var: Any) -> Covariance:
+    fit = named_fit(ds, var)
+    if var is None or carried_mean(fit.covariance) is not None:
+        return fit.covariance
+    return led_by(fit.covariance, str(getattr(var, "name", var)))
+
+
+def named_fit(ds: xr.Dataset, var: Any) -> Fit:
+    """The fit of a variable or, if none is named, the only one."""
     names = fitted_names(ds)
     var = getattr(var, "name", var)
     present = [name for name in names if name in ds.variables] or names
@@ -62,4 +87,4 @@ def stored_covariance(ds: xr.Dataset, var: Any) -> Covariance:
             f"No fit is stored{'' if var is None else f' for {var!r}'}. Call fit_covariance first, and use "
             f"the Dataset that it returns. There are fits for: {listed(names)}."
         )
-    return fit.covariance if var is None else led_by(fit.covariance, str(var))
+    return fit

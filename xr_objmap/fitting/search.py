@@ -1,0 +1,416 @@
+"""The automatic model: built up a step at a time, fitted by likelihood and judged on left-out groups.
+
+The likelihood is ruled by the closest pairs, while a map is judged in the gaps. So a step is kept only if the
+likelihood calls for it and groups that are left out whole do not speak against it.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..kernels.basis import Basis
+from ..model.covariance import Component, Covariance, components, parameters_of
+from ..model.parameters import ANGLE, ASPECT, VARIANCE, Key
+from ..model.trend import Trend
+from ..numerics.arrays import Floats
+from .candidates import Role, Start, Structure, knee, usable_families
+from .data import FittingData
+from .fisher_scoring import Score, minimise
+from .holdout import Holdout, Misses, trend_evidence
+from .parameters import FreeParameters
+from .record import Trial
+from .reml import Objective
+from .scales import (
+    AxisLabels,
+    Cells,
+    by_depth,
+    depth_nodes,
+    divided,
+    lattice,
+    scale_at,
+    spread_by_depth,
+    times,
+)
+from .selection import scan
+
+#: Blocks of the likelihood by which candidates are fitted and compared.
+_BLOCKS = 12
+#: A step must lower the deviance by this much, and by so much more for each parameter that it adds. Chance
+#: does that about once in a hundred times.
+_MARGIN = 4.0
+_PER_PARAMETER = 2.5
+#: With this much more again, the left-out groups need only not disagree.
+_CLEAR = 6.0
+#: A fit of a candidate stops when a step gains less deviance than this.
+_ENOUGH = 1.0
+#: The observations that each parameter needs before it is tried.
+_SUPPORT = 15
+
+#: A mean to try, in words, and what it makes of the mean so far. None says that it does not apply.
+MeanStep = tuple[str, Callable[[Trend | None], tuple[Trend, Basis] | None]]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a search may try."""
+
+    noise: Covariance  #: bound: what the user holds, and the nugget
+    means: Sequence[MeanStep]
+    labels: AxisLabels
+    casts: bool
+    crossing: float  #: as in `Structure`; zero if there are no passes
+    scales: bool
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The data about one mean and over one scale, in which deviances can be compared."""
+
+    plain: FittingData
+    mean: Trend | None = None
+    scale: xr.DataArray | None = None
+
+    @cached_property
+    def data(self) -> FittingData:
+        return divided(self.plain, self.scale)
+
+    @cached_property
+    def row_scales(self) -> list[Floats]:
+        return [scale_at(self.plain.frame, self.scale, one.at.position) for one in self.plain.series]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    setting: Setting
+    structure: Structure
+    parameters: FreeParameters
+    objective: Objective
+    x: Floats
+    deviance: float
+
+    @property
+    def model(self) -> Covariance:
+        return self.parameters.at(self.x)
+
+    @property
+    def start(self) -> Start:
+        return self.structure.named(self.parameters, self.x)
+
+    def improved(self, steps: int, held: Collection[Any] = ()) -> "Candidate":
+        """After some steps of Fisher scoring, with the `held` entries of `start` left as they are."""
+        moved = np.array([name not in held for name in self.start], dtype=bool)
+
+        def whole(part: Floats) -> Floats:
+            x = self.x.copy()
+            x[moved] = part
+            return x
+
+        def evaluate(points: list[Floats]) -> Iterator[Score]:
+            return self.objective(self.parameters, list(map(whole, points)))
+
+        low = self.parameters.vector("low")[moved]
+        high = self.parameters.vector("high")[moved]
+        found = minimise(evaluate, self.x[moved], low, high, _ENOUGH, steps)
+        return replace(self, x=whole(found.x), deviance=found.deviance)
+
+
+@dataclass
+class Search:
+    """`best` is the model so far, and each method tries one kind of step from it."""
+
+    scope: Scope
+    pool: Executor
+    say: Callable[[str], None]
+    best: Candidate = field(init=False)
+    misses: Misses = field(init=False)
+    holdout: Holdout = field(init=False)
+    trials: list[Trial] = field(default_factory=list)
+
+    def run(self, data: FittingData) -> None:
+        self._begin(data)
+        self._means()
+        self._depth_scale()
+        self._shared_errors()
+        self._families()
+        plain = self.best.structure
+        self._anisotropy()
+        self._steady_term()
+        self._second_scale()
+        self._travel()
+        if self.best.structure.roles != plain.roles:
+            self._families(most=1)
+        self._regional_scale()
+
+    def score(self, candidate: Candidate) -> Misses:
+        return self.holdout.misses(candidate.setting.data, candidate.model, candidate.setting.row_scales)
+
+    def _begin(self, data: FittingData) -> None:
+        self.say("searching for the lengths")
+        structure = Structure({Role.MAIN: usable_families(data.frame.order)[0]})
+        setting = Setting(data)
+        parameters = self._parameters(setting, structure)
+        x = parameters.vector("start")
+        for _ in range(2 if len(data.frame.space.axes) > 2 else 1):
+            x = scan(Objective.of(data, parameters, x, _BLOCKS // 2, self.pool), parameters, x)
+        self.best = self._placed(setting, structure, [structure.named(parameters, x)]).improved(8)
+        self.holdout = Holdout.of(data, self.best.model)
+        self.misses = self.score(self.best)
+        name = type(structure.families[Role.MAIN]).__name__
+        self.trials.append(Trial(f"one {name} term", float(self.misses.crps.mean()), True))
+
+    def _parameters(self, setting: Setting, structure: Structure) -> FreeParameters:
+        data = setting.data
+        model = structure.model(data.frame, self.scope.noise)
+        return FreeParameters.for_data(data, model)
+
+    def _placed(
+        self, setting: Setting, structure: Structure, starts: Sequence[Start], like: Objective | None = None
+    ) -> Candidate:
+        """At the best of some starts, and on the blocks of another fit if one is given."""
+        parameters = self._parameters(setting, structure)
+        points = [structure.vector(parameters, start) for start in starts]
+        objective = like or Objective.of(setting.data, parameters, points[0], _BLOCKS, self.pool)
+        deviances = [score.deviance for score in objective(parameters, points)]
+        x = points[int(np.argmin(deviances))]
+        return Candidate(setting, structure, parameters, objective, x, min(deviances))
+
+    def _judge(self, step: str, candidate: Candidate, evidence: float, doubt: float = 0.0) -> bool:
+        """Keep a candidate if it earns that. `evidence` is its gain in deviance beyond what chance gives.
+
+        With clear evidence, it may do worse on the left-out groups by `doubt` standard errors.
+        """
+        if evidence <= 0:
+            self.trials.append(Trial(step, None, False))
+            return False
+        misses = self.score(candidate)
+        gain, error = misses.gain_over(self.misses)
+        kept = gain > (-doubt if evidence > _CLEAR else 1.0) * error
+        self.trials.append(Trial(step, float(misses.crps.mean()), kept))
+        if kept:
+            self.best = candidate
+            self.misses = misses
+        return kept
+
+    def _try(
+        self,
+        step: str,
+        structure: Structure,
+        changes: Sequence[Start],
+        doubt: float = 0.0,
+        glance: bool = False,
+    ) -> Candidate | None:
+        """Fit another covariance in the same setting, from the best one with each of some changes.
+
+        With `glance`, it must first show promise with the parameters that it had before held.
+        """
+        best = self.best
+        count = len(self._parameters(best.setting, structure).free)
+        if sum(one.values.size for one in best.setting.data.series) < _SUPPORT * count:
+            return None
+        self.say(f"trying {step}")
+        starts = [{**best.start, **change} for change in changes]
+        candidate = self._placed(best.setting, structure, starts, best.objective)
+        chance = _MARGIN + _PER_PARAMETER * (count - len(best.x))
+        # Most steps are not worth taking, which a glance at the parameters that they change will show.
+        unchanged = {name for name, x in candidate.start.items() if x == best.start.get(name)}
+        candidate = candidate.improved(2, unchanged if glance else ())
+        if best.deviance - candidate.deviance > chance / 3:
+            candidate = candidate.improved(4)
+        self._judge(step, candidate, best.deviance - candidate.deviance - chance, doubt)
+        return candidate
+
+    def _means(self) -> None:
+        for step, change in self.scope.means:
+            best = self.best
+            found = change(best.setting.mean)
+            if found is None:
+                continue
+            mean, basis = found
+            data = best.setting.plain
+            added = abs(basis.size - data.basis.size) * sum(one.values.shape[1] for one in data.series)
+            # A covariance fitted without a trend has absorbed it, and one fitted with it flatters it.
+            before = trend_evidence(data, best.model, data.basis, basis)
+            if before < added + 1:
+                self.trials.append(Trial(step, None, False))
+                continue
+            self.say(f"trying {step}")
+            setting = Setting(replace(data, basis=basis), mean)
+            starts = [best.start, *self._stretched(Role.MAIN, Role.MAIN, (-1.0,))]
+            starts = [{**best.start, **start} for start in starts]
+            candidate = self._placed(setting, best.structure, starts).improved(4)
+            after = trend_evidence(data, candidate.model, data.basis, basis)
+            evidence = np.sqrt(before * max(after, 0.0)) - _MARGIN - added - 3 * np.sqrt(added)
+            self._judge(step, candidate, float(evidence))
+
+    def _stretched(self, source: Role, role: Role, logs: Sequence[float]) -> Iterator[Start]:
+        """The shape of one term given to another, with its lengths times each of some exponentials."""
+        own = {key: x for (owner, key), x in self.best.start.items() if owner is source and key != VARIANCE}
+        for log in logs:
+            yield {(role, key): x + log * (key.name == "length") for key, x in own.items()}
+
+    def _families(self, most: int = 3) -> None:
+        """Walk to smoother families for as long as the likelihood grows."""
+        families = usable_families(self.best.setting.plain.frame.order)
+        deviance = self.best.deviance
+        for family in families[families.index(self.best.structure.families[Role.MAIN]) + 1 :][:most]:
+            structure = self.best.structure
+            (start,) = self._stretched(
+                Role.MAIN, Role.MAIN, [np.log(knee(structure.families[Role.MAIN]) / knee(family))]
+            )
+            shorter = {name: x - 0.7 * (name[1].name == "length") for name, x in start.items()}
+            # From next to no noise there is no slope by which a smoother family could find its own.
+            noisy = {
+                name: max(x, np.log(3e-3))
+                for name, x in self.best.start.items()
+                if isinstance(name[0], int) and name[1] == VARIANCE
+            }
+            noisier = {name: x + 1.5 for name, x in noisy.items()}
+            changes = [{**one, **other} for one in (start, shorter) for other in (noisy, noisier)]
+            step = f"{_family_name(family)} in place of {_family_name(structure.families[Role.MAIN])}"
+            candidate = self._try(step, structure.with_family(Role.MAIN, family), changes, doubt=1.0)
+            if candidate is None or candidate.deviance > deviance:
+                return
+            deviance = candidate.deviance
+
+    def _shared_errors(self) -> None:
+        if self.scope.casts:
+            changes = [
+                {**shape, (Role.CAST, VARIANCE): size, (Role.CAST, Key("length", "z")): self._depth_length()}
+                for shape in self._reshaped("horizontal", (0.0, 1.5, 3.0))
+                for size in (-3.0, -1.0)
+            ]
+            self._try(Role.CAST.value, replace(self.best.structure, casts=True), changes, doubt=1.0)
+        if self.scope.crossing:
+            length = Key("length", "horizontal")
+            changes = [
+                {
+                    **shape,
+                    (Role.PASS, VARIANCE): size,
+                    (Role.PASS, length): self.best.start[Role.MAIN, length],
+                }
+                for shape in self._reshaped("time", (0.0, 1.5))
+                for size in (-3.0, -1.5)
+            ]
+            structure = replace(self.best.structure, crossing=self.scope.crossing)
+            self._try(Role.PASS.value, structure, changes, doubt=1.0)
+
+    def _depth_length(self) -> float:
+        return self.best.start.get((Role.MAIN, Key("length", "z")), 0.0)
+
+    def _reshaped(self, axis: str, logs: Sequence[float]) -> list[Start]:
+        """The main term with one length times each of some exponentials."""
+        name = (Role.MAIN, Key("length", axis))
+        return [{name: self.best.start[name] + log} for log in logs] if name in self.best.start else [{}]
+
+    def _add_term(self, role: Role, family: Component, logs: Sequence[float]) -> None:
+        structure = self.best.structure
+        shift = np.log(knee(structure.families[Role.MAIN]) / knee(family))
+        structure = structure.with_family(role, family)
+        if structure.turned and not structure.inherited:
+            main = parameters_of(next(components(self.best.model))).numbers
+            structure = replace(structure, inherited={key: main[key] for key in (ASPECT, ANGLE)})
+        size = self.best.start.get((Role.MAIN, VARIANCE), 0.0)
+        changes: list[Start] = []
+        for log, shape in zip(logs, self._stretched(Role.MAIN, role, np.add(logs, shift)), strict=True):
+            changes.append({**shape, (role, VARIANCE): size + (-2.5 if log < 0 else -1.0)})
+            if log >= 0:
+                # The new term takes the large scales, and leaves the first one smaller and shorter.
+                (shorter,) = self._stretched(Role.MAIN, Role.MAIN, [-0.8])
+                changes.append({**shape, **shorter, (role, VARIANCE): size + 0.5})
+        self._try(role.value, structure, changes)
+
+    def _steady_term(self) -> None:
+        frame = self.best.setting.plain.frame
+        if "time" in frame.space.axes and frame.space.horizontal:
+            self._add_term(Role.STEADY, usable_families(frame.order)[0], (-2.5, -1.0, 0.0, 1.0))
+
+    def _second_scale(self) -> None:
+        roughest, smoother = (usable_families(self.best.setting.plain.frame.order) * 2)[:2]
+        if self.best.structure.families[Role.MAIN] == roughest:
+            self._add_term(Role.SECOND, smoother, (-2.0, -1.0, 0.0, 1.5))
+        else:
+            self._add_term(Role.SECOND, roughest, (-1.5, 0.0, 1.5))
+
+    def _anisotropy(self) -> None:
+        structure = self.best.structure
+        data = self.best.setting.plain
+        if len(data.frame.space.horizontal) < 2 or not data.is_areal:
+            return
+        changes: list[Start] = [
+            {(Role.MAIN, ASPECT): 0.4, (Role.MAIN, ANGLE): angle} for angle in (0.0, 1.0, 2.0, 3.0)
+        ]
+        self._try("an aspect and an angle", replace(structure, turned=True), changes, glance=True)
+
+    def _travel(self) -> None:
+        space = self.best.setting.plain.frame.space
+        if "time" not in space.axes or not space.horizontal:
+            return
+        start = self.best.start
+        # In the units of a vector, this speed carries a feature half its length in its lifetime.
+        speed = (
+            np.exp(start[Role.MAIN, Key("length", "horizontal")] - start[Role.MAIN, Key("length", "time")])
+            / 2
+        )
+        changes: list[Start] = [
+            {(Role.MAIN, Key("velocity", axis)): sign * speed}
+            for axis in space.horizontal
+            for sign in (-1, 1)
+        ]
+        self._try(
+            "features that travel", replace(self.best.structure, travels=True), [{}, *changes], glance=True
+        )
+
+    def _rescaled(self, candidate: Candidate, factor: xr.DataArray, steps: int) -> Candidate:
+        setting = candidate.setting
+        setting = replace(setting, scale=times(setting.plain, setting.scale, factor))
+        return self._placed(setting, candidate.structure, [candidate.start]).improved(steps)
+
+    def _depth_scale(self) -> None:
+        """Start from the spread at each depth, and correct that by the misses there."""
+        data = self.best.setting.plain
+        if not self.scope.scales or "z" not in data.frame.space.axes or len(self.misses.z) < 20 * _SUPPORT:
+            return
+        step = "a variance that varies with depth"
+        nodes = depth_nodes(data, self.scope.labels)
+        by_misses = by_depth(data.frame.space, nodes, self.misses.position, self.misses.z, 10.0)
+        if nodes.size < 2 or by_misses.max() < 2 * by_misses.min():
+            self.trials.append(Trial(step, None, False))
+            return
+        self.say(f"trying {step}")
+        candidate = self._rescaled(self.best, spread_by_depth(data, nodes), 5)
+        for _ in range(2):
+            misses = self.score(candidate)
+            candidate = self._rescaled(
+                candidate, by_depth(data.frame.space, nodes, misses.position, misses.z, 10.0), 2
+            )
+        self._judge(step, candidate, np.inf)
+
+    def _regional_scale(self) -> None:
+        best = self.best
+        space = best.setting.plain.frame.space
+        count = sum(map(len, best.setting.plain.series))
+        if not self.scope.scales or not space.horizontal or count < 20 * _SUPPORT:
+            return
+        step = "a variance that varies from place to place"
+        cells = Cells.of(best.setting.data, best.model)
+        window = cells.best_window()
+        if window is None:
+            self.trials.append(Trial(step, None, False))
+            return
+        self.say(f"trying {step}")
+        points = np.concatenate([one.at.position for one in best.setting.plain.series])
+        most = 24 if best.setting.scale is not None else 72
+        coords = lattice(space, self.scope.labels, points, window, 2.5, most)
+        candidate = self._rescaled(best, cells.scale(space, coords, window), 0)
+        cells = Cells.of(candidate.setting.data, candidate.model)
+        candidate = self._rescaled(candidate, cells.scale(space, coords, window), 1)
+        self._judge(step, candidate, np.inf)
+
+
+def _family_name(family: Component) -> str:
+    return repr(family).removesuffix("()")
