@@ -1,9 +1,11 @@
-"""The attributes that CF-1.11 asks of results and their coordinates."""
+"""The attributes that CF asks of results and their coordinates."""
 
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..model import units
@@ -11,6 +13,7 @@ from ..model.amount import is_quantity, units_of
 from .axes import BORROWED, Axes
 from .coordinates import degrees_per
 from .detection import DEPTHS, HEIGHTS, PRESSURES
+from .missing import STORAGE, as_floats
 from .times import REAL, holds_dates
 from .variables import Variables, holds_differences, standard_name, units_in, words
 
@@ -24,7 +27,7 @@ AXIS_ATTRIBUTES: dict[str, Attributes] = {
 _CF_AXIS = {"time": "T", "z": "Z", "lat": "Y", "y": "Y", "lon": "X", "x": "X"}
 #: Attributes of a coordinate that describe its storage, or name variables that a result lacks.
 _STALE = (
-    *("_FillValue", "missing_value", "actual_range"),
+    *("_FillValue", "missing_value", "actual_range", "_ChunkSizes", "grid_mapping", "coordinates"),
     *("bounds", "climatology", "ancillary_variables", "formula_terms", "computed_standard_name"),
 )
 
@@ -146,14 +149,58 @@ def _completed(name: Hashable, kind: str, variable: xr.Variable, axes: Axes) -> 
     return usual | ({"units": str(unit)} if unit else {}) | own
 
 
+def _writable(name: Hashable, variable: xr.Variable) -> xr.Variable:
+    """A copy in a type that netCDF has, without the attributes that held only for its storage."""
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
+    data = variable.data
+    is_raw = variable.dtype.kind in "fiu" and variable.attrs.keys() & {"_FillValue", "missing_value"}
+    if is_raw and not is_quantity(data) and as_floats(name, variable).isnull().any():
+        data = as_floats(name, variable).data
+        attrs = {key: value for key, value in attrs.items() if key not in STORAGE}
+    if variable.encoding.keys() & {"scale_factor", "add_offset", "_Unsigned", "units"}:
+        # A valid range is in the stored type and units, which a result does not keep.
+        attrs = {key: value for key, value in attrs.items() if key not in STORAGE}
+    if not variable.chunks and str(variable.dtype) != "geometry" and not _is_plain(variable.dtype):
+        data = _plain_values(pd.Series(data.ravel() if variable.ndim != 1 else data)).reshape(variable.shape)
+    return xr.Variable(variable.dims, data, attrs)
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind != "O"
+
+
+def _plain_values(column: Any) -> Any:
+    """A nullable, categorical, pyarrow or time-zoned column in NumPy's types. Times are then in UTC."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    cells = column.astype(object)
+    held = pd.api.types.infer_dtype(cells, skipna=True)
+    if held in ("datetime", "datetime64", "date"):
+        return pd.to_datetime(cells, utc=True).dt.tz_convert(None).to_numpy()
+    if held == "timedelta":
+        return pd.to_timedelta(cells).to_numpy()
+    if held in ("string", "bytes"):
+        return cells.where(cells.notna(), "" if held == "string" else b"").to_numpy(dtype=object)
+    if held in ("integer", "boolean") and cells.notna().all():
+        return np.array(cells.tolist())
+    if held in ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty"):
+        return cells.where(cells.notna(), np.nan).to_numpy(dtype=float)
+    return cells.to_numpy()
+
+
+def conventions(coords: Variables) -> str:
+    """CF-1.12 brought the leap seconds of a time, but the checker of CF-1.11 already asks for them."""
+    has_leaps = any("leap_seconds" in str(v.attrs.get("units_metadata")) for v in coords.values())
+    return "CF-1.12 CF-1.11" if has_leaps else "CF-1.11"
+
+
 def labelled_coordinates(coords: Variables, *sides: Axes) -> Variables:
     """Copies that write cleanly. An axis of any of the `sides` gains the CF attributes that it lacks."""
     result: Variables = {}
     for name, variable in coords.items():
         if str(name).startswith(BORROWED):
             continue
-        copy = variable.to_base_variable().copy(deep=False)
-        copy.attrs = {key: value for key, value in variable.attrs.items() if key not in _STALE}
+        copy = _writable(name, variable.to_base_variable())
         axes = next((axes.unmoved for axes in sides if name in axes.variables), None)
         if axes is not None and (kind := axes.kind_named(name)):
             copy.attrs = _completed(name, kind, copy, axes)

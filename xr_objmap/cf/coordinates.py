@@ -7,15 +7,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from ..exceptions import ObjmapError
+from ..exceptions import ObjmapError, warn
 from ..model import units
 from ..numerics.geometry import wrap
-from .detection import DEPTHS, HEIGHTS, PRESSURES
+from .detection import DEPTHS, HEIGHTS, PRESSURES, SEA_PRESSURES
 from .missing import ANY, as_floats, valid_range, without_fills
 from .times import DAY, MODEL_YEARS, REAL, Dates, read_dates
 from .variables import counts_from_date, dequantified, standard_name, units_in, words
 
 _MODEL_LEVELS = re.compile(r"model_level_number|(ocean|atmosphere)_\w+_coordinate(_g\d)?")
+_SURFACE = "from the surface"
+_LEVELS = "in a model's levels"
+#: Heights that agree over the sea alone, by their standard names.
+_DATUMS = {
+    "height": "the ground",
+    "altitude": "sea level",
+    "height_above_mean_sea_level": "sea level",
+    "geopotential_height": "sea level",
+}
+_SEA_ADVICE = " A pressure is converted to depth if its standard_name is 'sea_water_pressure'."
+#: The metres of air in a hectopascal, near the ground.
+_METRES_PER_HECTOPASCAL = 8.0
 _SUFFIXES = {"m": "m", "km": "km", "cm": "cm", "db": "dbar", "dbar": "dbar", "days": "days", "hours": "h"}
 
 
@@ -32,6 +44,7 @@ class Coordinate:
     flipped: bool = False  #: whether the file has it upwards
     signed: bool = True  #: whether the file says which way is down
     reference: str = ""  #: what it is counted from or in, if the file says
+    datum: str = ""  #: what a height is above, if the file says
     removed: str = ""  #: what was turned into NaN, for a message
     lazy: xr.Variable | None = None  #: the valid values again, as they are read from storage
 
@@ -55,6 +68,11 @@ class Coordinate:
     def varies(self) -> bool:
         return self.ends[1] > self.ends[0]
 
+    @property
+    def is_sea_pressure(self) -> bool:
+        in_decibars = units.parse(self.units or "") == units.parse("dbar")
+        return in_decibars or (self.reference == _SURFACE and units.measures(self.units, "Pa"))
+
     def scale_to(self, unit: str) -> float:
         """Roughly what turns a span into metres or days; zero if nothing does."""
         own = self.units or ("m" if self.kind == "z" else "")
@@ -62,11 +80,7 @@ class Coordinate:
 
     def like(self, other: "Coordinate", latitude: xr.Variable | float = 45.0) -> "Coordinate":
         """The same positions in the units, from the origin and in the direction of another coordinate."""
-        if self.reference and other.reference and self.reference != other.reference:
-            raise ObjmapError(
-                f"{other.name!r} is counted {other.reference}, but {self.name!r} {self.reference}. Convert "
-                "one of them, or name variables of one kind with coords=."
-            )
+        _check_footing(self, other)
         values = self.values
         if self.calendar or other.calendar:
             values = values + _calendar_shift(self, other)
@@ -80,6 +94,44 @@ class Coordinate:
         if self.kind not in ("lon", "lat") and self.units and other.units:
             values = _converted(replace(self, values=values), other, latitude)
         return replace(self, values=values, units=other.units or self.units, origin=other.origin, lazy=None)
+
+
+def _check_footing(one: Coordinate, other: Coordinate) -> None:
+    """Refuse positions of two kinds that no formula joins."""
+    theirs, ours = (c.reference for c in (other, one))
+    if _LEVELS in ours + theirs:
+        theirs, ours = (
+            c.reference or (f"in {c.units}" if _is_physical(c.units) else "") for c in (other, one)
+        )
+    if ours and theirs and ours != theirs:
+        raise ObjmapError(
+            f"{other.name!r} is counted {theirs}, but {one.name!r} {ours}. Convert one of them, or name "
+            "variables of one kind with coords=."
+        )
+    if one.datum and other.datum and one.datum != other.datum:
+        warn(
+            f"{other.name!r} is a height above {other.datum}, but {one.name!r} above {one.datum}, and they "
+            "are taken as one. Over land, add the ground's altitude to one of them."
+        )
+
+
+def _is_physical(unit: str | None) -> bool:
+    return units.measures(unit, "m") or units.measures(unit, "Pa")
+
+
+def warn_of_pooled_levels(levels: Coordinate, span: float, metres: float) -> None:
+    """Warn if one map pools a `span` of levels that are no depths, and may be over so many `metres` apart."""
+    if units.measures(levels.units, "Pa"):
+        height = span * (units.factor(levels.units or "", "hPa") or 0.0) * _METRES_PER_HECTOPASCAL
+        is_deep = not levels.is_sea_pressure and height > metres
+    else:
+        is_deep = span > 0 and (_LEVELS in levels.reference or not levels.scale_to("m"))
+    if is_deep:
+        warn(
+            f"The observations span {span:.3g} {levels.units or 'levels'} in {levels.name!r}, and all are "
+            f"pooled into one map. Give the target that coordinate, use batch={levels.name!r}, or pool on "
+            "purpose with axes=."
+        )
 
 
 def read_coordinate(kind: str, name: Hashable, variable: xr.Variable, screened: bool) -> Coordinate:
@@ -147,7 +199,7 @@ def _pole(variable: xr.Variable, unit: str | None) -> str:
 
 def _in_degrees(coordinate: Coordinate) -> Coordinate:
     values = coordinate.values * degrees_per(coordinate.units)
-    worst = float(np.nanmax(np.abs(values.values), initial=0.0))
+    worst = float(np.fmax.reduce(np.abs(values.values), axis=None, initial=0.0))
     word, limit = ("Latitude", 90.0) if coordinate.kind == "lat" else ("Longitude", 1080.0)
     if worst > limit + 1e-4:
         raise ObjmapError(
@@ -172,14 +224,20 @@ def _downwards(coordinate: Coordinate, variable: xr.Variable) -> Coordinate:
         flipped = below  # files often get `positive` wrong, but a depth is under the surface
     signed = bool(positive or pressure or said & set(DEPTHS))
     values = -coordinate.values if flipped else coordinate.values
-    reference = "from the surface" if pressure or said & set(DEPTHS) else ""
+    footing = replace(coordinate, reference=_reference(standard, said, unit), datum=_DATUMS.get(standard, ""))
+    return replace(footing, values=values, units=unit, flipped=flipped, signed=signed)
+
+
+def _reference(standard: str, said: set[str], unit: str | None) -> str:
+    """What a vertical coordinate is counted from or in. A pressure in Pa may be the sea's or the air's."""
     if standard == "height_above_sea_floor":
-        reference = "from the sea floor"
-    elif _MODEL_LEVELS.fullmatch(standard) and not any(
-        units.measures(coordinate.units, example) for example in ("m", "Pa")
-    ):
-        reference = f"in a model's levels ({standard})"
-    return replace(coordinate, values=values, units=unit, flipped=flipped, signed=signed, reference=reference)
+        return "from the sea floor"
+    if standard == "air_pressure":
+        return "as the air's pressure"
+    if _MODEL_LEVELS.fullmatch(standard) and not _is_physical(unit):
+        return f"{_LEVELS} ({standard})"
+    in_sea = units.parse(unit or "") in (units.parse("dbar"), units.parse("bar"))
+    return _SURFACE if in_sea or standard in SEA_PRESSURES or said & set(DEPTHS) else ""
 
 
 def _calendar_shift(one: Coordinate, other: Coordinate) -> int:
@@ -206,12 +264,14 @@ def _converted(one: Coordinate, other: Coordinate, latitude: xr.Variable | float
         # Saunders (1981): depth = (1 - c1) p - c2 p**2, within a metre or so in the open ocean.
         slope = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2
         bend = 2.21e-6
-        if units.parse(source) == units.parse("dbar") and (scale := units.factor("m", target)):
-            return (one.values * slope - bend * one.values**2) * scale  # type: ignore[no-any-return]
-        if units.parse(target) == units.parse("dbar") and (scale := units.factor(source, "m")):
+        if one.is_sea_pressure and (scale := units.factor("m", target)):
+            pressure = one.values * units.factor(source, "dbar")
+            return (pressure * slope - bend * pressure**2) * scale  # type: ignore[no-any-return]
+        if other.is_sea_pressure and (scale := units.factor(source, "m")):
             depth = scale * one.values
-            return 2 * depth / (slope + (slope**2 - 4 * bend * depth) ** 0.5)  # type: ignore[no-any-return]
+            pressure = 2 * depth / (slope + (slope**2 - 4 * bend * depth) ** 0.5)
+            return pressure * units.factor("dbar", target)  # type: ignore[no-any-return]
     raise ObjmapError(
         f"{one.name!r} is in {source!r}, which cannot be converted to the {target!r} of {other.name!r}. "
-        "Give both in units of one kind."
+        f"Give both in units of one kind.{_SEA_ADVICE if one.kind == 'z' else ''}"
     )

@@ -1,7 +1,8 @@
 """Finding which variables hold positions and times."""
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ KINDS = ("lon", "lat", "x", "y", "z", "time")
 PRESSURES = ("pres", "pressure", "press", "prs", "ctdprs", "ctdpres", "prdm", "prespr01")
 DEPTHS = ("depth", "deph", "depthm", "depsm", "deptht", "depthu", "depthv", "depthw")
 HEIGHTS = ("height", "altitude", "alt", "elevation")
-_SEA_PRESSURES = ("sea_water_pressure", "sea_water_pressure_due_to_sea_water")
+SEA_PRESSURES = ("sea_water_pressure", "sea_water_pressure_due_to_sea_water")
 _ODV_TIME = "yyyymmddthhmmsssss"
 #: Words that may stand beside the name of a depth, time or plane axis. Any other makes it something else.
 _QUALIFIERS = {
@@ -25,9 +26,17 @@ _QUALIFIERS = {
 }
 
 
+#: What counts for an axis: its attributes most, then its name, then its type.
+_ATTRIBUTES = 4.0
+_NAME = 3.0
+_TYPE = 2.0
+_WEAK_NAME = 1.5
+_TEXT = 1.0
+
+
 @dataclass(frozen=True)
 class _Signs:
-    """How one kind of axis is recognised."""
+    """The names of one kind of axis."""
 
     cf: str  #: cf-xarray's key
     names: tuple[str, ...]  #: the whole name or, counting for less, one word of it
@@ -51,6 +60,72 @@ _SIGNS = {
     "z": _Signs("Z", (*DEPTHS, *PRESSURES, "z"), (), (*HEIGHTS, "lev", "plev", "level")),
     "time": _Signs("T", ("time", "date", "dates", "datetime", "timestamp", "juld"), (_ODV_TIME,), ("t",)),
 }
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A variable, with what its name and its attributes say for each kind of axis."""
+
+    name: Hashable
+    variable: xr.Variable
+    is_coordinate: bool
+    scores: Mapping[str, float]
+
+    @cached_property
+    def unit(self) -> str | None:
+        return units_in(self.name, self.variable)
+
+    def is_dates(self) -> bool:
+        return holds_dates(self.variable) or counts_from_date(self.unit)
+
+    def is_dated_text(self) -> bool:
+        return not self.scores["time"] and reads_as_dates(self.variable)
+
+    def is_length(self) -> bool:
+        return units.measures(self.unit, "m")
+
+    def is_angle(self) -> bool:
+        return bool(self.scores["lon"] or self.scores["lat"])
+
+    def is_in_decibars(self) -> bool:
+        return units.parse(self.unit or "") == units.parse("dbar")
+
+    def is_pressure_level(self) -> bool:
+        is_sea = standard_name(self.variable.attrs) in SEA_PRESSURES
+        is_axis = self.variable.dims == (self.name,) or (self.is_coordinate and self.is_in_decibars())
+        return units.measures(self.unit, "Pa") and (is_sea or is_axis)
+
+    def is_barometer(self) -> bool:
+        is_axis = self.is_coordinate or "axis" in self.variable.attrs or self.is_in_decibars()
+        return units.measures(self.unit, "Pa") and not is_axis
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """What a variable of some sort can be."""
+
+    applies: Callable[[_Candidate], bool]
+    kinds: tuple[str, ...]
+    bonus: float = 0.0
+    floors: Mapping[str, float] = field(default_factory=dict)  #: scores where nothing else speaks for a kind
+    aliases: Mapping[str, str] = field(default_factory=dict)  #: other kinds whose signs then speak for it
+
+    def scores(self, found: Mapping[str, float]) -> dict[str, float]:
+        own = {kind: found[kind] or found[self.aliases.get(kind, kind)] for kind in self.kinds}
+        return {kind: (score or self.floors.get(kind, 0.0)) + self.bonus for kind, score in own.items()}
+
+
+#: The first that applies decides.
+_RULES = (
+    _Rule(_Candidate.is_dates, ("time",), _TYPE),
+    _Rule(_Candidate.is_dated_text, ("time",), _TEXT),
+    # A "longitude" in metres is a projected position.
+    _Rule(_Candidate.is_length, ("x", "y", "z"), aliases={"x": "lon", "y": "lat"}),
+    _Rule(_Candidate.is_angle, ("lon", "lat")),
+    _Rule(_Candidate.is_pressure_level, KINDS, floors={"z": _TYPE}),
+    _Rule(_Candidate.is_barometer, ("x", "y", "time")),
+    _Rule(lambda _: True, KINDS),
+)
 
 
 def axis_candidates(
@@ -78,39 +153,24 @@ def axis_candidates(
 def _scores(
     name: Hashable, variable: xr.Variable, is_coordinate: bool, labelled: Mapping[str, list[Hashable]]
 ) -> dict[str, float]:
-    """How much speaks for each kind of axis that a variable can be: attributes most, then name, then type."""
+    """How much speaks for each kind of axis that a variable can be."""
     scores = {
-        kind: _by_name(kind, name, is_coordinate) + 4.0 * (name in labelled.get(signs.cf, ()))
+        kind: _by_name(kind, name, is_coordinate) + _ATTRIBUTES * (name in labelled.get(signs.cf, ()))
         for kind, signs in _SIGNS.items()
     }
     standard = standard_name(variable.attrs)
     if name in labelled.get("vertical", ()) and (is_coordinate or standard == "depth"):
-        scores["z"] += 4.0
+        scores["z"] += _ATTRIBUTES
     if standard.startswith("sea_floor_depth"):
         scores["z"] = 0.0
-    unit = units_in(name, variable)
-    if holds_dates(variable) or counts_from_date(unit):
-        return {"time": scores["time"] + 2.0}
-    if not scores["time"] and reads_as_dates(variable):
-        return {"time": 1.0}
-    if units.measures(unit, "m"):
-        # A "longitude" in metres is a projected position.
-        return {"x": scores["x"] or scores["lon"], "y": scores["y"] or scores["lat"], "z": scores["z"]}
-    if scores["lon"] or scores["lat"]:
-        return {kind: scores[kind] for kind in ("lon", "lat")}
-    if units.measures(unit, "Pa"):
-        in_sea = units.parse(unit or "") == units.parse("dbar")
-        if standard in _SEA_PRESSURES or variable.dims == (name,) or (in_sea and is_coordinate):
-            scores["z"] = scores["z"] or 2.0
-        elif not (in_sea or is_coordinate or "axis" in variable.attrs):
-            scores["z"] = 0.0  # a barometer's reading
-    return scores
+    candidate = _Candidate(name, variable, is_coordinate, scores)
+    return next(rule for rule in _RULES if rule.applies(candidate)).scores(scores)
 
 
 def _by_name(kind: str, name: Hashable, is_coordinate: bool) -> float:
     signs = _SIGNS[kind]
     parts = words(name)
-    for names, score in ((signs.names, 3.0), (signs.weak + signs.coordinates * is_coordinate, 1.5)):
+    for names, score in ((signs.names, _NAME), (signs.weak + signs.coordinates * is_coordinate, _WEAK_NAME)):
         if "".join(parts) in names:
             return score
         rest = [part for part in parts if part not in names]

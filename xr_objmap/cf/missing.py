@@ -45,7 +45,8 @@ def as_floats(name: Hashable, variable: xr.Variable) -> xr.Variable:
     attrs = variable.attrs
     stored = variable.dtype
     if isinstance(stored, np.dtype) and stored.kind in "fiub":
-        data = variable.data.astype(np.float64, copy=False)
+        with np.errstate(invalid="ignore"):  # of a signalling NaN, which unwritten storage may hold
+            data = variable.data.astype(np.float64, copy=False)
     else:
         data = _parse(name, np.asarray(variable.values)).reshape(variable.shape)
     data = _unsigned(data, stored, attrs)

@@ -5,14 +5,17 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from ..exceptions import ObjmapError
+from ..exceptions import ObjmapError, listed
 from ..numerics.arrays import Ints
 from .missing import as_floats
 from .variables import Variables, dequantified
 
+_ADVICE = "To select, mask the one variable, as in ds.assign(temp=ds.temp.where(ds.temp < 30))."
+
 
 def flattened(variables: Variables, name: Hashable) -> Variables:
     """The variables, with those of the stations or casts repeated along the samples of `name`."""
+    _refuse_spread(variables)
     result = dict(variables)
     counts = {
         v.attrs["sample_dimension"]: key for key, v in variables.items() if "sample_dimension" in v.attrs
@@ -35,11 +38,21 @@ def flattened(variables: Variables, name: Hashable) -> Variables:
             if length and index.size and index.max() >= length:
                 raise ObjmapError(
                     f"The index {key!r} reaches {int(index.max())}, but {instance!r} has {length} entries, "
-                    "counted from zero. Subtract one if it counts from one; and to select some entries, "
-                    "mask values with .where(...), without drop=True."
+                    f"counted from zero. Subtract one if it counts from one. {_ADVICE}"
                 )
             _repeat(result, instance, index)
     return result
+
+
+def _refuse_spread(variables: Variables) -> None:
+    """Refuse a ragged array that ``Dataset.where`` has spread over both its stations and its samples."""
+    for key, variable in variables.items():
+        other = variable.attrs.get("sample_dimension") or variable.attrs.get("instance_dimension")
+        if other and variable.ndim > 1 and ("sample_dimension" in variable.attrs or other in variable.dims):
+            raise ObjmapError(
+                f"The ragged array's {key!r} has the dimensions {listed(variable.dims)}, as Dataset.where "
+                f"leaves it. {_ADVICE}"
+            )
 
 
 def _whole(name: Hashable, variable: xr.Variable, missing: int) -> xr.Variable:
@@ -64,8 +77,7 @@ def _sizes(variables: Variables, key: Hashable, sample: Hashable) -> Ints:
     if total > length or sizes.min() < 0 or (total < length and not _unused(variables, sample, total)):
         raise ObjmapError(
             f"The row sizes in {key!r} add up to {total}, but {sample!r} has {length} samples. A "
-            "ragged array cannot be cut along one dimension alone: mask values with .where(...), without "
-            "drop=True."
+            f"ragged array cannot be cut along one dimension alone. {_ADVICE}"
         )
     return sizes
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..cf.attributes import (
     Attributes,
+    conventions,
     difference_attributes,
     error_attributes,
     quantified,
@@ -161,7 +162,22 @@ def rechunked(result: xr.Dataset, chunks: Any) -> xr.Dataset:
                 f"chunks={chunks!r} does not suit a map of {dict(variable.sizes)}: {error}"
             ) from None
         changed[name] = quantified(variable, unit)
-    return result.assign(changed)
+    return _evenly(result.assign(changed))
+
+
+def _evenly(result: xr.Dataset) -> xr.Dataset:
+    """With one size of chunk along each dimension, for coordinates too: the first field's."""
+    sizes: dict[Hashable, int] = {}
+    changed: Variables = {}
+    for name in (*result.data_vars, *result.coords):
+        if result.variables[name].chunks:
+            variable, unit = dequantified(result.variables[name])
+            even = {d: sizes.setdefault(d, max(*own, 1)) for d, own in variable.chunksizes.items()}
+            chunked = variable.chunk(even)
+            if chunked.chunks != variable.chunks:
+                changed[name] = quantified(chunked, unit)
+    coords = {name: changed.pop(name) for name in result.coords if name in changed}
+    return result.assign(changed).assign_coords(coords)
 
 
 def _projected(result: xr.Dataset, target: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -226,8 +242,8 @@ def assemble(
             )
         data |= {name: _leaf(name, variable) for name, variable in variables.items()}
     history = "\n".join(filter(None, [str(source.attrs.get("history", "")), f"xr_objmap: {action}"]))
-    attrs = {"Conventions": "CF-1.11", "title": "Objective map", "history": history}
-    result = xr.Dataset(data, coords, attrs)
+    attrs = {"Conventions": conventions(coords), "title": "Objective map", "history": history}
+    result = _evenly(xr.Dataset(data, coords, attrs))
     if target is not None:
         result = _bounded(_projected(result, target), target)
     for name, index in getattr(target, "xindexes", {}).items():

@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..cf.axes import Axes
 from ..cf.coordinates import Coordinate, read_coordinate
+from ..cf.masks import wanted_cells
 from ..cf.missing import as_floats
 from ..cf.variables import Variables, cell_bounds, dequantified, is_stacked, require
 from ..exceptions import ObjmapError, listed, warn
@@ -172,7 +173,7 @@ def read_mask(mask: Any, axes: Axes, sizes: Mapping[Hashable, int]) -> xr.Variab
     """The `mask=` argument as booleans, on some of the dimensions in `sizes`."""
     if mask is None:
         return xr.Variable((), True)
-    return as_floats("mask", on_target(mask, "mask", axes, sizes)).fillna(0).astype(bool).compute()  # type: ignore[no-any-return]
+    return wanted_cells(on_target(mask, "mask", axes, sizes))
 
 
 def on_target(given: Any, argument: str, axes: Axes, sizes: Mapping[Hashable, int]) -> xr.Variable:
