@@ -11,8 +11,6 @@ import xarray as xr
 
 import xr_objmap as om
 
-TREND = om.Trend(degree=1, harmonics=2)
-
 
 def shallowest_good(path):
     """One row for each profile: its shallowest level with good flags."""
@@ -31,7 +29,7 @@ def withheld_scores(obs):
     """The rms misfit, and the share within 1.96 errors, at the floats whose number divides by five."""
     withheld = obs.platform_number.astype(int).values % 5 == 0
     kept, test = obs.isel(row=~withheld), obs.isel(row=withheld)
-    predicted = kept.objmap.interpolate(test, "temp", mean=TREND, include_noise=True).compute()
+    predicted = kept.objmap.interpolate(test, "temp", include_noise=True).compute()
     misfit = test.temp - predicted.temp
     return float(np.sqrt((misfit**2).mean())), float((abs(misfit) < 1.96 * predicted.temp_error).mean())
 
@@ -48,8 +46,8 @@ def main(path, folder="."):
         time=(first, last, "MS"),
     )
     grid["time"] = grid.time.copy(data=grid.time.values + np.timedelta64(14, "D"))
-    fitted = obs.objmap.fit_covariance("temp", mean=TREND, grid=grid)
-    print(fitted.objmap.covariance())
+    fitted = obs.objmap.fit_covariance("temp", grid=grid)
+    print(fitted.objmap.summary())
     mapped = fitted.objmap.interpolate(grid).compute()
     mapped.to_netcdf(Path(folder) / "argo_temperature.nc")
 

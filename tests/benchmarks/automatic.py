@@ -130,6 +130,8 @@ def report(name, search, summary):
     start = time.process_time()
     fitted = known.objmap.fit_covariance("v", search=search)
     seconds = time.process_time() - start
+    if summary:
+        print(fitted.objmap.summary(), flush=True)
     if withheld.v.size > 5000:
         withheld = withheld.isel(obs=slice(None, None, withheld.v.size // 3000))
     mapped = fitted.objmap.interpolate(withheld.drop_vars("v"), include_noise=True).compute()
@@ -150,8 +152,6 @@ def report(name, search, summary):
             "  by 20 degrees:",
             pd.Series(z).groupby(withheld.lat.values // 20 * 20).agg(rms).round(2).to_dict(),
         )
-    if summary:
-        print(fitted.objmap.summary(), "\n")
 
 
 if __name__ == "__main__":

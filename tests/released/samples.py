@@ -115,6 +115,25 @@ def fit_cases():
     }
 
 
+def second_fit_cases():
+    """Those that need version 2."""
+    noise = om.Noise(std="0.1 K")
+    scale = on_grid(0.5, 1.5, "1")
+    flat = {"var": "temp", "grid": FLAT}
+    markov = om.Markov(1.0, "60 km")
+    return {
+        "aspect": {**flat, "covariance": om.Markov(1.0, "60 km", aspect=2.5, angle=30) + noise},
+        "scale": {**flat, "covariance": om.Markov(1.0, "60 km", scale=scale) + om.Noise(0.01, scale=scale)},
+        "windows": {**flat, "covariance": om.Markov(), "local": {"horizontal": "200 km"}},
+        "bounds": {**flat, "var": om.Field("temp", bounds=(0, None)), "covariance": markov + noise},
+        "direction": {
+            **flat,
+            "var": om.Field("heading", transform="direction"),
+            "covariance": markov + om.Noise(0.1),
+        },
+    }
+
+
 def use_fit(name, stored):
     if name == "trend":
         return stored.objmap.interpolate(GRID, axes=("x", "y"))
@@ -175,7 +194,7 @@ USES = {"fit": use_fit, "restart": use_restart, "reconstruction": use_reconstruc
 def made(kind):
     """Each case of a format, as this release stores it."""
     if kind == "fit":
-        for name, arguments in fit_cases().items():
+        for name, arguments in second_fit_cases().items():
             yield name, survey().objmap.fit_covariance(**arguments)
     elif kind == "restart":
         first = drifting().isel(obs=slice(6))

@@ -62,7 +62,7 @@ class FittedProblem:
     @property
     def result_record(self) -> Fit:
         """The fit as a result keeps it, without a background field."""
-        fit = replace(self.fit, anchors=None)
+        fit = replace(self.fit, anchors=None, of_result=True)
         return replace(fit, mean=UNRECORDED) if hasattr(fit.mean, "dims") else fit
 
     @property

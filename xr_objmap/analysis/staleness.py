@@ -65,8 +65,7 @@ def check_stored(observed: ObservedVariable, fit: Fit, scales: Floats) -> None:
             warn(
                 f"The {axis} coordinate of {name!r} has no units. It was taken to be in the target's "
                 f"{then!r} when the covariance was fitted, but is now taken to be in {now!r}. Set its "
-                "'units' attribute.",
-                StaleFitWarning,
+                "'units' attribute."
             )
             return
     if not (fit.count and fit.spread) or (
@@ -85,8 +84,7 @@ def check_stored(observed: ObservedVariable, fit: Fit, scales: Floats) -> None:
         warn(
             f"The stored fit of {name!r} was made from {fit.count} observations, but there are now "
             f"{observed.count}. xr.concat and xr.merge keep only the first Dataset's fit. Call "
-            "fit_covariance again or, to use that fit on purpose, pass its Dataset as covariance=.",
-            StaleFitWarning,
+            "fit_covariance again or, to use that fit on purpose, pass its Dataset as covariance=."
         )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..kernels.basis import Basis
-from ..model.covariance import Component, Covariance, components, parameters_of
+from ..model.covariance import Component, Covariance, components, parameters_of, smoothness
 from ..model.parameters import ANGLE, ASPECT, VARIANCE, Key
 from ..model.trend import Trend
 from ..numerics.arrays import Floats
@@ -144,6 +144,7 @@ class Search:
         self._travel()
         if self.best.structure.roles != plain.roles:
             self._families(most=1)
+        self._smooth_passes()
         self._regional_scale()
 
     def score(self, candidate: Candidate) -> Misses:
@@ -263,12 +264,7 @@ class Search:
                 Role.MAIN, Role.MAIN, [np.log(knee(structure.families[Role.MAIN]) / knee(family))]
             )
             shorter = {name: x - 0.7 * (name[1].name == "length") for name, x in start.items()}
-            # From next to no noise there is no slope by which a smoother family could find its own.
-            noisy = {
-                name: max(x, np.log(3e-3))
-                for name, x in self.best.start.items()
-                if isinstance(name[0], int) and name[1] == VARIANCE
-            }
+            noisy = self._some_noise()
             noisier = {name: x + 1.5 for name, x in noisy.items()}
             changes = [{**one, **other} for one in (start, shorter) for other in (noisy, noisier)]
             step = f"{_family_name(family)} in place of {_family_name(structure.families[Role.MAIN])}"
@@ -298,6 +294,35 @@ class Search:
             ]
             structure = replace(self.best.structure, crossing=self.scope.crossing)
             self._try(Role.PASS.value, structure, changes, doubt=1.0)
+
+    def _smooth_passes(self) -> None:
+        """A rough signal can stand in for the error of a pass, so that neither step pays alone."""
+        structure = self.best.structure
+        family = structure.families[Role.MAIN]
+        smoother = usable_families(1)[0]
+        if not self.scope.crossing or structure.crossing or smoothness(family) > smoothness(smoother):
+            return
+        start = self.best.start
+        length = Key("length", "horizontal")
+        shift = np.log(knee(family) / knee(smoother))
+        changes: list[Start] = [
+            {
+                **self._some_noise(),
+                (Role.MAIN, length): start[Role.MAIN, length] + shift,
+                **longer,
+                (Role.PASS, VARIANCE): size,
+                (Role.PASS, length): start[Role.MAIN, length],
+            }
+            for longer in self._reshaped("time", (0.0, 1.0))
+            for size in (-2.5, -1.0)
+        ]
+        structure = replace(structure.with_family(Role.MAIN, smoother), crossing=self.scope.crossing)
+        self._try(f"{_family_name(smoother)}, with {Role.PASS.value}", structure, changes, doubt=1.0)
+
+    def _some_noise(self) -> Start:
+        """From next to no noise there is no slope by which a smoother family could find its own."""
+        sizes = {name: x for name, x in self.best.start.items() if name[1] == VARIANCE}
+        return {name: max(x, np.log(3e-3)) for name, x in sizes.items() if isinstance(name[0], int)}
 
     def _depth_length(self) -> float:
         return self.best.start.get((Role.MAIN, Key("length", "z")), 0.0)

@@ -22,7 +22,7 @@ _ROUGH = 10
 _CHOICE = 32
 _FINE = 160
 #: The blocks times the parameters of the last search for an automatic model.
-_EFFORT = 360
+_EFFORT = 240
 #: A rougher family is kept unless a smoother one lowers the deviance by more than this.
 _MARGIN = 4.0
 

@@ -79,6 +79,7 @@ class Fit:
     coast: Any = None  #: a DataArray, or True for the global shoreline
     search: SearchRecord | None = None  #: of an automatic fit, unless it was the quick one
     anchors: Mapping[int, float] | None = None  #: a few of the values; None in a result, which has others
+    of_result: bool = False  #: whether it is the record in a result, which arithmetic may carry elsewhere
     assumed_units: Mapping[str, str] = field(default_factory=dict)  #: of the axes that had none
 
     @property
@@ -127,6 +128,7 @@ def store_fit(fit: Fit) -> xr.Variable:
         "windows": isinstance(fit.local, Mapping) and {k: amount_to_data(v) for k, v in fit.local.items()},
         "mean_is_chosen": chosen is not None,
         "search": fit.search and _search_to_data(fit.search),
+        "of_result": fit.of_result,
         "assumed_units": fit.assumed_units,
     }
     data |= {key: value for key, value in additions.items() if value}
@@ -232,6 +234,7 @@ def _from_data(data: Any) -> Fit:
         local=windows or amount_from_data(data["local"]),
         search=_search_from_data(data["search"]) if "search" in data else None,
         anchors=None if anchors is None else {int(key): float(value) for key, value in anchors},
+        of_result=bool(data.get("of_result")),
         assumed_units={str(axis): str(unit) for axis, unit in data.get("assumed_units", {}).items()},
         coast=coast if coast is None or coast is True else field_from_data(coast),
     )

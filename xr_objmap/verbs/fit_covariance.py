@@ -11,7 +11,7 @@ from ..analysis.fit import fit_model
 from ..analysis.robust import heavy_parts, screen_outliers
 from ..analysis.staleness import anchors_of, pooled_spread
 from ..data.options import Options, check_target
-from ..data.problem import Problem, read_problem
+from ..data.problem import Problem
 from ..data.rows import without_values
 from ..data.selection import for_each_variable, select_variables
 from ..exceptions import ObjmapError, listed
@@ -19,6 +19,7 @@ from ..formats.fit import Fit, Window, fit_coordinates, fitted_names, load_fit
 from ..model.amount import Amount
 from ..model.chosen import carried_mean
 from ..model.covariance import Covariance, led_by
+from ..streaming.problems import read_for_fit
 
 
 def fit_covariance(
@@ -35,8 +36,10 @@ def fit_covariance(
     window = _window(local)
 
     def one(name: Any) -> Fit:
-        problem = read_problem(ds, name, options, grid, fresh=True)
-        return replace(fit_censored(problem, fitted), anchors=anchors_of(problem.observed))
+        problem = read_for_fit(ds, name, options, grid)
+        is_sample = problem.observed.axes.source is not ds and any(v.chunks for v in ds.variables.values())
+        anchors = None if is_sample else anchors_of(problem.observed)
+        return replace(fit_censored(problem, fitted), anchors=anchors)
 
     def fitted(problem: Problem) -> Fit:
         if not heavy_parts(problem.model):
