@@ -1,9 +1,12 @@
 """Time and memory as problems grow: ``python -m tests.benchmarks.scale``."""
 
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
+import cloudpickle
+import dask
 import numpy as np
 import xarray as xr
 from scipy import ndimage
@@ -89,6 +92,87 @@ def streaming():
         )
 
 
+RECORD_MODEL = om.Markov(1.0, {"horizontal": "30 km", "time": "2 days"}) + om.Noise(0.1)
+CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+def _ocean(x, y, time):
+    """Forty waves from the spectrum of `RECORD_MODEL`."""
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=(40, 3)) / np.sqrt(rng.chisquare(3, (40, 1))) / [30, 30, 2]
+    phases = rng.uniform(0, 2 * np.pi, 40)
+    angles = (k * x + m * y + w * time + p for (k, m, w), p in zip(numbers, phases, strict=True))
+    return sum(np.cos(angle.astype(np.float32)) for angle in angles) / np.sqrt(20)
+
+
+def _write_record(count, path):
+    """So many observations, along the tracks of `_write_passes`, in chunks of 100,000."""
+    once, rng = track_points(1000.0), np.random.default_rng(0)
+    track = np.cumsum(np.hypot(*(np.diff(c, prepend=0) for c in once.values())) > 7)
+    cycle = np.argsort(7 * track % 10, kind="stable")
+    for start in range(0, count, 1_000_000):
+        number = np.arange(start, min(start + 1_000_000, count))
+        points = {k: v[cycle[number % len(cycle)]] for k, v in once.items()}
+        points["time"] = number * (10 / len(cycle))
+        values = _ocean(**points) + 0.3 * rng.normal(size=len(number))
+        ds = xr.Dataset({"v": ("obs", values)}, {k: labelled("obs", k, v) for k, v in points.items()})
+        ds.chunk(obs=100_000).to_zarr(path, consolidated=False, **({"append_dim": "obs"} if start else {}))
+
+
+def _daily(days, cells):
+    axes = {"time": np.asarray(days, dtype=float), **square(1000, cells)}
+    return xr.Dataset(coords={k: labelled(k, k, v) for k, v in axes.items()})
+
+
+def _covered(mapped):
+    days = (mapped.time - labelled("time", "time", np.zeros(1))[1][0]) / np.timedelta64(1, "D")
+    return float((abs(mapped.v - _ocean(mapped.x, mapped.y, days)) < 1.96 * mapped.v_error).mean())
+
+
+def _one_day(path):
+    with dask.config.set(num_workers=2):
+        start = time.process_time()
+        ds = xr.open_zarr(path, consolidated=False)
+        lazy = ds.objmap.interpolate(_daily([100], 200), covariance=RECORD_MODEL)
+        planned = time.process_time()
+        mapped = lazy.compute()
+        return planned - start, time.process_time() - planned, _covered(mapped)
+
+
+def _fit_record(path):
+    with dask.config.set(num_workers=2):
+        start = time.process_time()
+        fitted = xr.open_zarr(path, consolidated=False).objmap.fit_covariance("v", om.Markov())
+        return time.process_time() - start, fitted.objmap.covariance()
+
+
+def _year_on_cluster(path):
+    from distributed import Client
+
+    out = path.with_name("year.zarr")
+    with Client(**CLUSTER), warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        ds = xr.open_zarr(path, consolidated=False)
+        lazy = ds.objmap.interpolate(_daily(range(365), 50), covariance=RECORD_MODEL)
+        lazy.to_zarr(out, mode="w", consolidated=False)
+    size = len(cloudpickle.dumps(dict(lazy.__dask_graph__())))
+    return size / 1e6, _covered(xr.open_zarr(out, consolidated=False).isel(time=slice(0, None, 30)).compute())
+
+
+def records():
+    """one day, a fit, and a year on two processes, from a short record in Zarr and a long one."""
+    for count in (1_000_000, 20_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "record.zarr"
+            _write_record(count, path)
+            (call, solve, covered), peak = alone(_one_day, path)
+            print(f"{count:,}: one day {peak:.2f} GB, CPU {call:.0f} + {solve:.0f} s, coverage {covered:.3f}")
+            (seconds, model), peak = alone(_fit_record, path)
+            print(f"  fit {peak:.2f} GB, CPU {seconds:.0f} s: {model}")
+            (size, covered), peak = alone(_year_on_cluster, path)
+            print(f"  a year: client {peak:.2f} GB, graph {size:.1f} MB, coverage {covered:.3f}")
+
+
 def planning():
     """the call, with nothing computed."""
     ds, truth = survey(1_000_000)
@@ -107,15 +191,9 @@ def distributed():
 
     ds, truth = survey(1_000_000)
     model = om.Markov(1.0, "20 km") + om.Noise(0.1)
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
     with tempfile.TemporaryDirectory() as folder:
         ds.chunk(obs=100_000).to_zarr(folder, consolidated=False)
-        with Client(**options), warnings.catch_warnings():
+        with Client(**CLUSTER), warnings.catch_warnings():
             warnings.filterwarnings("error", "Sending large graph")
             stored = xr.open_zarr(folder, consolidated=False)
             seconds, mapped = timed(lambda: stored.objmap.interpolate(truth, covariance=model).compute())
@@ -123,4 +201,4 @@ def distributed():
 
 
 if __name__ == "__main__":
-    run(million, streaming, planning, distributed)
+    run(million, streaming, records, planning, distributed)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..cf.axes import Axes, kind_of
-from ..cf.coordinates import Coordinate
+from ..cf.coordinates import Coordinate, warn_of_pooled_levels
 from ..cf.flags import warn_of_flags
 from ..cf.missing import ANY, FillFilter, FillStatistics, as_floats, valid_range
 from ..cf.variables import Variables, dequantified, require, units_in
@@ -292,6 +292,8 @@ def _check_pooled(
         values = np.floor(values)  # from the first date to the last, whatever the hours
     known = (values[rows][np.isfinite(values[rows])] for rows in members)
     span = max((float(np.ptp(part)) for part in known if part.size), default=0.0)
+    if axis == "z":
+        warn_of_pooled_levels(coordinate, span, POOLED_METRES)
     span *= coordinate.scale_to("m" if axis == "z" else "days")
     if axis == "z" and span > POOLED_METRES:
         raise ObjmapError(

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis import fitted as fitting
 from ..analysis.fit import with_noise_scale
-from ..analysis.fitted import FittedProblem
+from ..analysis.fitted import FittedProblem, for_solver
 from ..data.options import Options
 from ..data.problem import Problem, read_problem
 from ..exceptions import ObjmapError, Said, collected_warnings
@@ -61,7 +60,6 @@ class Scaling:
 
     def __call__(self, problem: Problem, table: Table) -> Table:
         table = with_noise_scale(table, problem.observed.frame, self.bound)
-        for_solver = getattr(fitting, "for_solver", None) or fitting._for_solver
         return replace(for_solver(problem, table, self.gains, self.nugget), levels=self.levels)
 
 
