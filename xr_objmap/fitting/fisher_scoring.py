@@ -1,4 +1,4 @@
-"""Minimising a deviance within bounds by Fisher scoring, which needs a few dozen evaluations."""
+"""Minimising a deviance within bounds by Fisher scoring, which needs only a few steps."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -7,17 +7,15 @@ import numpy as np
 
 from ..numerics.arrays import Floats
 
-_DELTA = 1e-4
 _LONGEST_STEP = 1.5
 
 
 @dataclass(frozen=True)
 class Score:
-    """A deviance, with the standardised misfits and the log standard deviations that make it up."""
+    """A deviance, and what gives its gradient and its expected second derivatives."""
 
     deviance: float
-    z: Floats
-    log_std: Floats
+    derivatives: Callable[[], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def minimise(
     (here,) = evaluate([x])
     information: Floats = np.eye(len(x))
     for _ in range(steps if len(x) else 0):
-        gradient, information = _derivatives(evaluate, x, here)
+        gradient, information = here.derivatives()
         free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
         trial = x
         there = here
@@ -82,13 +80,3 @@ def minimise(
         if gain < enough:
             break
     return Minimum(x, here.deviance, np.sqrt(2 * np.diag(np.linalg.inv(information + 1e-8 * np.eye(len(x))))))
-
-
-def _derivatives(evaluate: Evaluate, x: Floats, here: Score) -> tuple[Floats, Floats]:
-    """The gradient and the expected second derivatives of the deviance, by one-sided differences."""
-    moved = list(evaluate(list(x + _DELTA * np.eye(len(x)))))
-    spread = np.array([score.log_std - here.log_std for score in moved]) / _DELTA
-    centre = np.array([score.z - here.z for score in moved]) / _DELTA + here.z * spread
-    information = 2 * centre @ centre.T + 4 * spread @ spread.T
-    gradient = np.array([score.deviance - here.deviance for score in moved]) / _DELTA
-    return gradient - _DELTA / 2 * np.diag(information), information

@@ -7,6 +7,7 @@ least-squares trend (Patterson and Thompson 1971).
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,21 +17,21 @@ from ..model.covariance import Covariance
 from ..model.frame import Frame
 from ..model.numeric import channel_nuggets, kernel_of
 from ..numerics.arrays import Floats, Ints, shuffled
-from ..numerics.cholesky import Cholesky, cholesky_of
 from ..numerics.neighbours import canonical_order
 from ..solvers.kriging import Innovations, about_mean
 from ..solvers.source import Series
 from ..solvers.vecchia import Conditional, VecchiaFactor, coarse_to_fine
 from .data import FittingData, trend_residuals
 from .fisher_scoring import Score
+from .gradient import Map, Residuals, Variations, deviance_slopes, factorise
 from .parameters import FreeParameters, term_spans
 
 #: With no more observations than this the likelihood is exact.
 EXACT = 600
 BLOCK = 128
 _FIRST = 256
-#: Added to the noise, over each variance, so that every trial model can be factorised.
-_FLOOR = 1e-9
+#: The step in a parameter over which the covariance is differenced.
+_DELTA = 1e-5
 
 
 @dataclass(frozen=True)
@@ -62,15 +63,18 @@ class LikelihoodBlocks:
 
 def likelihood_innovations(kernel: Kernel, design: LikelihoodBlocks, noise: Floats) -> Innovations:
     """For a kernel with a variance of one, and the noise of each observation over that of the signal."""
+    return about_mean(*_whiten(kernel, design, noise, map), design.terms)
+
+
+def _whiten(kernel: Kernel, design: LikelihoodBlocks, noise: Floats, each: Map) -> tuple[Floats, Floats]:
+    """`VecchiaFactor.whiten` of the design's columns."""
     upper = kernel.matrices(kernel.embed(design.series.at))
 
-    def factorise(rows: Ints) -> Cholesky:
-        matrix = upper(rows)
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal += noise[rows] + _FLOOR * diagonal
-        return cholesky_of(matrix)
+    def whiten(block: Conditional) -> tuple[Floats, Floats]:
+        return VecchiaFactor(lambda rows: factorise(upper(rows), noise[rows]), [block]).whiten(design.columns)
 
-    return about_mean(*VecchiaFactor(factorise, design.blocks).whiten(design.columns), design.terms)
+    whitened, log_std = zip(*each(whiten, design.blocks), strict=True)
+    return np.concatenate(whitened), np.concatenate(log_std)
 
 
 def share_blocks(
@@ -106,24 +110,68 @@ class Objective:
         return cls(data, designs, scales, pool)
 
     def __call__(self, parameters: FreeParameters, points: list[Floats]) -> Iterator[Score]:
-        return self.pool.map(lambda x: self.score(parameters, x), points)
+        """The threads share out several points, or the blocks of one. The sums are the same either way."""
+        if len(points) == 1:
+            return iter([self.score(parameters, points[0], self.pool.map)])
+        return self.pool.map(partial(self.score, parameters), points)
 
-    def score(self, parameters: FreeParameters, x: Floats) -> Score:
+    def score(self, parameters: FreeParameters, x: Floats, each: Map = map) -> Score:
         model = parameters.at(x)
         excess = parameters.excess(x)
         kernel = kernel_of(self.data.frame, model)
-        deviance = float(excess @ excess)
-        z = [excess]
-        log_std = [0 * excess]
-        for one, scale in zip(self.designs, self.scales, strict=True):
-            signal = kernel.variance * scale
-            noise = relative_noise(self.data.frame, model, parameters.scaled, one, kernel.variance, scale)
-            found = likelihood_innovations(kernel.normalised(), one, noise)
-            variances = found.variances if parameters.profiled else np.full(found.z.shape[1], signal)
-            deviance += found.deviance(variances)
-            z.append((found.z / np.sqrt(variances)).ravel())
-            log_std.append((found.log_std[:, None] + np.log(variances) / 2).ravel())
-        return Score(deviance, np.concatenate(z), np.concatenate(log_std))
+        unit = kernel.normalised()
+        over_designs, over_blocks = self._shared_out(each)
+
+        def one(design: LikelihoodBlocks, scale: float) -> tuple[float, Floats, Floats]:
+            noise = relative_noise(self.data.frame, model, parameters.scaled, design, kernel.variance, scale)
+            whitened, log_std = _whiten(unit, design, noise, over_blocks)
+            found = about_mean(whitened, log_std, design.terms)
+            variances = found.variances
+            if not parameters.profiled:
+                variances = np.full(len(variances), kernel.variance * scale)
+            return found.deviance(variances), whitened, variances
+
+        deviances, whitened, variances = zip(*over_designs(one, self.designs, self.scales), strict=True)
+        derivatives = partial(self._derivatives, parameters, x, whitened, variances)
+        return Score(float(excess @ excess) + sum(deviances), derivatives)
+
+    def _derivatives(
+        self, parameters: FreeParameters, x: Floats, whitened: Sequence[Floats], variances: Sequence[Floats]
+    ) -> tuple[Floats, Floats]:
+        """The gradient and the information at `x`, given what `score` found there for each design."""
+        frame = self.data.frame
+        points = [x, *(x + _DELTA * np.eye(len(x)))]
+        models = [parameters.at(point) for point in points]
+        kernels = [kernel_of(frame, model) for model in models]
+        signal = kernels[0].variance
+        kernel, *moved = (one.times(1 / signal) for one in kernels)
+        variations = Variations.of(kernel, moved)
+        over_designs, over_blocks = self._shared_out(self.pool.map)
+
+        def one(
+            design: LikelihoodBlocks, scale: float, white: Floats, sizes: Floats
+        ) -> tuple[Floats, Floats]:
+            noises = np.array(
+                [relative_noise(frame, m, parameters.scaled, design, signal, scale) for m in models]
+            )
+            noises[1:] -= noises[0]
+            residuals = Residuals.of(design.series.at, design.columns, white, design.terms, sizes)
+            return deviance_slopes(
+                variations, noises, residuals, design.blocks, parameters.profiled, over_blocks
+            )
+
+        found = over_designs(one, self.designs, self.scales, whitened, variances)
+        gradients, informations = zip(*found, strict=True)
+        excess = parameters.excess(x)
+        prior = np.array([parameters.excess(point) - excess for point in points[1:]])
+        gradient = sum(gradients) + 2 * prior @ excess
+        return gradient / _DELTA, (sum(informations) + 2 * prior @ prior.T) / _DELTA**2
+
+    def _shared_out(self, each: Map) -> tuple[Map, Map]:
+        """How to go over the designs, and over the blocks of each: only one of them may use the threads."""
+        if len(self.designs) > max(len(design.blocks) for design in self.designs):
+            return each, map
+        return map, each
 
     def noise_deviance(self) -> float:
         """That of noise alone."""

@@ -60,6 +60,10 @@ class Cholesky:
                 lapack.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
         return _written(b, work)
 
+    def last_rows(self, count: int) -> Floats:
+        """The last rows of ``L^-1``."""
+        return self.backward(np.eye(self.size, count, count - self.size)).T
+
     def whitener(self, columns: int) -> Callable[[Floats], Floats]:
         """The quickest `forward` for so many columns in all, if the factor is well conditioned."""
         if not 0 < 3 * self.size <= columns:

@@ -119,12 +119,29 @@ def subtract_product(c: Floats, a: Floats, b: Floats) -> None:
     _routine("gemm", c.dtype, 13)(*form, *sizes, minus, *first, *second, one, *result)
 
 
-def subtract_square(c: Floats, a: Floats) -> None:
-    """``c -= a @ a.T``, in the lower triangle alone."""
+def subtract_square(c: Floats, a: Floats, times: float = 1.0) -> None:
+    """``c -= times * a @ a.T``, in the lower triangle alone."""
     (upper, *result), (flipped, *matrix) = _matrix(c, c), _matrix(a, c)
     if c.shape != (len(a), len(a)):
         raise ValueError(f"Shapes {c.shape} and {a.shape} do not agree.")
     form = b"U" if upper else b"L", b"T" if flipped else b"N"
-    minus = _real(-1.0, c.dtype)
+    minus = _real(-float(times), c.dtype)
     one = _real(1.0, c.dtype)
     _routine("syrk", c.dtype, 10)(*form, *map(_integer, a.shape), minus, *matrix, one, *result)
+
+
+def symmetric_product(lower: Floats, b: Floats) -> Floats:
+    """``S @ b`` for a few columns, where ``S`` is symmetric. The upper triangle is not read."""
+    if lower.shape != (len(b), len(b)):
+        raise ValueError(f"Shapes {lower.shape} and {b.shape} do not agree.")
+    columns = np.ascontiguousarray(b.T, dtype=lower.dtype)
+    result = np.zeros_like(columns)
+    upper, *matrix = _matrix(lower, result)
+    one = _real(1.0, lower.dtype)
+    step = _integer(1)
+    first = (b"U" if upper else b"L", _integer(len(b)), one, *matrix)
+    source = _address(columns)
+    target = _address(result)
+    for offset in range(0, columns.nbytes, len(b) * columns.itemsize):
+        _routine("symv", lower.dtype, 10)(*first, source + offset, step, one, target + offset, step)
+    return result.T
