@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import xr_objmap as om
+from xr_objmap.formats.fit import load_fit
 from xr_objmap.streaming import record, thinning
 
 COUNT = 6000
@@ -176,3 +177,47 @@ def test_one_day_reads_the_spans_near_it_and_the_graph_holds_no_rows(tmp_path):
     shutil.rmtree(store / "lon")
     with pytest.raises(om.ObjmapError, match="changed or deleted"):
         lazy.compute()
+
+
+def test_a_fit_reads_a_sample_and_then_serves_the_whole_record(monkeypatch):
+    monkeypatch.setattr(record, "SAMPLE", 900)
+    rng = np.random.default_rng(0)
+    ds = tracks(4000).drop_vars(["lon", "lat"])
+    steps = np.exp(-np.diff(ds.time.values, prepend=START) / np.timedelta64(2, "D"))
+    signal = [rng.normal()]
+    for step in steps[1:]:  # an Ornstein-Uhlenbeck process, whose covariance is the exponential
+        signal.append(step * signal[-1] + np.sqrt(1 - step**2) * rng.normal())
+    ds.v[:] = signal + 0.5 * rng.normal(size=4000)
+    ds.v[[7, 3333]] = -999.0
+    with pytest.warns(om.ObjmapWarning, match="Left out 2 of 4000"):
+        fitted = ds.chunk(900).objmap.fit_covariance("v", om.Exponential())
+    assert load_fit(fitted, "v").count < 1000
+    model = fitted.objmap.covariance()
+    assert model.signal_variance == pytest.approx(1.0, rel=0.25)
+    assert model.noise_variance == pytest.approx(0.25, rel=0.25)
+    said = mapped_both_ways(fitted.compute(), grid=GRID.drop_vars(["lon", "lat"]), covariance=None)
+    assert len(said) == 1
+
+
+def test_a_fit_of_fewer_observations_is_compared_with_all_of_them():
+    ds = tracks(2500)
+    few = ds.isel(obs=slice(300)).objmap.fit_covariance("v", om.Markov(length=LENGTH), mean=10.0)
+    said = mapped_both_ways(ds.assign_coords(objmap_fit_v=few.objmap_fit_v), covariance=None)
+    assert "there are now 2500" in said[0]
+
+
+def test_a_cluster_streams_the_same_map(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    tracks(1500).chunk(400).to_zarr(tmp_path / "in.zarr", consolidated=False)
+    stored = xr.open_zarr(tmp_path / "in.zarr", consolidated=False)
+    expected = stored.objmap.interpolate(GRID, covariance=MODEL).compute()
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "silence_logs": 50}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        distributed.Client(cluster),
+    ):
+        lazy = stored.objmap.interpolate(GRID, covariance=MODEL)
+        lazy.to_zarr(tmp_path / "out.zarr", consolidated=False)
+    assert is_streamed(lazy)
+    np.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr", consolidated=False).v, expected.v)

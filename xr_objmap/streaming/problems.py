@@ -11,9 +11,11 @@ from ..analysis.diagnostics import JITTER, checked_slices
 from ..analysis.fitted import FittedProblem
 from ..analysis.maps import MappedProblem
 from ..analysis.robust import heavy_parts
+from ..analysis.staleness import check_stored
 from ..cf.flags import warn_of_flags
 from ..cf.variables import lookup, variables_of
 from ..data.means import MeanModel
+from ..data.observations import ObservedVariable
 from ..data.options import MapOptions, Options
 from ..data.problem import Problem, mean_with, read_problem, stored_fit
 from ..data.quantities import observed_names
@@ -24,7 +26,7 @@ from ..model.covariance import Covariance, components, parameters_of
 from ..model.noise import error_names
 from ..model.operators import Operator
 from ..model.subjects import Description, Field
-from ..numerics.arrays import Ints
+from ..numerics.arrays import Floats, Ints
 from ..progress import stage
 from ..solvers.kriging import Job, TrendEstimate
 from ..solvers.tiled.solver import PATCH, TiledPosterior, TiledSolver
@@ -108,7 +110,7 @@ def streamed_map(
         return None
     try:
         sampled = Sampled.of(ds, name, options, grid, derive=derive)
-        _check_model(sampled.problem)
+        _check_model(sampled.problem.observed, sampled.problem.model)
         problem, _ = replace(sampled.request, grid=grid).read(sampled.rows)
         with collected_warnings() as said:
             mapped = MappedProblem.of(problem, problem.targets(how.mask, how.bathymetry))
@@ -118,11 +120,7 @@ def streamed_map(
     job = _job(mapped.fitted)
     places = job.kernel.search_coordinates(mapped.targets.plain.outline())
     box = np.array([places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)])
-    if source.count_near(box, job.kernel.reach(0.1)):
-        # The target may be far from the sample, but it is not far from the record.
-        with collected_warnings() as untrue:
-            checked_slices(mapped.fitted.observed, job.kernel, mapped.targets)
-        said = [warning for warning in said if warning not in untrue]
+    said = _of_record(said, mapped, source, box)
     sampled.report(losses)
     for message, category in said:
         warn(message, category)
@@ -131,13 +129,33 @@ def streamed_map(
     return replace(mapped, posterior=TiledPosterior(TiledSolver(job.tolerance), job, source, mean=mean))
 
 
+def _of_record(said: list[Said], mapped: MappedProblem, source: RecordSource, box: Floats) -> list[Said]:
+    """The warnings about a map of the sample, with two checks made for the whole record instead."""
+    problem = mapped.problem
+    observed = problem.observed
+    kernel = mapped.fitted.kernel
+    stored = problem.fit
+    if stored is None or stored.anchors is None or stored.covariance is not mapped.fitted.fit.covariance:
+        stored = None  # or it was made from the sample, and is rightly checked against that
+    with collected_warnings() as of_sample:
+        if source.count_near(box, kernel.reach(0.1)):
+            checked_slices(observed, kernel, mapped.targets)
+        if stored:
+            check_stored(observed, stored, np.ones((1, 1)))
+    with collected_warnings() as of_record:
+        if stored:
+            whole = replace(observed, table=replace(observed.table, counts=source.summary.counts))
+            check_stored(whole, stored, np.ones((1, 1)))
+    return [warning for warning in said if warning not in of_sample] + of_record
+
+
 def _job(fitted: FittedProblem) -> Job:
     return Job(fitted.kernel, fitted.process.trend, fitted.process.tolerance)
 
 
 def _conditioned(sampled: Sampled, fitted: FittedProblem) -> tuple[RecordSource, TrendEstimate, Ints]:
     """The whole record as a source, its trend, and the counts of its `Losses`."""
-    _check_model(fitted.problem)
+    _check_model(fitted.observed, fitted.bound)
     if fitted.kernel.shared:
         raise NotStreamable
     job = _job(fitted)
@@ -162,15 +180,14 @@ def _conditioned(sampled: Sampled, fitted: FittedProblem) -> tuple[RecordSource,
     return source, mean, np.sum([span.losses for span in spans], axis=0)
 
 
-def _check_model(problem: Problem) -> None:
+def _check_model(observed: ObservedVariable, model: Covariance | None) -> None:
     """Labels, heavy tails, a followed field and the knots of a mean profile depend on the whole record."""
-    observed = problem.observed
     splines = [
         p for trend in observed.basis.trends.values() for p in trend.parts if isinstance(p, DepthSpline)
     ]
-    parts = components(problem.model) if problem.model else ()
+    parts = components(model) if model else ()
     follows = any(parameters_of(part).follow is not None for part in parts)
-    if observed.frame.labels or heavy_parts(problem.model) or follows or splines:
+    if observed.frame.labels or heavy_parts(model) or follows or splines:
         raise NotStreamable
 
 

@@ -16,6 +16,7 @@ from ..numerics.arrays import Floats, Ints
 from ..solvers.choice import GaussianProcess
 from ..solvers.kriging import TrendEstimate
 from ..solvers.source import Observations, Table
+from ..solvers.tiled.solver import TiledSolver
 
 #: The parts of the tolerance that the draw's standard error is meant to take, and that all effects may.
 _AIM = 0.12
@@ -131,7 +132,10 @@ class Thinning:
         return found if _UNSEEN * (bias + step * steps) <= spare else None
 
     def _solve(self, observations: Observations) -> TrendEstimate:
-        return self.process.condition(Table.of(observations)).trend()
+        """In tiles, as the whole record would be, which also takes the least memory."""
+        process = self.process
+        solver = TiledSolver(process.tolerance)
+        return solver.condition(process.kernel, process.trend, Table.of(observations)).trend()
 
 
 def _cell_hashes(places: Floats, channel: Ints) -> Floats:
