@@ -171,7 +171,10 @@ def _component_from_data(data: Any) -> Component:
             varying[_key_from_text(text.removeprefix(_VARYING))] = found
     table = None
     if "lag" in options:
-        table = LagTable(tuple(options["lag"]), tuple(options["covariance"]), *options["units"])
+        lag, covariance = (tuple(map(float, options[key])) for key in ("lag", "covariance"))
+        if not np.isfinite([lag, covariance]).all():
+            raise ValueError("a table has a number that is not finite")
+        table = LagTable(lag, covariance, *(unit and str(unit) for unit in options["units"]))
     noise = NoiseOptions(
         error=options.get("error"),
         by=tuple(options.get("by", ())),

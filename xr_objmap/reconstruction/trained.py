@@ -185,4 +185,6 @@ def _from_dataset(ds: xr.Dataset) -> Trained:
 
 def _named(mean: xr.DataArray) -> xr.DataArray:
     mean = mean.transpose(SEASON, ...).copy(deep=False)
+    if not isinstance(mean.attrs.get("units", ""), str) or not isinstance(mean.attrs["variable"], str):
+        raise TypeError(f"the name and the units of {mean.name!r} must be text")
     return mean.rename(mean.attrs.pop("variable"))

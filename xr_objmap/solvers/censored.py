@@ -19,7 +19,7 @@ _WEAKEST = 1e4
 #: Sites are updated all at once, which can overshoot where many agree, so each takes this share of its step.
 _DAMPING = 0.7
 _SWEEPS = 40
-#: The root mean square change of the latent values, in their cavities' errors, at which the sweeps end.
+#: The root mean square mismatch of the moments, in units of their cavities', at which the sweeps end.
 _SETTLED = 0.005
 
 
@@ -53,7 +53,6 @@ def propagate(process: GaussianProcess, observed: Observations, side: Ints, star
     extra = start.variance.copy()
     prior = 1.0 + observed.noise[rows]
     enough = _SETTLED if process.condition(Table.of(observed), "leave_out").exact else process.tolerance
-    last = np.full(len(rows), np.inf)
     for _ in range(_SWEEPS):
         data = Table.of(replace(observed, values=values[:, None], noise=observed.noise + extra))
         found = process.condition(data, "leave_out").leave_out(wanted=side != 0, test=False)
@@ -66,15 +65,15 @@ def propagate(process: GaussianProcess, observed: Observations, side: Ints, star
         latent = centre + sign * shift * std
         # The damping acts on the moments that a site gives its cavity, which stay finite as sites vanish.
         held = variance / (variance + extra[rows])
-        lost = held + _DAMPING * (lost - held)
         before = centre + held * (values[rows] - centre)
+        mismatch = np.hypot((latent - before) / std, lost - held)[seen]
+        if not seen.any() or np.sqrt(np.mean(np.square(mismatch))) < max(enough, _SETTLED):
+            break
+        lost = held + _DAMPING * (lost - held)
         moved = before + _DAMPING * (latent - before)
         site = np.minimum(
             variance * (1 - lost) / lost.clip(min=1e-30), _WEAKEST * np.minimum(variance, prior)
         )
         extra[rows] = np.where(seen, site, 0.0)
         values[rows] = np.where(seen, centre + (moved - centre) * (variance + site) / variance, bound)
-        if np.sqrt(np.mean(np.square((latent - last) / std))) < max(enough, _SETTLED):
-            break
-        last = latent
     return Sites(values, extra)
