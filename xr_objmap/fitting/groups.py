@@ -6,6 +6,7 @@ A map is judged in the gaps between casts, stations and passes, so a fair test l
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ..numerics.arrays import Floats, Ints, spaced
@@ -16,11 +17,14 @@ from ..numerics.neighbours import compact_groups
 FEWEST_GROUPS = 8
 #: A pause of this many sampling intervals ends a pass.
 _PAUSE = 100
-#: The observations in a block of space and time: about as many as one drifting float adds to a map.
+#: The observations in a block of space and time: about as many as one platform adds to a map.
 _RUN = 8
-#: Gaps call for blocks if they are this many spacings from the data. Random positions give about 1.5.
-_WIDE_GAPS = 2.5
+#: Gaps call for blocks if a tenth of them is this many spacings from the data. Random positions give 2.2.
+_WIDE_GAPS = 4.0
 _PROBES = 2000
+#: A float reports again within this share of its cycle, and within so many of its usual steps.
+_PUNCTUAL = 0.02
+_STRAY = 4.0
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,41 @@ def passes_of(space: Space, points: Floats) -> Passes | None:
     return Passes(labels, crossing)
 
 
+def floats_of(space: Space, points: Floats, places: Floats) -> Ints | None:
+    """A label for each drifting platform, if most observations have one nearby a set time later."""
+    if "time" not in space.axes or not space.horizontal or len(points) < 100:
+        return None
+    time = points[:, space.axes.index("time")]
+    flat = horizontal_places(space, points)
+    some = spaced(np.arange(len(points)), _PROBES)
+    near = cKDTree(places, balanced_tree=False).query(places[some], k=5)[1][:, 1:]
+    lags = np.abs(time[near] - time[some, None]).ravel()
+    steps = np.linalg.norm(flat[near] - flat[some, None], axis=2).ravel()[lags > 0]
+    lags = lags[lags > 0]
+    bins = np.round(np.log(lags) / (2 * _PUNCTUAL))
+    found, counts = np.unique(bins, return_counts=True)
+    links = [np.empty((2, 0), dtype=np.intp)]
+    for mode in found[np.argsort(-counts, kind="stable")[:4]]:
+        own = bins == mode
+        if own.mean() > 0.03 and np.median(steps[own]) > 0:
+            links.append(_successors(flat / np.median(steps[own]), time / np.median(lags[own])))
+    first, second = np.hstack(links)
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)
+    count, labels = sparse.csgraph.connected_components(graph, directed=False)
+    sizes = np.bincount(labels)
+    if count < FEWEST_GROUPS or np.median(sizes[labels]) < 4 or sizes.max() > len(points) / 4:
+        return None
+    return labels  # type: ignore[no-any-return]
+
+
+def _successors(places: Floats, cycles: Floats) -> Ints:
+    """The pairs of observations one cycle apart that are near each other, with no rival nearly as near."""
+    tree = cKDTree(np.column_stack([places, cycles / _PUNCTUAL]), balanced_tree=False)
+    distances, rows = tree.query(np.column_stack([places, (cycles + 1) / _PUNCTUAL]), k=2)
+    sure = np.flatnonzero((distances[:, 0] < _STRAY) & (distances[:, 0] < distances[:, 1] / 2))
+    return np.array([sure, rows[sure, 0]])
+
+
 def groups_of(space: Space, points: Floats, places: Floats) -> Groups:
     """What to leave out together. In `places`, near means correlated."""
     stations = stations_of(space, points)
@@ -95,6 +134,9 @@ def groups_of(space: Space, points: Floats, places: Floats) -> Groups:
     passes = passes_of(space, points)
     if passes is not None:
         return Groups(passes.labels, "passes")
+    floats = floats_of(space, points, places)
+    if floats is not None:
+        return Groups(floats, "floats")
     size = _gap_size(space, points)
     if "time" in space.axes and space.horizontal:
         size = _RUN
@@ -123,6 +165,6 @@ def _gap_size(space: Space, points: Floats) -> int:
         probes *= np.linalg.norm(places[0]) / np.linalg.norm(probes, axis=1, keepdims=True).clip(1e-9)
     distances = tree.query(probes)[0]
     gaps = distances[distances > spacing]
-    if len(gaps) < _PROBES / 20 or np.median(gaps) < _WIDE_GAPS * spacing:
+    if len(gaps) < _PROBES / 20 or np.quantile(gaps, 0.9) < _WIDE_GAPS * spacing:
         return 1
-    return int(np.median(tree.query_ball_point(some[::5], 3 * np.median(gaps), return_length=True)))
+    return int(np.median(tree.query_ball_point(some[::5], 1.5 * np.quantile(gaps, 0.9), return_length=True)))

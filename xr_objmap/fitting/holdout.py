@@ -157,7 +157,8 @@ def _folds(labels: Ints, places: Floats, most: int) -> list[Fold]:
         # Single observations go several at a time, far enough apart that one hardly informs another.
         sets = [np.sort(rows)[:_SCORED] for rows in compact_groups(places, 8 * _SCORED)]
         return [Fold(sets[i], sets[i]) for i in spaced(np.arange(len(sets)), most)]
-    groups = [groups[i] for i in spaced(np.arange(len(groups)), 2 * most)]
+    # The rows are in a random order, so this draws groups in proportion to their size.
+    groups = sorted(groups, key=lambda rows: int(rows[0]))[: 2 * most]
     random = np.random.default_rng(0)
     folds = []
     for rows in groups:
@@ -166,7 +167,7 @@ def _folds(labels: Ints, places: Floats, most: int) -> list[Fold]:
         folds += [
             Fold(rows, np.sort(rows[part])[: 2 * _SCORED]) for part in compact_groups(places[rows], size)
         ]
-    count = 2 * most if max(map(len, groups)) < _SCORED else most
+    count = int(np.clip(most * _SCORED / np.mean([len(fold.scored) for fold in folds]), most, 2 * most))
     return [folds[i] for i in np.sort(random.permutation(len(folds))[:count])]
 
 

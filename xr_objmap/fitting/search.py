@@ -4,11 +4,10 @@ The likelihood is ruled by the closest pairs, while a map is judged in the gaps.
 likelihood calls for it and groups that are left out whole do not speak against it.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,7 +19,6 @@ from ..model.trend import Trend
 from ..numerics.arrays import Floats
 from .candidates import Role, Start, Structure, knee, usable_families
 from .data import FittingData
-from .fisher_scoring import Score, minimise
 from .holdout import Holdout, Misses, trend_evidence
 from .parameters import FreeParameters
 from .record import Trial
@@ -36,7 +34,7 @@ from .scales import (
     spread_by_depth,
     times,
 )
-from .selection import scan
+from .selection import descend, scan
 
 #: Blocks of the likelihood by which candidates are fitted and compared.
 _BLOCKS = 12
@@ -46,6 +44,7 @@ _MARGIN = 4.0
 _PER_PARAMETER = 2.5
 #: With this much more again, the left-out groups need only not disagree.
 _CLEAR = 6.0
+_CERTAIN = 15.0
 #: A fit of a candidate stops when a step gains less deviance than this.
 _ENOUGH = 1.0
 #: The observations that each parameter needs before it is tried.
@@ -101,22 +100,10 @@ class Candidate:
     def start(self) -> Start:
         return self.structure.named(self.parameters, self.x)
 
-    def improved(self, steps: int, held: Collection[Any] = ()) -> "Candidate":
-        """After some steps of Fisher scoring, with the `held` entries of `start` left as they are."""
-        moved = np.array([name not in held for name in self.start], dtype=bool)
-
-        def whole(part: Floats) -> Floats:
-            x = self.x.copy()
-            x[moved] = part
-            return x
-
-        def evaluate(points: list[Floats]) -> Iterator[Score]:
-            return self.objective(self.parameters, list(map(whole, points)))
-
-        low = self.parameters.vector("low")[moved]
-        high = self.parameters.vector("high")[moved]
-        found = minimise(evaluate, self.x[moved], low, high, _ENOUGH, steps)
-        return replace(self, x=whole(found.x), deviance=found.deviance)
+    def improved(self, steps: int) -> "Candidate":
+        """After at most so many steps of Fisher scoring."""
+        found = descend(self.objective, self.parameters, self.x, _ENOUGH, steps)
+        return replace(self, x=found.x, deviance=found.deviance)
 
 
 @dataclass
@@ -198,17 +185,9 @@ class Search:
         return kept
 
     def _try(
-        self,
-        step: str,
-        structure: Structure,
-        changes: Sequence[Start],
-        doubt: float = 0.0,
-        glance: bool = False,
+        self, step: str, structure: Structure, changes: Sequence[Start], doubt: float = 0.0
     ) -> Candidate | None:
-        """Fit another covariance in the same setting, from the best one with each of some changes.
-
-        With `glance`, it must first show promise with the parameters that it had before held.
-        """
+        """Fit another covariance in the same setting, from the best one with each of some changes."""
         best = self.best
         count = len(self._parameters(best.setting, structure).free)
         if sum(one.values.size for one in best.setting.data.series) < _SUPPORT * count:
@@ -217,9 +196,8 @@ class Search:
         starts = [{**best.start, **change} for change in changes]
         candidate = self._placed(best.setting, structure, starts, best.objective)
         chance = _MARGIN + _PER_PARAMETER * (count - len(best.x))
-        # Most steps are not worth taking, which a glance at the parameters that they change will show.
-        unchanged = {name for name, x in candidate.start.items() if x == best.start.get(name)}
-        candidate = candidate.improved(2, unchanged if glance else ())
+        # Most steps are not worth taking, which soon shows.
+        candidate = candidate.improved(2)
         if best.deviance - candidate.deviance > chance / 3:
             candidate = candidate.improved(4)
         self._judge(step, candidate, best.deviance - candidate.deviance - chance, doubt)
@@ -246,7 +224,9 @@ class Search:
             candidate = self._placed(setting, best.structure, starts).improved(4)
             after = trend_evidence(data, candidate.model, data.basis, basis)
             evidence = np.sqrt(before * max(after, 0.0)) - _MARGIN - added - 3 * np.sqrt(added)
-            self._judge(step, candidate, float(evidence))
+            # A cycle that is beyond doubt belongs in the mean, which carries it where the data are sparse.
+            is_certain = mean.degree == 0 and evidence > _CERTAIN
+            self._judge(step, candidate, float(evidence), np.inf if is_certain else 0.0)
 
     def _stretched(self, source: Role, role: Role, logs: Sequence[float]) -> Iterator[Start]:
         """The shape of one term given to another, with its lengths times each of some exponentials."""
@@ -337,7 +317,7 @@ class Search:
         shift = np.log(knee(structure.families[Role.MAIN]) / knee(family))
         structure = structure.with_family(role, family)
         if structure.turned and not structure.inherited:
-            main = parameters_of(next(components(self.best.model))).numbers
+            main = parameters_of(next(components(self.best.parameters.finished(self.best.x)))).numbers
             structure = replace(structure, inherited={key: main[key] for key in (ASPECT, ANGLE)})
         size = self.best.start.get((Role.MAIN, VARIANCE), 0.0)
         changes: list[Start] = []
@@ -369,7 +349,7 @@ class Search:
         changes: list[Start] = [
             {(Role.MAIN, ASPECT): 0.4, (Role.MAIN, ANGLE): angle} for angle in (0.0, 1.0, 2.0, 3.0)
         ]
-        self._try("an aspect and an angle", replace(structure, turned=True), changes, glance=True)
+        self._try("an aspect and an angle", replace(structure, turned=True), changes)
 
     def _travel(self) -> None:
         space = self.best.setting.plain.frame.space
@@ -386,9 +366,7 @@ class Search:
             for axis in space.horizontal
             for sign in (-1, 1)
         ]
-        self._try(
-            "features that travel", replace(self.best.structure, travels=True), [{}, *changes], glance=True
-        )
+        self._try("features that travel", replace(self.best.structure, travels=True), [{}, *changes])
 
     def _rescaled(self, candidate: Candidate, factor: xr.DataArray, steps: int) -> Candidate:
         setting = candidate.setting
