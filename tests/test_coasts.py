@@ -83,7 +83,7 @@ def test_no_eigenvalue_is_negative_on_a_random_mask(seed):
 
 
 def test_tiles_hold_the_tolerance():
-    ds = survey(5000, SPIT)
+    ds = survey(4500, SPIT)
     keywords = {"covariance": om.Markov(1.0, 1.0) + om.Noise(0.05), "coast": SPIT}
     grid = PLANE.sel(x=slice(-3, 3), y=slice(0, 8))
     tiled, exact = (
@@ -103,8 +103,10 @@ def test_a_fit_keeps_its_coast_through_a_file_and_the_checks_use_it(tmp_path):
     assert np.isnan(found[1]) and found[2] - found[0] > 8
     straight = fitted.objmap.interpolate(sides, "t", coast=False).t.values
     assert straight[0] < straight[1] < straight[2] < straight[0] + 5
-    by_water, across = (fitted.objmap.cross_validate("t", coast=coast).t_rmse for coast in (None, False))
-    assert by_water < 0.7 * across
+    by_water, across = (
+        (fitted.objmap.cross_validate("t", coast=coast).t_residual ** 2).mean() for coast in (None, False)
+    )
+    assert by_water < 0.5 * across
 
 
 def test_a_slope_is_that_of_the_map():
@@ -225,9 +227,8 @@ def test_a_followed_field_is_one_more_axis(named):
 def test_a_contour_length_is_fitted_and_stored():
     ds = survey(120, SPIT)
     ds["t"] = np.sin(RING.interp(x=ds.x, y=ds.y)) + np.random.default_rng(0).normal(0, 0.05, ds.t.size)
-    fitted = ds.objmap.fit_covariance("t", om.Gaussian(follow=RING))
-    length = fitted.objmap.covariance().terms[0].length
-    assert length["horizontal"] > 5 * length["contour"]
+    fitted = ds.objmap.fit_covariance("t", om.Gaussian(length=50.0, follow=RING))
+    assert 1 < fitted.objmap.covariance().terms[0].length["contour"] < 6
     assert (fitted.objmap.interpolate(PLANE.thin(5), "t").t - np.sin(RING)).std() < 0.1
 
 

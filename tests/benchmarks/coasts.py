@@ -16,6 +16,7 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.ndimage import binary_erosion, gaussian_filter
 from threadpoolctl import threadpool_limits
 
 import xr_objmap as om
@@ -87,7 +88,7 @@ def chesapeake_stations(field):
 def chesapeake():
     field, bay = chesapeake_field()
     truth = bay.thin(3)
-    for model in (om.Matern(nu=1), om.Markov()):
+    for model in (om.Matern(nu=1),):
         stations = chesapeake_stations(field)
         report(f"Chesapeake, stations, {model}", scores(stations, truth, field.notnull(), covariance=model))
         draws = (sampled(bay, 200, seed) for seed in range(6))
@@ -115,21 +116,24 @@ def aral():
     report("Aral Sea, log chlorophyll from 80 pixels", rows)
 
 
-def mediterranean():
-    from scipy.ndimage import binary_erosion, gaussian_filter
-
+def altimetry():
+    """Three weeks of Mediterranean heights, the sea's mask, and the number of each height's pass."""
     lon, lat, days, height = np.loadtxt(DATA / "altimetry/ADT_20140515_20140604.dat").T
     ds = xr.Dataset({"adt": ("obs", height, {"units": "m"})}, {"lon": ("obs", lon), "lat": ("obs", lat)})
     grid = xr.load_dataset(DATA / "altimetry/dt_med_allsat_phy_l4_2005T2.nc").adt[0].drop_vars("time")
     sea = grid.notnull().rename(longitude="lon", latitude="lat")
-    passes = np.cumsum(np.diff(days, prepend=days[0]) ** 2 > 1e-4)
+    return ds, sea, np.cumsum(np.diff(days, prepend=days[0]) ** 2 > 1e-4)
+
+
+def mediterranean():
+    ds, sea, passes = altimetry()
     known = ds.isel(obs=passes % 5 > 0)
     withheld = ds.isel(obs=passes % 5 == 0)
     north, east = np.gradient(gaussian_filter(sea.values * 1.0, 1.0))
     normal = np.arctan2(north, east / np.cos(np.radians(sea.lat.values[:, None])))
     coastal = sea.values & ~binary_erosion(sea.values, border_value=1)
     currents = om.Currents(height="adt")
-    for family in (om.Markov, om.Gaussian):
+    for family in (om.Markov,):
         for coast in (False, sea):
             mapped = known.objmap.interpolate(
                 sea, currents, covariance=family(), coast=coast, mask=coastal, outputs=()
@@ -215,7 +219,39 @@ def argo():
         print(f"Global Argo, coast={coast}: {time.process_time() - start:.0f} s, {peak:.1f} GB at most")
 
 
-CASES = (horseshoe, chesapeake, aral, island, mediterranean, glorys, cost, argo)
+def pictures():
+    """Write coasts.png and coasts_currents.png into the working directory."""
+    import matplotlib.pyplot as plt
+
+    field, bay = chesapeake_field()
+    stations = chesapeake_stations(field)
+    truth = bay.thin(2).dropna("lon", how="all").dropna("lat", how="all")
+    panels = {"Model": truth}
+    for title, coast in (("Straight distance", False), ("By water", field.notnull())):
+        keywords = {"covariance": om.Matern(nu=1), "mask": truth.notnull(), "coast": coast, "outputs": ()}
+        panels[f"{title}: error"] = stations.objmap.interpolate(truth, "t", **keywords).t.compute() - truth
+    figure, axes = plt.subplots(1, 3, figsize=(10, 5), sharey=True, layout="constrained")
+    for ax, (title, values) in zip(axes, panels.items(), strict=True):
+        colours = {} if values is truth else {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
+        figure.colorbar(ax.pcolormesh(truth.lon, truth.lat, values, **colours), label="salinity")
+        ax.plot(stations.lon, stations.lat, "k.", markersize=2)
+        ax.set(title=title, facecolor="0.8", aspect=1.27)
+    figure.savefig("coasts.png", dpi=90)
+
+    ds, sea, _ = altimetry()
+    ds = ds.where((abs(ds.lon - 9) < 6) & (ds.lat > 36), drop=True)
+    box = sea.sel(lon=slice(6.5, 11.5), lat=slice(38, 43.5))
+    figure, axes = plt.subplots(1, 2, figsize=(9, 6), sharey=True, layout="constrained")
+    for ax, title, coast in zip(axes, ("Without the coast", "With it"), (False, sea), strict=True):
+        keywords = {"covariance": om.Markov(), "mask": box, "coast": coast, "outputs": ()}
+        mapped = ds.objmap.interpolate(box, om.Currents(height="adt"), **keywords).compute()
+        ax.pcolormesh(box.lon, box.lat, mapped.adt, cmap="RdBu_r", alpha=0.6)
+        ax.quiver(box.lon, box.lat, mapped.u, mapped.v, scale=5)
+        ax.set(title=title, facecolor="0.7", aspect=1.32)
+    figure.savefig("coasts_currents.png", dpi=90)
+
+
+CASES = (horseshoe, chesapeake, aral, island, mediterranean, glorys, cost, argo, pictures)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", om.ObjmapWarning)

@@ -57,7 +57,9 @@ class Waters:
                     "Give a mask or a bathymetry on those coordinates."
                 )
             return cls(True, sea_around(points), like)
-        raster, indexer = read_raster(given, located(Axes.of_field(given, coords), data), like, "coast=")
+        own = Axes.of_field(given, coords)
+        placed = located(own, data)
+        raster, indexer = read_raster(given, placed, like, "coast=")
         points = points[spaced(np.arange(len(points)), 20_000)]
         points = points[np.isfinite(raster.locate(points, extend=False)).all(axis=0)]
         if not len(points):
@@ -76,6 +78,11 @@ class Waters:
             raise ObjmapError(
                 "By coast= there is no water at all. A mask must be true on water; a bathymetry says which "
                 "way it points with the attribute positive='down' for a depth or 'up' for an elevation."
+            )
+        if placed is not own:  # a stored coast has no grid mapping, so it takes the observations' coordinates
+            positions = (placed[axis.kind].like(axis) for axis in like)
+            field = field.drop_vars(list(field.coords)).assign_coords(
+                {c.kind: (c.dims, c.values.values, {"units": c.units} if c.units else {}) for c in positions}
             )
         if field.dtype == bool or not data.has("z") or "z" in roles.pooled:
             kept = field if data.has("z") else field > 0
