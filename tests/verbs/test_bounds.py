@@ -175,13 +175,13 @@ def test_directions_about_north_map_as_small_angles_do_wherever_north_is(unit, s
 def test_a_vortex_is_fitted_mapped_checked_and_drawn():
     random = np.random.default_rng(0)
     points = random.uniform(0, 100, (500, 2))
-    ds = table(points, np.degrees(np.arctan2(*(points - 45).T)) % 360 + random.normal(0, 8, 500))
+    ds = table(points, np.degrees(np.arctan2(*(points - 50).T)) % 360 + random.normal(0, 8, 500))
     ds["h"] = ds.h % 360
     fitted = ds.isel(obs=slice(150)).objmap.fit_covariance(WIND, om.Markov())
     out = fitted.objmap.interpolate(SQUARE, outputs=["error", "skill", "background"]).compute()
-    missed = turn(out.h, np.degrees(np.arctan2(SQUARE.x - 45, SQUARE.y - 45)))
+    missed = turn(out.h, np.degrees(np.arctan2(SQUARE.x - 50, SQUARE.y - 50)))
     assert abs(missed).median() < 4
-    assert out.h_error.sel(x=50, y=40) > 1.5 * out.h_error.median()
+    assert out.h_error.sel(x=50, y=50) > 2 * out.h_error.median()
     for check in (fitted.objmap.cross_validate(), fitted.objmap.validate(ds.isel(obs=slice(150, None)))):
         assert check.z.dims == ("obs",)
         assert abs(check.residual).median() < 8
@@ -200,7 +200,7 @@ def test_directions_in_a_batch_with_errors_of_their_own():
     day = ds.isel(day=1)
     alone = day.objmap.validate(day.assign_coords(x=ds.x + 1), WIND, covariance=model)
     np.testing.assert_allclose([both.predicted[1], both.error[1]], [alone.predicted, alone.error], rtol=1e-8)
-    ds["h"][0, 7] += 150
+    ds["h"][0, 7] = 150
     assert np.flatnonzero(ds.objmap.flag_outliers(WIND, covariance=model).h_outlier).tolist() == [7]
 
 

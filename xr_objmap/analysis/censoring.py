@@ -1,5 +1,6 @@
 """A bounded field: its fit and its solve, in which a value on a bound is an inequality."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..data.problem import Problem
 from ..data.rows import measured_values
 from ..data.transforms import Bounded
-from ..exceptions import ObjmapError, silenced
+from ..exceptions import ObjmapError, ObjmapWarning, silenced, warn
 from ..formats.fit import Fit
 from ..numerics.arrays import Floats, Ints
 from ..solvers.censored import Sites, propagate
@@ -16,8 +17,8 @@ from ..solvers.source import Table
 from .fitted import FittedProblem, fitted_problem
 from .robust import heavy_parts
 
-#: The most times that a fit is repeated, and the gain in the signal's variance that is worth another.
-_REFITS = 6
+#: The most fits that are made, and the relative change in the signal's variance that is worth another.
+_FITS = 8
 _SETTLED = 0.1
 
 
@@ -43,21 +44,39 @@ def fit_censored(problem: Problem, fit_one: Callable[[Problem], Fit]) -> Fit:
     sides = censored_sides(problem)
     if sides is None:
         return fit_one(problem)
-    with silenced():
-        fitted = _with_fit(problem, fit_one(problem))
-    return _refitted(fitted, sides, fit_one)
+    observed = problem.observed
+    latent = problem
+    sites = None
+    before = np.nan
+    for _ in range(_FITS):
+        with warnings.catch_warnings(record=True) as doubts:
+            warnings.simplefilter("always", ObjmapWarning)
+            fit = fit_one(latent)
+        with silenced():
+            fitted = _with_fit(problem, fit)
+        signal = fitted.table.noise.signal.mean()
+        if fit.method == "given" or abs(np.log(signal / before)) < _SETTLED:
+            break
+        before = signal
+        sites = _sites(fitted, sides, sites)
+        latent = replace(problem, observed=replace(observed, table=_with_sites(observed.table, sites)))
+    # Only the last fit is used, so only its doubts are passed on.
+    for doubt in doubts:
+        warn(str(doubt.message), doubt.category)  # type: ignore[arg-type]
+    return fit
 
 
 def censored_problem(problem: Problem) -> tuple[FittedProblem, Floats]:
     """A fitted problem whose table holds the sites, and the variance that they add to each cell."""
-    fitted = fitted_problem(problem)
     sides = censored_sides(problem)
     if sides is None:
-        return fitted, np.zeros((1, 1))
-    kept = problem.fit is not None and fitted.fit.covariance == problem.fit.covariance
-    if not kept and fitted.fit.method != "given":
+        return fitted_problem(problem), np.zeros((1, 1))
+    fitted = None if problem.fit is None else fitted_problem(problem)
+    if fitted is None or problem.fit is None or fitted.fit.covariance != problem.fit.covariance:
+        # There is no stored fit, or it does not serve.
+        fresh = problem if fitted is None else replace(problem, fit=None, model=fitted.fit.held)
+        fit = fit_censored(fresh, lambda latent: fitted_problem(latent).fit)
         with silenced():
-            fit = _refitted(fitted, sides, lambda latent: fitted_problem(latent).fit)
             fitted = _with_fit(problem, fit)
     sites = _sites(fitted, sides, None)
     return replace(fitted, table=_with_sites(fitted.table, sites)), sites.variance
@@ -65,21 +84,6 @@ def censored_problem(problem: Problem) -> tuple[FittedProblem, Floats]:
 
 def _with_fit(problem: Problem, fit: Fit) -> FittedProblem:
     return fitted_problem(replace(problem, fit=fit, model=fit.covariance))
-
-
-def _refitted(fitted: FittedProblem, sides: Ints, fit_one: Callable[[Problem], Fit]) -> Fit:
-    problem = replace(fitted.problem, fit=None, model=fitted.fit.held)
-    observed = problem.observed
-    sites = None
-    for _ in range(_REFITS if fitted.fit.method != "given" else 0):
-        sites = _sites(fitted, sides, sites)
-        latent = replace(problem, observed=replace(observed, table=_with_sites(observed.table, sites)))
-        before = fitted.table.noise.signal.mean()
-        with silenced():
-            fitted = _with_fit(problem, fit_one(latent))
-        if abs(np.log(fitted.table.noise.signal.mean() / before)) < _SETTLED:
-            break
-    return fitted.fit
 
 
 def _sites(fitted: FittedProblem, sides: Ints, start: Sites | None) -> Sites:

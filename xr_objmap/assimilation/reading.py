@@ -101,6 +101,8 @@ def _model_and_mean(
     if fit is None:
         return None, options.mean
     plain_name(fit.subject, "assimilate", ADVICE)
+    if fit.is_elaborate:
+        return None, options.mean
     return fit.covariance, options.mean if restarted else mean_with(fit, options.mean)
 
 
@@ -112,7 +114,7 @@ def _fitted(ds: xr.Dataset, name: Hashable, grid: Any, options: Options) -> Cova
         memory = Exponential(1.0, {"time": None})
         held = sum_of([term if isinstance(term, Noise) else term * memory for term in held.terms])
     return fit_model(
-        read_problem(ds, name, replace(options, covariance=held), grid, fresh=True), held
+        read_problem(ds, name, replace(options, covariance=held), grid, fresh=True), held, search="quick"
     ).covariance
 
 

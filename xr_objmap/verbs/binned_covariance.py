@@ -1,12 +1,14 @@
 """`binned_covariance`."""
 
 from collections.abc import Sized
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..analysis.automatic import with_carried_mean
 from ..cf.attributes import difference_attributes, labelled_coordinates, quantified, title_of
 from ..data.options import Options
 from ..data.problem import Problem, read_problem
@@ -25,7 +27,9 @@ from ..numerics.geometry import HORIZONTAL
 
 def binned_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along: str | None) -> xr.Dataset:
     name = only_one(select_variables(ds, var, options), "binned_covariance")
-    return variogram_table(read_problem(ds, name, options), bins, along)
+    problem = read_problem(ds, name, options)
+    problem = replace(problem, observed=with_carried_mean(problem.observed, problem.model))
+    return variogram_table(problem, bins, along)
 
 
 def variogram_table(problem: Problem, bins: Any, along: str | None) -> xr.Dataset:
