@@ -1,15 +1,12 @@
 """The interface of a solver. Every verb that solves goes through it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
-
-import numpy as np
 
 from ..kernels.base import Kernel
 from ..kernels.basis import Basis
 from ..numerics.arrays import Bools, Floats, Ints
-from .integrals import Integrals, Quadrature, Sums
+from .integrals import Integrals, Sums
 from .kriging import TrendEstimate
 from .source import Array, Observations, ObservationSource
 from .target import Target
@@ -65,25 +62,6 @@ class Posterior(Protocol):
 
     def sums(self, over: Sums) -> Integrals:
         """Weighted sums of one output, for each slice. Many cost little more than one."""
-
-    def integrate_each(self, overs: Sequence[Quadrature]) -> list[Prediction]:
-        """`sums`, of one output."""
-        if not overs:
-            return []
-        points = np.zeros(
-            (len(overs), max(over.sums.weights.size for over in overs), overs[0].sums.points.shape[2])
-        )
-        weights = np.zeros(points.shape[:2])
-        for i, over in enumerate(overs):
-            points[i, : over.sums.weights.size] = over.sums.points[0]
-            weights[i, : over.sums.weights.size] = over.sums.weights[0]
-        found = self.sums(Sums(overs[0].sums.output, points, weights))
-        return [
-            Prediction(estimate, np.full(len(estimate), variance), background)
-            for estimate, variance, background in zip(
-                found.estimate.T, found.variance, found.background.T, strict=True
-            )
-        ]
 
 
 class Solver(Protocol):

@@ -110,15 +110,12 @@ class CheapestSolver:
 
 
 @dataclass(frozen=True)
-class _Undecided(Posterior):
+class _Undecided:
     """See `Posterior`."""
 
     process: GaussianProcess
     data: ObservationSource
-
-    @property
-    def exact(self) -> bool:
-        return any(error.reaches for error in self.process.kernel.shared) and self._for("leave_out").exact
+    exact: bool = False
 
     def predict(self, target: Target, *, variance: bool, name: str = "map") -> list[Prediction]:
         job = Job(self.process.kernel, self.process.trend, self.process.tolerance, variance)

@@ -10,7 +10,7 @@ from ..kernels.base import Kernel
 from ..kernels.basis import Basis
 from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.neighbours import compact_groups
-from .base import Posterior, Prediction, Residuals
+from .base import Prediction, Residuals
 from .integrals import Integrals, Nodes, Sums
 from .kriging import Job, KrigingPredictor, KrigingSystem, TrendEstimate, by_slice, least_variance
 from .leave_out import (
@@ -50,7 +50,7 @@ class DenseSolver:
 
 
 @dataclass(frozen=True)
-class DensePosterior(Posterior):
+class DensePosterior:
     """See `Posterior`."""
 
     job: Job

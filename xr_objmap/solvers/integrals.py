@@ -10,8 +10,6 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..kernels.base import Kernel
-from ..kernels.basis import Basis
 from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import pivoted
 from ..numerics.neighbours import bounding_boxes, compact_groups, halve
@@ -179,22 +177,3 @@ def _thinned(
         return rows, weights, rest
     weights = solve_triangular(factor[:kept, :kept], parts[:kept], lower=True, trans="T", check_finite=False)
     return rows[order[:kept]], weights, rest + float(left[kept - 1])
-
-
-@dataclass(frozen=True)
-class Quadrature:
-    """One weighted sum of one of a kernel's outputs."""
-
-    job: Job
-    sums: Sums
-
-    @classmethod
-    def of(
-        cls, kernel: Kernel, trend: Basis, output: int, points: Floats, weights: Floats, tolerance: float
-    ) -> "Quadrature":
-        return cls(Job(kernel, trend, tolerance), Sums(output, points[None], weights[None]))
-
-    @cached_property
-    def variance(self) -> float:
-        """That of the sum, before any observation."""
-        return float(Nodes.of(self.job, self.sums).prior()[0])

@@ -134,7 +134,7 @@ def lay_out(kernel: Kernel, target: Target, observations: int, slices: int) -> B
     for d, size in enumerate(shape):
         # Short chunks in time let one day be computed, or written, without the rest.
         if along[d] == {"time"} and total > size:
-            pieces[d] = int(min(size, max(np.ceil(size / 8), np.ceil(lengths[d])), max(total // 2048, 1)))
+            pieces[d] = int(min(size, max(np.ceil(size / 16), np.ceil(lengths[d])), max(total // 2048, 1)))
     most = min(
         max(total / max(_WIDE / slices, 1), 4096), 65536, max(total * 20_000 / max(observations, 1), 64)
     )

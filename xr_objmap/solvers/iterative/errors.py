@@ -7,11 +7,13 @@ local and the global estimate, for data that are drawn from the model. With rand
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ...kernels.base import Kernel
+from ...kernels.float32 import Float32Gradients
 from ...numerics.arrays import Floats, Ints, smallest, spaced
 from ...numerics.neighbours import box_distance
 from ..kriging import PIECE, Job, KrigingSystem, Sample, least_variance
@@ -21,7 +23,7 @@ from .system import DRAWS
 
 #: The part of an error variance that a halo may be measured to miss, over the tolerance. It is taken off, and
 #: what is then left must be under 2.
-_MISSED = 1.5
+_MISSED = 1.0
 _PROBES = 32
 #: The neighbours that a target is given before its halo is measured: at first, at least and at most.
 _FIRST_NEIGHBOURS = 50.0
@@ -31,25 +33,34 @@ _MOST_NEIGHBOURS = 600.0
 _NEAREST = 3000
 _SCOUTS = 1000
 
+#: Of some sources with any run of some targets, as (source, kind and target).
+Covariances = Callable[[slice], Floats]
+
+
+def quickest_toward(job: Job, noise: float) -> Callable[[Floats, Floats], Covariances]:
+    """`Kernel.toward`, in single precision where that is much quicker and the least `noise` allows it."""
+    signal = replace(job.kernel, shared=()) if job.kernel.shared else job.kernel
+    if signal.pointwise or not signal.radial or noise <= least_variance(job.tolerance):
+        return lambda sources, targets: lambda part: job.kernel.toward(sources, targets[part])
+    return partial(Float32Gradients, signal)
+
 
 @dataclass(frozen=True)
 class Quantities:
     """What is to be estimated at some sites. Arrays are (kind, site, ...)."""
 
-    covariance: Callable[
-        [Ints, Ints], Floats
-    ]  #: of some rows of the sample with some sites, as (row, kind and site)
+    covariance: Callable[[Ints, Ints], Covariances]  #: of some rows of the sample with some sites
     prior: Floats  #: variance
     of_trend: Floats  #: the error variance that the trend adds
     drawn: Floats  #: the global estimate from each draw
 
     @classmethod
-    def at(
-        cls, kernel: Kernel, sample: Sample, targets: Floats, of_trend: Floats, drawn: Floats
-    ) -> "Quantities":
+    def at(cls, job: Job, sample: Sample, targets: Floats, of_trend: Floats, drawn: Floats) -> "Quantities":
         """The kernel's outputs at some embedded targets."""
+        kernel = job.kernel
+        toward = quickest_toward(job, float(sample.noise.min()))
         return cls(
-            lambda i, j: kernel.toward(sample.features.take(i, axis=0), targets.take(j, axis=0)),
+            lambda i, j: toward(sample.features.take(i, axis=0), targets.take(j, axis=0)),
             kernel.prior(targets).reshape(kernel.outputs, -1),
             of_trend,
             drawn,
@@ -120,9 +131,10 @@ class _LocalErrors:
         draws = system.factor.forward(self.sample.values.take(system.rows, axis=0)).astype(dtype)
         left = quantities.prior[:, sites]
         missed = np.empty_like(left)
+        covariances = quantities.covariance(system.rows, sites)
         step = max(256, PIECE // max(count * kinds, 1))
         for part in (slice(start, start + step) for start in range(0, len(sites), step)):
-            whitened = whiten(quantities.covariance(system.rows, sites[part]).astype(dtype, copy=False))
+            whitened = whiten(covariances(part).astype(dtype, copy=False))
             left[:, part] -= np.einsum("ij,ij->j", whitened, whitened).reshape(kinds, -1)
             apart = (whitened.T @ draws).reshape(kinds, -1, DRAWS) - quantities.drawn[:, sites[part]]
             missed[:, part] = np.einsum("ksd,ksd->ks", apart, apart) / DRAWS
@@ -136,7 +148,8 @@ class _LocalErrors:
         remoteness = distance / (self.sample.spacing + 1e-12)
         pool = np.union1d(smallest(distance, _NEAREST + 2 * len(system.rows)), smallest(remoteness, _SCOUTS))
         probes = Probes(
-            lambda rows: self.quantities.covariance(rows, sites), self.quantities.prior[:, sites].ravel()
+            lambda rows: self.quantities.covariance(rows, sites)(slice(None)).astype(float, copy=False),
+            self.quantities.prior[:, sites].ravel(),
         )
         whitened = system.factor.forward(probes.covariance(system.rows))
         error = probes.error(np.square(whitened))

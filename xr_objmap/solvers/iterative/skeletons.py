@@ -26,9 +26,9 @@ LEAF = 192
 #: A point is distant from a cluster beyond this part of the diagonal of its box.
 _APART = 0.25
 #: The distant points that are sampled each time their number grows by a factor of e.
-_SAMPLED = 110
+_SAMPLED = 80
 #: A distant point is always sampled if it stands for surroundings of this part of its distance.
-_LONELY = 0.6
+_LONELY = 0.8
 #: A skeleton may hold at most this part of the points that it stands for, and of those that were sampled.
 _WORTH = 0.85
 _TRUSTED = 0.6
@@ -37,7 +37,7 @@ _ROUNDING = 1e-15
 #: The viewers at which skeletons are tested against the entries themselves, and how far they may miss their
 #: aim.
 _TESTED = 64
-_MISSED = 8.0
+_MISSED = 3.0
 
 
 @dataclass(frozen=True)

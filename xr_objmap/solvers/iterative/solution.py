@@ -8,12 +8,13 @@ from ...numerics.arrays import Floats
 from ...numerics.neighbours import compact_groups, thinning_scales
 from ..kriging import Job, Sample, TrendEstimate
 from ..resources import thread_pool
+from .errors import quickest_toward
 from .skeletons import Skeletons, Viewers
 from .system import GlobalSystem
 
-#: The targets that share one choice of skeletons, and the sources that they take at a time.
-TOGETHER = 256
-_SOURCES = 1024
+#: The targets that share one choice of skeletons, and the pairs with sources that are held at a time.
+TOGETHER = 400
+_ENTRIES = 1 << 18
 #: The most points of a target at which skeletons are made to serve.
 VIEWERS = 30_000
 
@@ -36,6 +37,7 @@ class Solution:
 
     features: Floats  #: of the observations
     sample: Sample | None  #: from which errors are found, if they are wanted. Its values are the draws.
+    least_noise: float
     mean: TrendEstimate
     skeletons: Skeletons
     weights: (
@@ -51,23 +53,34 @@ class Solution:
             of_terms, weights = np.hsplit(found, [job.basis.size])
             nearby = None
             if job.error:
-                nearby = replace(system.sample, values=system.times(system.random))
-                weights = np.hstack([weights, of_terms, system.random])
+                draws = system.draws()
+                nearby = replace(system.sample, values=system.times(draws))
+                weights = np.hstack([weights, of_terms, draws])
             return cls(
-                system.sample.features, nearby, mean, system.skeletons, system.skeletons.gathered(weights)
+                system.sample.features,
+                nearby,
+                float(system.sample.noise.min()),
+                mean,
+                system.skeletons,
+                system.skeletons.gathered(weights),
             )
 
     def at(self, job: Job, features: Floats, places: Floats) -> Floats:
         """The effect of each column of weights on some targets, as (output, target, column)."""
-        result = np.empty((job.kernel.outputs, len(features), self.weights.shape[1]))
+        result = np.zeros((job.kernel.outputs, len(features), self.weights.shape[1]))
+        toward = quickest_toward(job, self.least_noise)
         for group in compact_groups(places, TOGETHER):
             slots = self.skeletons.seen_from(places.take(group, axis=0))
-            total = np.zeros((len(result) * len(group), result.shape[2]))
-            for part in np.array_split(slots, len(slots) // _SOURCES + 1):
-                sources = self.features.take(self.skeletons.rows[part], axis=0)
-                cross = job.kernel.toward(sources, features.take(group, axis=0))
-                total += cross.T @ self.weights.take(part, axis=0)
-            result[:, group] = total.reshape(len(result), len(group), -1)
+            if not len(slots):
+                continue
+            sources = self.features.take(self.skeletons.rows[slots], axis=0)
+            covariances = toward(sources, features.take(group, axis=0))
+            weights = self.weights.take(slots, axis=0)
+            step = max(_ENTRIES // len(slots), 32)
+            for part in (slice(start, start + step) for start in range(0, len(group), step)):
+                cross = covariances(part)
+                weights = weights.astype(cross.dtype, copy=False)
+                result[:, group[part]] = (weights.T @ cross).T.reshape(len(result), -1, result.shape[2])
         return result
 
     def split(self, effects: Floats) -> list[Floats]:

@@ -35,7 +35,7 @@ class IterativeSolver:
 
 
 @dataclass(frozen=True)
-class IterativePosterior(Posterior):
+class IterativePosterior:
     """See `Posterior`. Residuals are found in tiles, about the global trend."""
 
     job: Job
@@ -124,7 +124,7 @@ def _map_block(job: Job, block: Block, solved: list[tuple[Ints, Solution]]) -> F
             result[job.solved :, slices] = trend
             if solution.sample is not None:
                 of_trend = solution.mean.variance_of(targets.basis.transpose(1, 0, 2) - of_terms)
-                quantities = Quantities.at(job.kernel, solution.sample, targets.features, of_trend, drawn)
+                quantities = Quantities.at(job, solution.sample, targets.features, of_trend, drawn)
                 variances = local_variances(job, solution.sample, targets, quantities)
                 result[outputs : job.solved, slices] = variances[:, None]
     return scattered(result, wanted)

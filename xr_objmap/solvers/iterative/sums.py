@@ -108,7 +108,7 @@ def _as_map(nodes: Nodes, solution: Solution) -> Integrals:
         anomaly, of_terms, drawn = solution.split(np.vstack(parts))
         prior = nodes.prior()
         quantities = Quantities(
-            lambda rows, sums: nodes.covariance(sample.features.take(rows, axis=0), sums),
+            lambda rows, sums: lambda part: nodes.covariance(sample.features[rows], sums[part]),
             prior[None].clip(min=1e-100),
             np.zeros((1, len(nodes))),
             drawn[None],

@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh_tridiagonal
 
 from ...exceptions import warn
 from ...kernels.base import Kernel
@@ -23,7 +24,7 @@ from .skeletons import Entries, Skeletons, Viewers
 #: The Vecchia blocks of the preconditioner: the first level, each block, and its neighbours.
 _PRECONDITIONER = (1024, 128, 256)
 #: What compression may change in each equation, over its noise's standard deviation, over the tolerance.
-_COMPRESSION = 0.1
+_COMPRESSION = 0.2
 #: The same for rounding.
 _ROUNDING = 0.05
 #: The draws by which a halo is measured. The mean of their squares is good to about a quarter.
@@ -32,6 +33,7 @@ DRAWS = 24
 #: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm.
 _RESIDUAL = 4.0
 _MOST_STEPS = 400
+_LANCZOS_STEPS = 12
 #: An observation's noise counts as at least this part of its variance given all the others.
 _LEAST_NOISE = 1e-4
 #: The part of the limit on memory that the matrix may take.
@@ -59,13 +61,14 @@ class GlobalSystem:
         self.sample = sample
         self.tolerance = job.tolerance
         self.pool = pool
+        self.steps = 0  #: of the last solve
         self.noise = _noise_matrix(sample)
         blocks = scrambled_blocks(sample.places, *_PRECONDITIONER)
         self.factors = [vecchia_factor(kernel, sample, blocks[share::SHARES]) for share in range(SHARES)]
         white = np.random.default_rng(0).normal(size=(len(sample), DRAWS))
         #: About what ``C^-1 d`` would be for some draws of the data from the model.
-        self.random: Floats = self._summed(lambda factor: factor.draw_weights(white))
-        precision = np.square(self.random).mean(axis=1)
+        self.rough_draws: Floats = self._summed(lambda factor: factor.draw_weights(white))
+        precision = np.square(self.rough_draws).mean(axis=1)
         #: One over each row's noise, as a standard deviation.
         self.sharpness = np.sqrt(np.maximum(1 / (sample.noise + _LEAST_NOISE / precision), precision))
         # An entry's error counts by the size of a weight on one side, and by the noise on the other.
@@ -109,7 +112,8 @@ class GlobalSystem:
         active: Ints = np.arange(right.shape[1])
         direction = np.zeros_like(right)
         before = np.ones(len(active))
-        for _ in range(_MOST_STEPS):
+        for steps in range(_MOST_STEPS):
+            self.steps = steps
             left = residual.take(active, axis=1)
             guess = self.precondition(left)
             energy = np.einsum("ij,ij->j", left, guess)
@@ -158,6 +162,35 @@ class GlobalSystem:
             guess.coefficients + root @ change.coefficients, root @ change.covariance @ root.T
         )
         return solution, mean
+
+    def draws(self) -> Floats:
+        """``C^-1 d`` for some draws of the data from the model.
+
+        The preconditioner ``P`` gives such weights roughly, and ``(P C)^-1/2`` corrects them. That is found
+        by the Lanczos method in the inner product of ``C`` (Chow and Saad 2014), in a few of the steps of a
+        solve.
+        """
+        vector = self.rough_draws
+        vectors: list[Floats] = []
+        sizes = []
+        diagonal = []
+        for _ in range(min(self.steps // 3 + 2, _LANCZOS_STEPS)):
+            product = self.times(vector)
+            sizes.append(np.sqrt(np.einsum("ij,ij->j", vector, product).clip(min=1e-300)))
+            if sizes[-1].min() < 1e-3 and vectors:  # nothing is left to correct
+                break
+            product /= sizes[-1]
+            vectors.append(vector / sizes[-1])
+            vector = self.precondition(product)
+            diagonal.append(np.einsum("ij,ij->j", vector, product))
+            vector -= diagonal[-1] * vectors[-1]
+            if len(vectors) > 1:
+                vector -= sizes[-1] * vectors[-2]
+        shares = np.empty((len(vectors), DRAWS))
+        for draw, (own, beside) in enumerate(zip(np.transpose(diagonal), np.transpose(sizes), strict=True)):
+            values, directions = eigh_tridiagonal(own, beside[1 : len(own)])
+            shares[:, draw] = beside[0] * directions @ (directions[0] / np.sqrt(values.clip(min=1e-6)))
+        return reduce(np.add, map(np.multiply, vectors, shares))
 
     def _shared(self, error: SharedError) -> CompressedMatrix:
         """The matrix of an error that groups share. Groups are set far apart, as they are independent."""

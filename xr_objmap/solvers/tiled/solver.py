@@ -58,7 +58,7 @@ class TiledSolver:
 
 
 @dataclass(frozen=True)
-class TiledPosterior(Posterior):
+class TiledPosterior:
     """See `Posterior`."""
 
     solver: TiledSolver
