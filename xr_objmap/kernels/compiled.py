@@ -45,7 +45,7 @@ class Layout:
 
     @property
     def channel(self) -> int:
-        return self.columns[-1].stop + len(self.space.axes)
+        return int(self.columns[-1].stop) + len(self.space.axes)
 
     def functionals(self, features: Floats) -> Functionals:
         return Functionals.at(features[:, self.columns[-1].stop : self.channel], features[:, self.channel :])
@@ -198,7 +198,7 @@ class _Nodes:
     def laid_out(self, summands: Sequence[tuple[_Summand, Floats]]) -> Floats:
         """As (row, node, column), given the weight of each field in each summand."""
         count = len(self._position)
-        columns = [np.empty((count, 0))]
+        columns: list[Floats] = [np.empty((count, 0))]
         for summand, gains in summands:
             weights = np.einsum("f,fpn->pn", gains, self._weights)
             columns.append(weights[0][:, None])
