@@ -49,6 +49,8 @@ _MANY = 100
 _BANDS = 6
 #: The most vertical shapes of that error in a band. They hold all its variance at each level.
 _SHAPES = 4
+#: The share of the variance from which a mode's whole model is searched for. The others get one term.
+_SEARCHED = 0.05
 BAND = "objmap_band"
 
 
@@ -184,7 +186,15 @@ class CastMapper:
             unknown = options.mean is None and isinstance(fit.mean, Amount)
             options = replace(options, covariance=self.stored, mean="constant" if unknown else options.mean)
         with silenced() if index else nullcontext():
-            return self._mapped(name, scores, options, derive)
+            problem = self._read(name, scores, options, self.target, derive)
+            if index and self._share(scores) < _SEARCHED:
+                problem = _quickly_fitted(problem)
+            return MappedProblem.of(problem, problem.targets(self.mask))
+
+    def _share(self, scores: Floats) -> float:
+        """Of the profiles' variance, that of the mode with these scores."""
+        total = self.profiles.imputation.profiles.var(axis=0) @ self.profiles.weights
+        return float(scores.var() / total) if total else 0.0
 
     def like(self, mode: MappedProblem, values: Floats) -> MappedProblem:
         """(cast, `BAND`) values, each mapped about a constant with the covariance of one mode."""
@@ -192,10 +202,8 @@ class CastMapper:
         with silenced():
             return self._mapped("change", values, options)
 
-    def _mapped(
-        self, name: str, values: Floats, options: Options, derive: Mapping[str, Operator] | None = None
-    ) -> MappedProblem:
-        problem = self._read(name, values, options, self.target, derive)
+    def _mapped(self, name: str, values: Floats, options: Options) -> MappedProblem:
+        problem = self._read(name, values, options, self.target)
         return MappedProblem.of(problem, problem.targets(self.mask))
 
     def _problem(self, model: Covariance | None, scores: Floats | None = None) -> Problem:
@@ -223,7 +231,7 @@ class CastMapper:
             if bands[0].casts.sum() >= _MANY:
                 with suppress(ObjmapError):
                     return fitted(Markov())
-            model = fitted_problem(problem).fit.covariance
+            model = fitted_problem(_quickly_fitted(problem)).fit.covariance
             signal = sum_of([term for term in model.terms if not term.is_noise])
             noise = Noise(ratio=max(model.noise_variance / model.signal_variance, 0.003))
             with suppress(ObjmapError):
@@ -268,6 +276,14 @@ class CastMapper:
         variable = self.profiles.by_cast(values, *(BAND,) * (values.ndim - 1))
         variable.attrs = difference_attributes(name, casts.observed.attrs.get("units"))
         return read_problem(xr.Dataset({name: variable}, casts.coords), name, options, target, derive=derive)
+
+
+def _quickly_fitted(problem: Problem) -> Problem:
+    """With the best single term, if its model is yet to be chosen."""
+    if problem.fit is not None or not lacks_signal(problem.model):
+        return problem
+    fit = fit_model(problem, problem.model, search="quick")
+    return replace(problem, fit=fit, model=fit.covariance)
 
 
 def _has_lengths(model: Covariance | None) -> bool:
