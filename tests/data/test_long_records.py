@@ -27,7 +27,7 @@ def short_spans(monkeypatch):
     monkeypatch.setattr(record, "SAMPLE", 1500)
 
 
-def tracks(count=COUNT, days=600, seed=0):
+def tracks(count=COUNT, days=1500, seed=0):
     """In time order, with nothing in the east of the grid, where the mean matters."""
     rng = np.random.default_rng(seed)
     day = np.sort(rng.uniform(0, days, count))
@@ -79,13 +79,13 @@ BACKGROUND = xr.DataArray([[9.0, 10], [10, 11]], {"lat": [39.0, 42.9], "lon": [-
     ids=lambda options: next(iter(options)),
 )
 def test_the_map_is_that_of_the_whole_record(options):
-    ds = tracks(2000, 200)
+    ds = tracks(1200, 240)
     ds = ds.assign(spread=0.2 + 0.1 * np.sin(ds.lon), wind=np.cos(3 * ds.lat))
     mapped_both_ways(ds, grid=GRID.assign(wind=np.cos(3 * GRID.lat)), **options)
 
 
 def test_currents_are_streamed():
-    ds = tracks(1200)
+    ds = tracks(1000, 2000)
     ds = ds.assign(u=(ds.v - 10).assign_attrs(units="m/s"), v=np.sin(ds.lon).assign_attrs(units="m/s"))
     mapped_both_ways(ds, om.Currents(u="u", v="v"), covariance=om.Markov(1e9, LENGTH) + om.Noise(0.1))
 
@@ -117,7 +117,7 @@ def test_an_axis_is_read_alike_in_every_span():
 
 
 def test_time_may_be_the_index():
-    mapped_both_ways(tracks().swap_dims(obs="time"), mean=10.0)
+    mapped_both_ways(tracks(1500).swap_dims(obs="time"), mean=10.0)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_a_fault_in_one_span_is_told_of_the_whole_record():
 
 def test_only_a_target_far_from_the_record_is_warned_of():
     far = GRID.assign_coords(time=[np.datetime64("2024-01-01", "ns")])
-    assert "far from all" in mapped_both_ways(tracks(2000), grid=far, mean=10.0)[0]
+    assert "far from all" in mapped_both_ways(tracks(1000, 200), grid=far, mean=10.0)[0]
 
 
 @pytest.mark.parametrize("uneven", [False, True])
@@ -208,7 +208,7 @@ def test_a_fit_of_fewer_observations_is_compared_with_all_of_them():
 
 def test_a_cluster_streams_the_same_map(tmp_path):
     distributed = pytest.importorskip("distributed")
-    tracks(1500).chunk(400).to_zarr(tmp_path / "in.zarr", consolidated=False)
+    tracks(1000).chunk(400).to_zarr(tmp_path / "in.zarr", consolidated=False)
     stored = xr.open_zarr(tmp_path / "in.zarr", consolidated=False)
     expected = stored.objmap.interpolate(GRID, covariance=MODEL).compute()
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "silence_logs": 50}

@@ -69,7 +69,8 @@ def summarise_values(
         task(*(c if c is None else c[i, j] for c in chunks), groups[i], spans[0][i].start, shared)
         for i, j in index
     ]
-    parts, contents = computed([summaries, [delayed(contents_of)(chunks[0][i, j]) for i, j in index]])
+    stored = values.to_delayed()
+    parts, contents = computed([summaries, [delayed(contents_of)(stored[i, j]) for i, j in index]])
     total = _summarise_chunk(np.empty((0, values.shape[1])), None, None, group[:0], 0, rules)
     total.used = np.zeros(len(group), dtype=bool)
     for (i, j), part in zip(index, parts, strict=True):

@@ -29,7 +29,8 @@ from ..model.subjects import Description, Field
 from ..numerics.arrays import Floats, Ints
 from ..progress import stage
 from ..solvers.kriging import Job, TrendEstimate
-from ..solvers.tiled.solver import PATCH, TiledPosterior, TiledSolver
+from ..solvers.tiled.compression import PATCH
+from ..solvers.tiled.solver import TiledPosterior, TiledSolver
 from .reader import Request, SpanReader
 from .record import NotStreamable, Record, Rows, has_long_variable
 from .source import Partitioner, RecordSource, summarise_spans

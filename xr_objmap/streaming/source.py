@@ -158,7 +158,7 @@ class RecordSource:
             shared = (replace(self.partitioner, most=rows.most), self.surveys[rows.most][rows.span].checksum)
             self._last_read.clear()
             self._last_read[key] = self.record.scan(_positions, shared, [rows.span])[0]
-        return self._last_read[key][rows.index]
+        return self._last_read[key][int(rows.index)]
 
     def read(self, graph: Graph, index: tuple[int, ...], rows: Any, group: int, columns: slice) -> Task:
         parts = graph.find("read", (rows.most, rows.span))

@@ -68,7 +68,7 @@ class Cells:
 def _estimator(terms: Floats, weights: Floats) -> Floats:
     """The matrix that gives the coefficients of weighted least squares."""
     weighted = terms.T * weights
-    return np.linalg.pinv(weighted @ terms) @ weighted  # type: ignore[no-any-return]
+    return np.linalg.pinv(weighted @ terms) @ weighted
 
 
 @dataclass(frozen=True)

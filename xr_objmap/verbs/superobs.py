@@ -193,7 +193,7 @@ def _averages(problem: Problem, channel: int, bins: Bins, weights: Floats) -> Va
 
     count = bins.total(weights)
     title = title_of(name, observed.attrs)
-    links = dict.fromkeys(("ancillary_variables", COUNTS_NAME), f"{name}_count")
+    links: Attributes = dict.fromkeys(("ancillary_variables", COUNTS_NAME), f"{name}_count")
     attrs = {**value_attributes(name, observed.attrs), **links}
     counted: Attributes = {
         "long_name": f"number of observations of {title}",
