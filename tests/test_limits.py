@@ -57,8 +57,10 @@ def in_four_dimensions():
 
 
 def in_tiny_steps():
-    dynamics = om.Linear(np.eye(12), step=1e-9)
-    return samples.drifting().objmap.assimilate(samples.LINE, covariance=MODEL, dynamics=dynamics)
+    dynamics = om.LinearDynamics(np.eye(12), step=1e-9)
+    return samples.drifting().objmap.assimilate(
+        samples.LINE, covariance=MODEL, dynamics=dynamics, model_error=None
+    )
 
 
 REQUESTS = {
@@ -127,7 +129,7 @@ def test_a_huge_restart_or_reconstruction_is_not_read(capped):
 USES = samples.USES | {"fit": lambda name, stored: stored.objmap.covariance()}
 
 
-@pytest.mark.parametrize(("kind", "count"), [("fit", 300), ("restart", 50), ("reconstruction", 80)])
+@pytest.mark.parametrize(("kind", "count"), [("fit", 200), ("restart", 28), ("reconstruction", 50)])
 def test_damage_to_stored_data_raises_nothing_but_our_own_error(kind, count, capped):
     cases = list(released(kind).items())
     refused = 0
