@@ -216,6 +216,7 @@ def test_the_advice_on_selecting_from_a_ragged_array_works(layout):
         ("station;lon;lat;temp\na;1,5;31,5;10,5\n", "sep=';'"),
         ("station\tlon\tlat\ttemp\na\t1.5\t31.5\t10.5\n", r"sep='\\t'"),
         ("Cruise 7,,,\nstation,lon,lat,temp\na,1.5,31.5,10.5\n", "skiprows="),
+        ('lon,lat,depth,temp\n1.5,31.5,"1,200",10.5\n', "thousands=','"),
         ("Cruise 7 in the North Sea\nstation,lon,lat,temp\na,1.5,31.5,10.5\n", "skiprows="),
     ],
 )

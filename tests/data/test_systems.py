@@ -113,6 +113,14 @@ def test_a_result_keeps_its_targets_cell_bounds(decoded, tmp_path):
             np.testing.assert_array_equal(written[written[name].attrs["bounds"]], target[f"{name}_bnds"])
 
 
+def test_an_average_weighs_cells_by_their_bounds():
+    target = om.grid(lon=[12.0, 16.0], lat=[75.0])
+    target["edges"] = ("lon", "nv"), [[11.0, 13.0], [13.0, 19.0]]
+    target.lon.attrs["bounds"] = "edges"
+    mean = observed(None).objmap.average(target, covariance=MODEL)
+    assert mean.h.item() == pytest.approx(0.25 * field(12, 75) + 0.75 * field(16, 75), abs=2e-3)
+
+
 @pytest.mark.parametrize("ours", [4326, 32633])
 def test_the_points_of_a_geodataframe_are_positions(ours):
     geopandas = pytest.importorskip("geopandas")
@@ -145,3 +153,17 @@ def test_a_grid_mapping_that_says_too_little_is_refused():
     target.crs.attrs = {"grid_mapping_name": "polar_stereographic"}
     with pytest.raises(om.ObjmapError, match="Cannot read the grid mapping 'crs': it lacks"):
         observed(None).objmap.interpolate(target, covariance=MODEL)
+
+
+def test_a_lost_grid_mapping_of_another_name_is_reported():
+    data = observed(3413)
+    data.h.attrs["grid_mapping"] = "stereographic"
+    target = placed(6931, *THERE, "p", "m").assign(ice=("p", [0, 0, 1], {"grid_mapping": "crs"}))
+    with pytest.warns(om.ObjmapWarning, match="taken for one plane"):
+        data[["h"]].objmap.interpolate(target, covariance=om.Markov(1.0, 1e6) + om.Noise(0.1))
+
+
+def test_places_that_a_projection_cannot_reach_are_nan():
+    view = "+proj=ortho +lat_0=75 +lon_0=15"
+    mapped = observed(view).objmap.interpolate(om.grid(lon=[15.0], lat=[75.0, -75.0]), "h", covariance=MODEL)
+    np.testing.assert_allclose(mapped.h.squeeze(), [field(15, 75), np.nan], atol=2e-3)

@@ -111,7 +111,9 @@ def test_a_verb_counts_the_bad_values_that_it_uses(chunks):
 
 def test_public_files(data):
     with xr.open_dataset(data / "velocity/hfr_rtv_midatl_6km_oi_maracoos_2022_02_21_1200.nc") as radar:
-        assert radar.objmap.select_good().u.count() == (radar.qc_primary_flag == 1).sum() == 3213
+        assert (
+            radar.objmap.select_good().u.count() == radar.u.where(radar.qc_primary_flag == 1).count() == 3213
+        )
     with xr.open_dataset(data / "argo/erddap_argo_gulf_stream_0-20dbar.nc") as argo:
         flags = argo[["psal_qc", "pres_qc", "position_qc", "time_qc"]].to_dataarray()
         expected = argo.psal.where(~flags.isin(["3", "4", "9"]).any("variable"))

@@ -14,9 +14,9 @@ from ..model import units
 from ..numerics.geometry import AXES
 from .classes import read_covariate
 from .coordinates import Coordinate, read_coordinate
-from .detection import KINDS, axis_candidates
+from .detection import KINDS, axis_candidates, outranked, ranked
 from .ragged import flattened
-from .systems import SYSTEM, System, grid_mapping, in_system, point_column
+from .systems import SYSTEM, System, grid_mapping, in_system, mapping_names, point_column
 from .times import clock_from_parts, date_from_parts, holds_dates, time_of_day
 from .variables import (
     Variables,
@@ -36,10 +36,6 @@ _SPHERE = {"x": "lon", "y": "lat"}
 _HORIZONTAL = (*_SPHERE, *_SPHERE.values())
 #: Starts the name of a position in the other side's system, which a result does not show.
 BORROWED = "objmap_borrowed_"
-#: Added to a candidate's score, each outweighing its name and attributes and those that follow.
-_IS_NAMED = 40.0
-_HAS_VALUES = 20.0
-_VARIES = 10.0
 
 
 def kind_of(axis: str, sphere: bool) -> str:
@@ -73,7 +69,12 @@ class Axes:
             # Argo's adjusted values go with its adjusted pressure.
             self.scores["z"][name] += 1.5 * ("adjusted" in words(name) and "adjusted" in words(variable))
         fields = self._fields()
-        self.foreign = self._rank(fields)  #: the positions of other variables, as on a staggered grid
+        named = {name for field in fields for name in declared(field, "coordinates").split()}
+        self.foreign = outranked(self.scores, named) - set(source.dims)
+        for kind, scores in self.scores.items():
+            if len(scores) > 1 and not (kind == "z" and "adjusted" in words(variable)):
+                self.scores[kind] = ranked(kind, scores, self.variables, named)
+        self.mapping_names = mapping_names(fields)
         self.mapping = grid_mapping(self.variables, fields)
         self._take_points()
         self.named: set[str] = set()
@@ -114,26 +115,6 @@ class Axes:
             return [self.source]
         return [self.source.variables[name] for name in self.source.data_vars]
 
-    def _rank(self, fields: list[xr.Variable | xr.DataArray]) -> set[Hashable]:
-        """Among rivals, prefer those that the `coordinates` attribute names, and then those that vary."""
-        named = {name for field in fields for name in declared(field, "coordinates").split()}
-        foreign: set[Hashable] = set()
-        for kind, scores in self.scores.items():
-            if len(scores) < 2 or (kind == "z" and "adjusted" in words(self.variable)):
-                continue
-            if kind in _HORIZONTAL and named & scores.keys():
-                foreign |= scores.keys() - named - set(self.source.dims)
-            for name in scores:
-                position = self.variables[name]
-                is_angle = kind in _SPHERE.values()
-                is_empty = is_angle and not position.chunks and dequantified(position)[0].isnull().all()
-                # The attribute need not list a dimension's own coordinate.
-                is_named = name in named or (bool(named & scores.keys()) and position.dims == (name,))
-                if not is_empty:
-                    scores[name] += _HAS_VALUES + _IS_NAMED * is_named
-                    scores[name] += _VARIES * (is_angle and position.size > 1)
-        return foreign
-
     def _take_points(self) -> None:
         """A GeoDataFrame's points are the positions, unless there are longitudes and latitudes."""
         points = None if self.has("lon") and self.has("lat") else point_column(self._offered)
@@ -146,7 +127,7 @@ class Axes:
             name = self.free_name(kind)
             self.variables[name] = values
             self._offered[name] = values
-            self.scores[kind][name] = 2 * _IS_NAMED
+            self.scores[kind][name] = np.inf
 
     def _declare(self) -> None:
         """Let the grid mapping say what x and y are: a longitude and a latitude, or a plane, and which."""

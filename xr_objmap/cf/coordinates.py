@@ -202,10 +202,12 @@ def _in_degrees(coordinate: Coordinate) -> Coordinate:
     worst = float(np.fmax.reduce(np.abs(values.values), axis=None, initial=0.0))
     word, limit = ("Latitude", 90.0) if coordinate.kind == "lat" else ("Longitude", 1080.0)
     if worst > limit + 1e-4:
+        beyond = np.flatnonzero(np.abs(values.values) > limit + 1e-4)
+        lone = f"Only position {beyond[0]} does: drop it if it is a total or a slip. " * (len(beyond) == 1)
         raise ObjmapError(
             f"{word} {coordinate.name!r} must lie within {limit:g} degrees of zero but reaches {worst:g}. "
-            "Are longitude and latitude swapped? If these are projected positions, give them a unit such "
-            "as 'm'."
+            f"{lone}Are longitude and latitude swapped? If these are projected positions, give them a unit "
+            "such as 'm'."
         )
     degrees = wrap(values.values) if coordinate.kind == "lon" else values.values.clip(-90.0, 90.0)
     return replace(coordinate, values=xr.Variable(values.dims, degrees), units="degree")
@@ -265,12 +267,12 @@ def _converted(one: Coordinate, other: Coordinate, latitude: xr.Variable | float
         slope = 1 - 5.92e-3 - 5.25e-3 * np.sin(np.radians(latitude)) ** 2
         bend = 2.21e-6
         if one.is_sea_pressure and (scale := units.factor("m", target)):
-            pressure = one.values * units.factor(source, "dbar")
+            pressure = one.values * (units.factor(source, "dbar") or 1.0)
             return (pressure * slope - bend * pressure**2) * scale  # type: ignore[no-any-return]
         if other.is_sea_pressure and (scale := units.factor(source, "m")):
             depth = scale * one.values
             pressure = 2 * depth / (slope + (slope**2 - 4 * bend * depth) ** 0.5)
-            return pressure * units.factor("dbar", target)  # type: ignore[no-any-return]
+            return pressure * (units.factor("dbar", target) or 1.0)  # type: ignore[no-any-return]
     raise ObjmapError(
         f"{one.name!r} is in {source!r}, which cannot be converted to the {target!r} of {other.name!r}. "
         f"Give both in units of one kind.{_SEA_ADVICE if one.kind == 'z' else ''}"

@@ -9,7 +9,16 @@ import xarray as xr
 
 from ..model import units
 from .times import holds_dates, reads_as_dates
-from .variables import Variables, cell_bounds, counts_from_date, is_ancillary, standard_name, units_in, words
+from .variables import (
+    Variables,
+    cell_bounds,
+    counts_from_date,
+    dequantified,
+    is_ancillary,
+    standard_name,
+    units_in,
+    words,
+)
 
 KINDS = ("lon", "lat", "x", "y", "z", "time")
 PRESSURES = ("pres", "pressure", "press", "prs", "ctdprs", "ctdpres", "prdm", "prespr01")
@@ -32,6 +41,10 @@ _NAME = 3.0
 _TYPE = 2.0
 _WEAK_NAME = 1.5
 _TEXT = 1.0
+#: What decides among rivals for one axis. Each outweighs all those after it, and those above.
+_IS_NAMED = 40.0
+_HAS_VALUES = 20.0
+_VARIES = 10.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +101,7 @@ class _Candidate:
         return bool(self.scores["lon"] or self.scores["lat"])
 
     def is_in_decibars(self) -> bool:
-        return units.parse(self.unit or "") == units.parse("dbar")
+        return bool(units.parse(self.unit or "") == units.parse("dbar"))
 
     def is_pressure_level(self) -> bool:
         is_sea = standard_name(self.variable.attrs) in SEA_PRESSURES
@@ -148,6 +161,29 @@ def axis_candidates(
         if scores[kind]:
             found[kind][name] = scores[kind] + 0.5 * is_coordinate + 0.25 * (variable.dims == (name,))
     return found
+
+
+def ranked(
+    kind: str, scores: Mapping[Hashable, float], variables: Variables, named: Collection[Hashable]
+) -> dict[Hashable, float]:
+    """The scores of rivals: first those `named` in a ``coordinates`` attribute, then positions that vary."""
+    result = dict(scores)
+    is_angle = kind in ("lon", "lat")
+    is_declared = any(name in named for name in scores)
+    for name in scores:
+        position = variables[name]
+        if is_angle and not position.chunks and dequantified(position)[0].isnull().all():
+            continue
+        # The attribute need not list a dimension's own coordinate.
+        is_named = name in named or (is_declared and position.dims == (name,))
+        result[name] += _HAS_VALUES + _IS_NAMED * is_named + _VARIES * (is_angle and position.size > 1)
+    return result
+
+
+def outranked(scores: Mapping[str, Mapping[Hashable, float]], named: set[str]) -> set[Hashable]:
+    """The horizontal positions of other variables than those that name theirs, as on a staggered grid."""
+    rivals = [scores[kind].keys() for kind in ("lon", "lat", "x", "y")]
+    return {name for names in rivals if names & named for name in names - named}
 
 
 def _scores(

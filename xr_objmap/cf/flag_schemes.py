@@ -186,7 +186,7 @@ def scheme_of(name: Hashable, flag: xr.Variable, source: xr.Dataset | xr.DataArr
 
 def _listed(attribute: Any) -> list[str]:
     """The items of an attribute, which may be an array or text."""
-    items = [] if attribute is None else np.ravel(attribute)
+    items: Any = [] if attribute is None else np.ravel(attribute)
     return [code_of(part) for item in items for part in re.findall(r"[^\s,]+", code_of(item))]
 
 

@@ -61,7 +61,8 @@ def _marked(scheme: Scheme, keep: Collection[Any] | None, values: Any) -> Bools:
         verdicts = [bool(scheme.rejects(code)) for code in codes]
     else:
         verdicts = [not scheme.keeps(code, keep) for code in codes]
-    return np.array(verdicts, dtype=bool)[index].reshape(np.shape(values))
+    marked: Bools = np.array(verdicts, dtype=bool)[index]
+    return marked.reshape(np.shape(values))
 
 
 def is_flag(name: Hashable, variable: xr.Variable) -> bool:

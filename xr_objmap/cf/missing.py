@@ -1,5 +1,6 @@
 """Missing data: columns of any type as float64, with their packing, fills and valid ranges."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -97,9 +98,11 @@ def _parse(name: Hashable, values: Any) -> Floats:
         text = text.str.replace(",", ".")
     bad = text[pd.to_numeric(text, errors="coerce").isna() & text.notna()]
     if len(bad):
+        fix = "Remove such rows (a line of units, say) or convert the column with pandas.to_numeric."
+        if re.fullmatch(_THOUSANDS + r"(\.\d*)?", bad.iloc[0]):
+            fix = "Give pandas.read_csv thousands=',' or decimal=',', whichever the comma is."
         raise ObjmapError(
-            f"{name!r} must hold numbers, but has {bad.iloc[0]!r} at position {bad.index[0]}. Remove such "
-            "rows (a line of units, say) or convert the column with pandas.to_numeric."
+            f"{name!r} must hold numbers, but has {bad.iloc[0]!r} at position {bad.index[0]}. {fix}"
         )
     return text.to_numpy(dtype=float, na_value=np.nan)  # type: ignore[no-any-return]
 

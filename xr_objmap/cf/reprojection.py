@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import xarray as xr
 
+from ..exceptions import listed, warn
 from ..numerics.arrays import Floats
 from .axes import BORROWED, Axes
 from .systems import System, in_system, transformed
@@ -22,7 +23,10 @@ def located(axes: Axes, like: Axes) -> Axes:
     if axes.is_geographic and like.is_geographic:
         return axes
     paired = bool(axes.own_pair) and axes.own_pair == like.own_pair
-    if paired and (axes.system is None or like.system is None or axes.system.same_as(like.system)):
+    if paired and (axes.system is None or like.system is None):
+        _warn_of_names(axes.mapping_names, like.mapping_names)
+        return axes
+    if paired and axes.system and like.system and axes.system.same_as(like.system):
         return axes
     if like.is_geographic:
         return geographic(axes)
@@ -38,6 +42,16 @@ def located(axes: Axes, like: Axes) -> Axes:
         name = f"{BORROWED}{kind}"
         moved[kind] = (name, in_system(kind, name, xr.Variable(x.dims, values / scale), system))
     return axes.with_positions(moved, system)
+
+
+def _warn_of_names(ours: set[str], theirs: set[str]) -> None:
+    """Where a grid mapping is lost, or is one of several, its name may still show that two planes differ."""
+    if ours and theirs and ours != theirs:
+        warn(
+            f"One side's x and y are in the grid mapping {listed(sorted(ours))} and the other's in "
+            f"{listed(sorted(theirs))}, but they are taken for one plane, as a mapping is missing or is one "
+            "of several. Keep each beside its data, as xarray.open_dataset(..., decode_coords='all') does."
+        )
 
 
 def geographic(axes: Axes) -> Axes:

@@ -143,11 +143,17 @@ def transformed(x: Floats, y: Floats, source: System | None, target: System | No
     return pairs[0].reshape(x.shape), pairs[1].reshape(y.shape)
 
 
+def mapping_names(fields: list[xr.Variable | xr.DataArray]) -> set[str]:
+    """The grid mappings that some fields name, in CF's short form or as in "crs: x y"."""
+    said = [declared(field, "grid_mapping") for field in fields]
+    return {name for text in said for name in re.findall(r"(\S+):", text) or text.split()}
+
+
 def grid_mapping(variables: Variables, fields: list[xr.Variable | xr.DataArray]) -> System | None:
     """The one that some fields name or, if they name none, the only one among the variables."""
     keys = {"grid_mapping_name", *_WKT}
     found = {name: System(name, v.attrs) for name, v in variables.items() if v.attrs.keys() & keys}
-    named = {name for field in fields for name in re.split(r"[\s:]+", declared(field, "grid_mapping"))}
+    named = mapping_names(fields)
     systems = [system for name, system in found.items() if name in named] or list(found.values())
     # Beside a projection, a geographic system only gives the datum of the longitudes and latitudes.
     projections = [system for system in systems if system.is_rotated or not system.is_angular]

@@ -102,7 +102,7 @@ def _mesh_angle(axes: Axes) -> xr.Variable | None:
     lon, lat = positions(axes, None)
     if min(lon.shape) < 2:
         return None
-    slopes = np.gradient(_unit(lon.values, lat.values), axis=(0, 1))
+    slopes: Any = np.gradient(_unit(lon.values, lat.values), axis=(0, 1))
     along = {d: _tangent(slope, lon.values, lat.values) for d, slope in zip(lon.dims, slopes, strict=True)}
     if axes.own_pair and all(len(axes.dims(kind)) == 1 and axes.dims(kind)[0] in along for kind in "xy"):
         along_x, along_y = (along[axes.dims(k)[0]] * np.sign(np.diff(axes[k].values.values)[0]) for k in "xy")

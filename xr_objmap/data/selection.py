@@ -40,7 +40,7 @@ def select_variables(ds: xr.Dataset, var: Any, options: Options, fresh: bool = F
     coupled = _coupled_names(ds, options.covariance)
     if var is None:
         fits = [load_fit(source, name) for name in fitted_names(source)] if stored_fits else []
-        chosen = [_fitted(ds, fit) for fit in fits if fit is not None]
+        chosen = [_fitted(ds, fit) for fit in fits if fit and not (source is ds and _has_strayed(ds, fit))]
         chosen = list(dict.fromkeys(filter(None, chosen))) or coupled or _measurements(ds, options)
     elif chosen := list(as_names(var, "var")):
         chosen = list(dict.fromkeys(_checked(ds, one) for one in chosen))
@@ -133,6 +133,11 @@ def _checked(ds: xr.Dataset, one: Any) -> Any:
     return one if isinstance(one, Currents | Coupled) else require(ds.variables, one, "to map")
 
 
+def _has_strayed(ds: xr.Dataset, fit: Fit) -> bool:
+    """Whether it is the record of a result, which arithmetic has carried onto other data."""
+    return fit.of_result and fit.subject is None and f"{fit.variable}_error" not in ds.variables
+
+
 def _fitted(ds: xr.Dataset, fit: Fit) -> Any:
     """What a stored fit is of, or None if the Dataset no longer has it."""
     if isinstance(fit.subject, Currents) or (isinstance(fit.subject, Field) and fit.subject.observe):
@@ -163,6 +168,8 @@ def _measurements(ds: xr.Dataset, options: Options) -> list[Any]:
     variables = variables_of(ds)
     taken |= cell_bounds(variables)
     names = [name for name in ds.data_vars if name not in taken and is_measurement(name, variables[name])]
+    if any(str(name).startswith("Unnamed: ") for name in (*names, *axes)) and misread_table(ds.variables):
+        names = []  # the numbers under a title are text, and only seem to be measurements
     if not names:
         _explain_absence({name: variables[name] for name in ds.data_vars if name not in taken}, ds)
         raise ObjmapError(
@@ -177,6 +184,9 @@ def _explain_absence(candidates: Variables, ds: xr.Dataset) -> None:
     misread = misread_table(ds.variables)
     if misread:
         raise ObjmapError(misread)
+    empty_dims = [d for d, size in ds.sizes.items() if not size]
+    if empty_dims and not any(variable.size for variable in candidates.values()):
+        raise ObjmapError(f"The data are empty along {listed(empty_dims)}. Check the file or the selection.")
     plain = {name: dequantified(variable)[0] for name, variable in candidates.items()}
     floats = {name: v for name, v in plain.items() if v.dtype.kind == "f" and v.size and not v.chunks}
     empty = [name for name, variable in floats.items() if variable.isnull().all()]

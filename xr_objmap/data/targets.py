@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..cf.axes import Axes
+from ..cf.axes import Axes, kind_of
 from ..cf.coordinates import Coordinate, read_coordinate
 from ..cf.masks import wanted_cells
 from ..cf.missing import as_floats
-from ..cf.variables import Variables, cell_bounds, dequantified, is_stacked, require
+from ..cf.variables import Variables, cell_bounds, declared, dequantified, is_stacked, require
 from ..exceptions import ObjmapError, listed, warn
 from ..formats.fit import FIT_PREFIX
 from ..numerics import limits
@@ -234,7 +234,10 @@ def given_weights(weights: Any, targets: LabelledTarget) -> xr.Variable:
 
 
 def cell_sizes(targets: LabelledTarget, space: Space) -> xr.Variable:
-    """Areas, volumes or durations. Cells reach half way to their neighbours; scattered points are equal."""
+    """Relative areas, volumes or durations, to the cells' bounds or else half way to their neighbours.
+
+    Scattered points are equal.
+    """
     plain = targets.plain
     sizes = np.ones(targets.plain.shape)
     along = [[d for d in range(len(plain.shape)) if plain.varies(c, d)] for c in range(len(space.axes))]
@@ -255,10 +258,29 @@ def cell_sizes(targets: LabelledTarget, space: Space) -> xr.Variable:
         )
     for axis, column, dims in zip(space.axes, plain.columns, along, strict=False):
         if len(dims) == 1 and sum(dims[0] in others for others in along) == 1:
-            sizes = sizes * _widths(column.ravel(), axis if space.sphere else "").reshape(column.shape)
+            widths = _bounded_widths(targets.axes, kind_of(axis, space.sphere))
+            if widths is None:
+                widths = _widths(column.ravel(), axis if space.sphere else "")
+            sizes = sizes * widths.reshape(column.shape)
     return xr.Variable(
         targets.mapped, np.nan_to_num(sizes).reshape([targets.sizes[d] for d in targets.mapped])
     )
+
+
+def _bounded_widths(axes: Axes, kind: str) -> Floats | None:
+    """Those that an axis's CF bounds give, if it has any."""
+    centres = axes.variables[axes[kind].name]
+    key = declared(centres, "bounds")
+    if key not in axes.variables or axes.variables[key].shape != (centres.size, 2):
+        return None
+    stored = dequantified(axes.variables[key])[0]
+    inherited = {k: centres.attrs[k] for k in ("units", "calendar") if k in centres.attrs}
+    bounds = xr.Variable(stored.dims, stored.data, inherited | stored.attrs)
+    edges = read_coordinate(kind, key, bounds, screened=False).values.values
+    widths: Floats = np.abs(np.diff(np.sin(np.radians(edges)) if kind == "lat" else edges)).ravel()
+    if kind == "lon":
+        widths = np.minimum(widths, 360 - widths)
+    return widths if (widths > 0).all() else None
 
 
 def _widths(values: Floats, angle: str) -> Floats:

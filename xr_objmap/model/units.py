@@ -133,10 +133,10 @@ def _read(text: str) -> _Reading | None:
     for word, power in written.powers:
         habit = _translated(word, _HABITS)
         meant = habit or _translated(word, _UDUNITS)
-        meaning = read_product(word if meant is None else meant)
-        if meaning is None:
+        factors = read_product(word if meant is None else meant)
+        if factors is None:
             return None
-        product = product * meaning**power
+        product = product * factors**power
         ours = ours or habit is not None
     named = [(_word(word), power) for word, power in product.powers]
     if any(unit is None for unit, _ in named) or not 0 < product.scale < math.inf:
