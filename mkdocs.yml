@@ -4,9 +4,11 @@ theme:
   name: readthedocs
 nav:
   - Tutorial: index.md
+  - Gallery: gallery.md
   - Tasks:
       - Input: input.md
       - Covariances and means: covariances.md
+      - Coasts and followed fields: coasts.md
       - Fitting: fitting.md
       - Checking errors: errors.md
       - Derivatives, averages and several variables: operators.md

@@ -73,6 +73,7 @@ class ArrayObjmap:
     select_good = _for_one_variable(Objmap.select_good, keeps_array=True)
     fit_covariance = _for_one_variable(Objmap.fit_covariance, keeps_array=True)
     covariance = _for_one_variable(Objmap.covariance)
+    summary = _for_one_variable(Objmap.summary)
     binned_covariance = _for_one_variable(Objmap.binned_covariance)
     interpolate = _for_one_variable(Objmap.interpolate)
     average = _for_one_variable(Objmap.average)

@@ -76,7 +76,7 @@ class Panel:
             key = float(f"{np.quantile(speed[moving], 0.9):.1g}")
             style = {"scale": key * _ARROWS * 0.8, "pivot": "middle", "width": 0.003, **self._placing}
             drawn = self.axes.quiver(*(column[np.isfinite(speed)] for column in columns), **style)
-            self.axes.quiverkey(drawn, 0.05, 1.03, key, f"{key:g} m s-1", labelpos="E")
+            self.axes.quiverkey(drawn, 0.06, 0.95, key, f"{key:g} m s-1", labelpos="E")
 
     def dots(self) -> None:
         """The observations, thinned so that they never hide what is under them."""
