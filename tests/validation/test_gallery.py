@@ -33,7 +33,7 @@ def run(data, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_job_takes_ten_lines_once_its_file_is_open(name):
     lines = (DOCS / "examples" / f"{name}.py").read_text("utf-8").splitlines()
-    opened = max(n for n, line in enumerate(lines) if re.search(r"(read_csv|_dataset)\((path|folder)", line))
+    opened = max(n for n, line in enumerate(lines) if re.search(r"read_csv|load_dataset", line))
     assert len([line for line in lines[opened + 1 :] if line.strip()]) <= 10
 
 
