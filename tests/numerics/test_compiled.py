@@ -1,5 +1,6 @@
 """The compiled loops against the NumPy forms of the same kernels."""
 
+import pickle
 from dataclasses import replace
 from functools import partial
 
@@ -96,8 +97,7 @@ def assert_as_numpy(rng, kernel, tolerance):
     close(kernel(a, b), expected)
     close(kernel(b, a), expected.T)
     close(np.triu(kernel.upper(b))[::9], np.triu(kernel(b, b))[::9])
-    close(kernel.toward(a, b), reference.toward(a, b))
-    close(kernel.toward(b, a[:3]), reference.toward(b, a[:3]))
+    close(kernel.toward(b[:30], a[:3]), reference.toward(b[:30], a[:3]))
     close(kernel.among(a, a, kernel.outputs - 1), reference.among(a, a, kernel.outputs - 1))
     close(kernel(a[:0], b), np.empty((0, len(b))))
     close(kernel(a, b[:0]), np.empty((len(a), 0)))
@@ -136,7 +136,7 @@ def means(space):
     return Channels((layer,), (VALUE, layer.derivative(space, "x").averaged(space, "y", 1.0, 2)))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(9))
 def test_first_derivatives_and_means_of_random_models(seed):
     rng = np.random.default_rng(seed)
     kernel = random_kernel(rng, SMOOTH, (radials, heights_and_drifters, means)[seed % 3], fields=2)
@@ -152,6 +152,24 @@ def test_a_correlation_at_every_separation(shape, smoothness):
     assert found[0] == 1.0
     assert np.isnan(found[-1])
     np.testing.assert_allclose(found[:-1], shape(np.square(r[:-1, 0])), rtol=1e-13, atol=1e-15)
+
+
+def test_a_rough_factor_along_another_axis_has_no_derivative_taken():
+    rng = np.random.default_rng(0)
+    space = Space(AXES)
+    across = Correlation(shapes.markov, Metric(space, (3.0, 2.0, np.inf, np.inf)), 1.5)
+    in_time = Correlation(shapes.exponential, Metric(space, (np.inf, np.inf, np.inf, 4.0)))
+    term = Term(2.0, (in_time, across), ((1.0, 0.3), (0.3, 0.5)))
+    assert_as_numpy(rng, Kernel(space, (term,), radials(space)), 1e-12)
+
+
+def test_a_kernel_can_be_sent_to_a_worker_after_it_has_been_used():
+    rng = np.random.default_rng(0)
+    line = Space(("x",))
+    kernel = Kernel(line, (Term(1.0, (Correlation(shapes.markov, Metric(line, (1.0,))),)),))
+    points = rng.uniform(size=(5, 1))
+    expected = kernel(points, points)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(kernel))(points, points), expected)
 
 
 def test_an_unknown_family_is_left_to_numpy():

@@ -213,7 +213,7 @@ class Kernel:
         return tuple(map(ErrorFiller.of, self.shared))
 
     def __getstate__(self) -> dict[str, Any]:
-        """The fields alone, so that a kernel is pickled and hashed alike before and after it is used."""
+        """The fields alone, since compiled programs cannot leave their process."""
         return {own.name: getattr(self, own.name) for own in fields(self)}
 
     def within(self, groups: Floats) -> Floats:
