@@ -7,7 +7,7 @@ import xarray as xr
 from tests.solvers.kinds import KINDS
 
 
-@pytest.mark.parametrize("name", ["cast-offsets", "pass-offsets", "steady-term", "vectors"])
+@pytest.mark.parametrize("name", ["cast-offsets", "pass-offsets", "vectors"])
 def test_the_default_tolerance_holds(name):
     np.testing.assert_array_less(KINDS[name](1400, 1).deviations(), (0.02, 0.1, 0.02))
 

@@ -144,7 +144,9 @@ def _add_cheapest_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], T
     kernel = graph.job.kernel
     count = int(graph.summary.counts[run.group, run.columns].max())
     values = graph.cells * kernel.outputs
-    if run.dense or not values:
+    if not graph.blocks:
+        return {}
+    if run.dense:
         return add_dense_run(graph, run)
     tiled = _suits_tiles(graph, run, count)
     approximate = (_TILED if tiled else _ITERATIVE).seconds(count, values)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
-from ...numerics.cholesky import pivoted
 from ...numerics.neighbours import box_distance, halve
 
 #: The covariance matrix of two sets of rows.
@@ -25,19 +25,20 @@ Entries = Callable[[Ints, Ints], Floats]
 LEAF = 192
 #: A point is distant from a cluster beyond this part of the diagonal of its box.
 _APART = 0.25
-#: The distant points that are sampled each time their number grows by a factor of e.
-_SAMPLED = 80
+#: The distant points that are sampled each time their number grows by a factor of e: for a leaf, and for
+#: a cluster three levels up, whose skeleton is larger.
+_SAMPLED = (90, 220)
 #: A distant point is always sampled if it stands for surroundings of this part of its distance.
 _LONELY = 0.8
 #: A skeleton may hold at most this part of the points that it stands for, and of those that were sampled.
 _WORTH = 0.85
 _TRUSTED = 0.6
 #: The part of a Gram matrix's diagonal that is lost to rounding.
-_ROUNDING = 1e-15
+_ROUNDING = 2e-15
 #: The viewers at which skeletons are tested against the entries themselves, and how far they may miss their
 #: aim.
 _TESTED = 64
-_MISSED = 3.0
+_MISSED = 4.0
 
 
 @dataclass(frozen=True)
@@ -191,7 +192,8 @@ class Skeletons:
         cls, places: Floats, scale: Floats, viewers: Sequence[Viewers], accuracy: float, pool: Executor
     ) -> "Skeletons":
         """The same, made finer or given up if they are found to miss the accuracy."""
-        for aim in (accuracy, accuracy / 100):
+        # Viewers that were not sampled see a few times more than is aimed at.
+        for aim in (accuracy, accuracy / 4, accuracy / 30):
             found = cls.of(places, scale, viewers, aim, pool)
             if all(found._misfit(scale, one) < _MISSED * accuracy for one in viewers):
                 return found
@@ -241,7 +243,8 @@ def _samples(clusters: Clusters, viewers: Viewers) -> Iterator[tuple[int, _Drawn
         near = distance <= clusters.margin(cluster)
         far = np.flatnonzero(~near)
         far = far[np.argsort(distance[far], kind="stable")]
-        chance = np.minimum(_SAMPLED * counts[far] / (counts[far].cumsum() + _SAMPLED), 1.0)
+        sampled = np.interp(clusters.depth.max() - clusters.depth[cluster], [0, 3], _SAMPLED)
+        chance = np.minimum(sampled * counts[far] / (counts[far].cumsum() + sampled), 1.0)
         chance[viewers.spacing[rows[far]] > _LONELY * distance[far]] = 1.0
         taken = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0.0) > 0
         drawn = _Drawn(rows[far[taken]], counts[far[taken]] / chance[taken])
@@ -271,9 +274,9 @@ def _skeleton(
         return rows[:0], np.empty((0, len(rows)))
     if largest * _ROUNDING > accuracy**2:
         return None
-    factor, order = pivoted(gram)
-    rank = int(np.count_nonzero(factor.diagonal() > accuracy))
-    factor = factor[:, :rank]
+    factor, order, rank, _ = dpstrf(gram.T, tol=accuracy**2, lower=1, overwrite_a=1)
+    factor = np.tril(factor[:, :rank])
+    order -= 1
     thinned = any((sample.counts > 1).any() for _, sample in drawn)
     if rank > _WORTH * len(rows) or (thinned and rank > _TRUSTED * columns):
         return None

@@ -78,7 +78,9 @@ class IterativePosterior:
 
 def add_iterative_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskRef]:
     """Add one task that finds the weights, and one for each block that maps with them."""
-    if run.dense or not graph.blocks:
+    if not graph.blocks:
+        return {}
+    if run.dense:
         return add_dense_run(graph, run)
     (series,) = graph.read(run, int(graph.summary.rows[run.group]))
     points = graph.find("target_sample", (0,))

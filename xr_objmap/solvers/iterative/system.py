@@ -26,7 +26,7 @@ _PRECONDITIONER = (1024, 128, 256)
 #: What compression may change in each equation, over its noise's standard deviation, over the tolerance.
 _COMPRESSION = 0.2
 #: The same for rounding.
-_ROUNDING = 0.05
+_ROUNDING = 0.1
 #: The draws by which a halo is measured. The mean of their squares is good to about a quarter.
 DRAWS = 24
 #: The norm of all the residuals, in the noise's standard deviations, over the tolerance. By the
@@ -210,7 +210,7 @@ class GlobalSystem:
         accuracy = _COMPRESSION * self.tolerance
         viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries), *others]
         # Each equation sums thousands of rounded entries, times weights of about `scale`.
-        rounding = 6e-8 * np.sqrt(min(len(places), 4000)) * self.scale.max() ** 2
+        rounding = 6e-8 * np.sqrt(min(len(places), 4000)) * np.quantile(self.scale, 0.9) ** 2
         dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
         skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool)
         return CompressedMatrix(entries, skeletons, dtype, _MEMORY * memory_limit(), self.pool)

@@ -1,0 +1,27 @@
+"""A map gets the solver that costs least. Only the graphs are made."""
+
+import dask
+import pytest
+from dask.utils import key_split
+
+from tests.solvers.cases import floats
+from tests.solvers.kinds import KINDS
+
+STEPS = {"objmap_factorise": "dense", "objmap_solve": "iterative", "objmap_prepare": "tiled"}
+
+
+def solvers(array):
+    names = {key_split(key) for key in array.data.__dask_graph__()}
+    return {solver for step, solver in STEPS.items() if any(name.startswith(step) for name in names)}
+
+
+@pytest.mark.parametrize(("cells", "expected"), [(10, "dense"), (400, "tiled")])
+def test_the_size_of_the_target_decides_between_one_solve_and_tiles(cells, expected):
+    assert solvers(floats(1200, 0, cells=cells).map().v) == {expected}
+
+
+@pytest.mark.parametrize(("limit", "expected"), [("2 GiB", "dense"), ("10 MiB", "iterative")])
+def test_shared_errors_are_solved_globally_within_the_limit_on_memory(limit, expected):
+    survey = KINDS["pass-offsets"](1200, 0)
+    with dask.config.set({"objmap.memory-limit": limit}):
+        assert solvers(survey.ds.objmap.interpolate(survey.grid, **survey.options).h) == {expected}
