@@ -16,7 +16,7 @@ from ..kernels.basis import Basis
 from ..model.covariance import Covariance
 from ..model.frame import Frame
 from ..model.numeric import channel_nuggets, kernel_of
-from ..numerics.arrays import Bools, Floats, Ints, shuffled
+from ..numerics.arrays import Floats, Ints, shuffled
 from ..numerics.neighbours import canonical_order
 from ..solvers.kriging import Innovations, about_mean
 from ..solvers.source import Series
@@ -109,20 +109,13 @@ class Objective:
         designs = share_blocks(data.basis, kernel_of(data.frame, model), series, blocks)
         return cls(data, designs, scales, pool)
 
-    def __call__(
-        self, parameters: FreeParameters, points: list[Floats], moved: Bools | None = None
-    ) -> Iterator[Score]:
-        """The score of each point, with derivatives by all the parameters or by those that are `moved`.
-
-        The threads share out several points, or the blocks of one. The sums are the same either way.
-        """
+    def __call__(self, parameters: FreeParameters, points: list[Floats]) -> Iterator[Score]:
+        """The threads share out several points, or the blocks of one. The sums are the same either way."""
         if len(points) == 1:
-            return iter([self.score(parameters, points[0], moved, self.pool.map)])
-        return self.pool.map(lambda x: self.score(parameters, x, moved), points)
+            return iter([self.score(parameters, points[0], self.pool.map)])
+        return self.pool.map(partial(self.score, parameters), points)
 
-    def score(
-        self, parameters: FreeParameters, x: Floats, moved: Bools | None = None, each: Map = map
-    ) -> Score:
+    def score(self, parameters: FreeParameters, x: Floats, each: Map = map) -> Score:
         model = parameters.at(x)
         excess = parameters.excess(x)
         kernel = kernel_of(self.data.frame, model)
@@ -139,19 +132,15 @@ class Objective:
             return found.deviance(variances), whitened, variances
 
         deviances, whitened, variances = zip(*over_designs(one, self.designs, self.scales), strict=True)
-        steps = _DELTA * np.eye(len(x))[slice(None) if moved is None else moved]
-        derivatives = partial(self._derivatives, parameters, [x, *(x + steps)], whitened, variances)
+        derivatives = partial(self._derivatives, parameters, x, whitened, variances)
         return Score(float(excess @ excess) + sum(deviances), derivatives)
 
     def _derivatives(
-        self,
-        parameters: FreeParameters,
-        points: list[Floats],
-        whitened: Sequence[Floats],
-        variances: Sequence[Floats],
+        self, parameters: FreeParameters, x: Floats, whitened: Sequence[Floats], variances: Sequence[Floats]
     ) -> tuple[Floats, Floats]:
-        """The gradient and information at the first point, towards the others, from what `score` found."""
+        """The gradient and the information at `x`, given what `score` found there for each design."""
         frame = self.data.frame
+        points = [x, *(x + _DELTA * np.eye(len(x)))]
         models = [parameters.at(point) for point in points]
         kernels = [kernel_of(frame, model) for model in models]
         signal = kernels[0].variance
@@ -173,7 +162,7 @@ class Objective:
 
         found = over_designs(one, self.designs, self.scales, whitened, variances)
         gradients, informations = zip(*found, strict=True)
-        excess = parameters.excess(points[0])
+        excess = parameters.excess(x)
         prior = np.array([parameters.excess(point) - excess for point in points[1:]])
         gradient = sum(gradients) + 2 * prior @ excess
         return gradient / _DELTA, (sum(informations) + 2 * prior @ prior.T) / _DELTA**2
