@@ -51,7 +51,7 @@ def _sample(observed: ObservedVariable) -> Floats:
     values = table.cells(table.values, rows, columns)
     if hasattr(observed.mean.given, "dims"):
         values = np.where(np.isnan(values), np.nan, measured_values(observed)[np.ix_(rows, columns)])
-    return values[np.isfinite(values)] + observed.offset  # type: ignore[no-any-return]
+    return values[np.isfinite(values)] + observed.offset
 
 
 def _check_direction(observed: ObservedVariable) -> None:

@@ -35,4 +35,6 @@ def angle_draws(direction: Direction, found: Estimate, draws: xr.Variable) -> xr
     across = departures[1] * first - departures[0] * second
     size = np.maximum(np.hypot(errors[1] * first, errors[0] * second), 1e-30)
     angle = angle_estimate(direction, found)
-    return across / size * angle.error + angle.value  # type: ignore[no-any-return]
+    assert angle.error is not None
+    drawn: xr.Variable = across / size * angle.error + angle.value
+    return drawn

@@ -224,7 +224,7 @@ class Direction(Transform):
     def components(self, angles: xr.Variable) -> xr.Variable:
         """With `COMPONENT` as a last dimension."""
         phase = (angles - self.centre) / self._radian + np.pi / 4
-        both = xr.Variable.concat([np.cos(phase), np.sin(phase)], COMPONENT)  # type: ignore[list-item]
+        both = xr.Variable.concat([np.cos(phase), np.sin(phase)], COMPONENT)
         return both.transpose(..., COMPONENT) * (np.sqrt(2) * self._radian)  # type: ignore[no-any-return]
 
     def angle(self, first: Any, second: Any) -> Any:

@@ -278,7 +278,7 @@ def _declared_size(data: Any) -> int:
         raise ValueError("a variable's shape is not one of positive whole numbers")
     # Each string takes the room of the longest, at four bytes a character.
     longest = max((len(str(text)) for text in data.get("text", ())), default=0)
-    return max(prod(data["shape"]), len(data.get("text", ()))) * (1 + longest // 2)  # type: ignore[no-any-return]
+    return max(prod(data["shape"]), len(data.get("text", ()))) * (1 + longest // 2)
 
 
 def field_from_data(data: Any) -> xr.DataArray:

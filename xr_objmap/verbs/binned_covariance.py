@@ -1,6 +1,6 @@
 """`binned_covariance`."""
 
-from collections.abc import Sized
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -122,7 +122,8 @@ def _windows(problem: Problem, found: Pairs, key: str) -> dict[str, float]:
 
 
 def _edges(frame: Frame, bins: Any, key: str) -> Floats:
-    limits.BINS.check(len(bins) - 1 if isinstance(bins, Sized) and getattr(bins, "ndim", 1) else 0, "bins=")
+    count = len(bins) if isinstance(bins, Sequence) else getattr(bins, "size", 0)
+    limits.BINS.check(count - 1, "bins=")
     if is_quantity(bins):
         amounts = [Amount(float(value), units_of(bins)) for value in np.ravel(bins.magnitude)]
     else:
