@@ -174,11 +174,11 @@ def island():
 
 
 def glorys():
-    model = xr.load_dataset(DATA / "model/small_glorys_region.nc").isel(time=0, depth=0, drop=True)
+    model = xr.load_dataset(DATA / "model/small_glorys_region.nc")
     model = model.sel(longitude=slice(35, 60), latitude=slice(-48, -33))
     truth = model[["thetao", "zos"]].thin(3)
     rows = []
-    for seed in range(3):
+    for seed in range(2):
         ds = sampled(model.thetao, 400, seed)
         ds["zos"] = model.zos.sel(longitude=ds.longitude, latitude=ds.latitude)
         families = om.Markov(), om.Markov(follow="zos")
@@ -192,9 +192,9 @@ def glorys():
 def cost():
     sea = xr.load_dataset(DATA / "coasts/baltic_sea_mask_30sec.nc").sea.thin(2) == 1
     field = (np.sin(2 * sea.lat) * np.cos(sea.lon)).where(sea)
-    target = sea.thin(3)
+    target = sea.thin(4)
     model = om.Markov(1.0, "30 km") + om.Noise(0.05)
-    for count in (1000, 20_000):
+    for count in (2000,):
         ds = sampled(field, count, 0, 0.2)
         seconds = []
         for coast in (False, False, sea, sea):
@@ -251,7 +251,7 @@ def pictures():
     figure.savefig("coasts_currents.png", dpi=90)
 
 
-CASES = (horseshoe, chesapeake, aral, island, mediterranean, glorys, cost, argo, pictures)
+CASES = (pictures, glorys, cost, horseshoe, chesapeake, aral, island, mediterranean, argo)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", om.ObjmapWarning)

@@ -60,7 +60,7 @@ class Sea:
 
     def floor_at(self, points: Floats) -> Floats:
         index = np.rint(self.raster.locate(points)).astype(np.intp)
-        return self.floor[held(index, self.floor.shape, self.raster.cyclic)]  # type: ignore[no-any-return]
+        return self.floor[held(index, self.floor.shape, self.raster.cyclic)]
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,7 @@ class Geometry:
             index[1] = (index[1] - last / 2 + turn / 2) % turn + last / 2 - turn / 2
         index[0] = index[0].clip(0, len(window.rows) - 1)
         index[1] = index[1] if window.cyclic else index[1].clip(0, last)
-        return index  # type: ignore[no-any-return]
+        return index
 
 
 @dataclass(frozen=True)
@@ -267,7 +267,7 @@ def _geometry(sea: Sea, window: Window, length: float, levels: tuple[float, ...]
         return Geometry(sea.raster, window, levels[:1], (), token)
     stride = max(1, int((top.size / 4096) ** 0.5))
     sample = np.array(np.nonzero(top[::stride, ::stride] | ~top[::stride, ::stride].any())) * stride
-    spacing = sea.raster.spacing(sample + origin)
+    spacing = sea.raster.spacing(1.0 * (sample + origin))
     area = np.count_nonzero(top) * spacing.prod()
     fewer = len(levels) ** 0.5
     width = max(min((fewer * area / _NODES) ** 0.5, length), (len(levels) * area / _MOST_NODES) ** 0.5)
@@ -277,7 +277,7 @@ def _geometry(sea: Sea, window: Window, length: float, levels: tuple[float, ...]
     width = factor * (size * spacing).prod() ** 0.5
 
     def places(pieces: Pieces) -> Floats:
-        return sea.raster.cartesian(pieces.centre + origin) / width
+        return sea.raster.cartesian(pieces.centre + origin) / width  # type: ignore[no-any-return]
 
     found: list[_Level] = []
     for level in levels:
@@ -336,7 +336,7 @@ def _beside_land(labels: Ints) -> Ints:
     """The pieces that have a shore."""
     water = labels > 0
     shore: Bools = water & ~scipy.ndimage.binary_erosion(water, border_value=1)
-    return np.unique(labels[shore]) - 1  # type: ignore[no-any-return]
+    return np.unique(labels[shore]) - 1
 
 
 def _pieces_over(labels: Ints, above: Ints) -> Ints:

@@ -137,7 +137,7 @@ class _FourierFeatures:
         positions, shapes = _local(part.metric, guides)
         size = positions.shape[1]
         active = np.abs(part.metric.transform).any(axis=0)
-        active = np.pad(active, (0, size - len(active)), constant_values=True)  # the warps
+        active = np.pad(active, (0, size - np.size(active)), constant_values=True)  # the warps
         shares, scales, rings = _mixture(
             part.shape, 99 if shapes is not None else int(active.sum()), order > 0
         )

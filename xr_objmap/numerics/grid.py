@@ -137,7 +137,7 @@ class Grid:
     def at(self, *queries: Floats) -> Floats:
         """The field at a value along each line, and then at an x and a y in the mesh."""
         positions = [line.locate(query) for line, query in zip(self.lines, queries, strict=False)]
-        positions += [] if self.mesh is None else self.mesh.locate(*queries[-2:])
+        positions += [] if self.mesh is None else self.mesh.locate(queries[-2], queries[-1])
         stencils = []
         for position, size in zip(positions, self.values.shape, strict=True):
             nodes, weights = stencil(np.asarray(np.nan_to_num(position)), size)

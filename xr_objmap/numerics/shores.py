@@ -31,14 +31,14 @@ class Shore:
         parts = int(np.clip(np.rint(1 / cells.min()), 1, _MOST_PARTS))
         wet = np.array(np.nonzero(water))
         places = []
-        normals = []
+        normals: list[Floats] = []
         keys = []
         landward = []
         for side, (axis, sign) in enumerate(product((0, 1), (-1, 1))):
             step = sign * np.eye(2, dtype=np.intp)[axis][:, None]
             along = np.eye(2)[1 - axis][:, None]
             ashore = wet[:, ~water[held(wet + step, water.shape, cyclic)]]
-            normal = _normals(raster, ashore + origin[:, None], step, along) / parts
+            normal: Floats = _normals(raster, ashore + origin[:, None], step, along) / parts
             if parts == 1:
                 normal = _without_steps(
                     normal, raster, ashore + origin[:, None], _landward(water, ashore, cyclic)

@@ -65,7 +65,7 @@ class Raster:
             return np.column_stack(places)
         lon = np.arctan2(places[1], places[0])
         lat = np.arctan2(places[2], np.hypot(places[0], places[1]))
-        return np.degrees(np.column_stack([lon, lat]))
+        return np.degrees(np.column_stack([lon, lat]))  # type: ignore[no-any-return]
 
     def cartesian(self, index: Floats) -> Floats:
         return Space(HORIZONTAL, self.sphere).cartesian(self.positions(index))
@@ -75,7 +75,7 @@ class Raster:
         corner = np.minimum(index, np.array(self.shape)[:, None] - 2)
         here = self.cartesian(corner)
         steps = [self.cartesian(corner + step[:, None]) - here for step in np.eye(2)]
-        return np.nanmedian(np.linalg.norm(steps, axis=2), axis=1).clip(1e-12)  # type: ignore[no-any-return]
+        return np.nanmedian(np.linalg.norm(steps, axis=2), axis=1).clip(1e-12)
 
     def bounds(self, index: Floats) -> Floats:
         """The least and the greatest row and column of some indices, by the shortest way if `cyclic`."""
@@ -172,7 +172,7 @@ class Pieces:
         count, parent = scipy.sparse.csgraph.connected_components(
             undirected(self.touching[:, inside], len(self)), directed=False
         )
-        cells = np.bincount(parent, self.cells)
+        cells = np.bincount(parent, self.cells).astype(float)
         centre = np.array([np.bincount(parent, self.cells * along) for along in self.centre]) / cells
         block = np.zeros((2, count), dtype=np.intp)
         block[:, parent] = coarse
@@ -184,7 +184,7 @@ class Pieces:
         steps = self.block[:, pairs[1]] - self.block[:, pairs[0]]
         if self.turn:
             steps[1] = (steps[1] + self.turn // 2) % self.turn - self.turn // 2
-        return steps  # type: ignore[no-any-return]
+        return steps
 
     def in_sight(self, hops: int) -> Ints:
         """The pairs, in both orders, that are joined by at most so many steps, none of which turns back."""
@@ -236,4 +236,4 @@ def spline(values: Floats, neighbours: Ints, offset: Floats) -> Floats:
         weight = weights[0][row + 1] * weights[1][column + 1] * (piece >= 0)
         result += weight[:, None] * values[piece]
         total += weight
-    return result / total[:, None]  # type: ignore[no-any-return]
+    return result / total[:, None]

@@ -60,5 +60,5 @@ def _sampled(west: float, east: float, south: float, north: float) -> Sea:
         np.linspace(low, high, 2 * round((high - low) / step) + 1)[1::2]
         for low, high in ((west, east), (south, north))
     )
-    water = np.array([is_sea(lon, parallel) for parallel in lat])
+    water: Any = np.array([is_sea(lon, parallel) for parallel in lat])
     return Sea(Raster(lon, lat, sphere=True, cyclic=east - west == 360), water)
