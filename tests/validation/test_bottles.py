@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import xr_objmap as om
 from xr_objmap.profiles.limiter import Limiter
 
 
@@ -18,12 +19,15 @@ def test_the_modes_invent_no_inversions_and_lose_nothing_at_withheld_casts(data,
     def inversions(result):
         return int((result.t_degc.diff("depth") > 0.1).sum())
 
-    result = known.objmap.interpolate_profiles(target, "t_degc", axes=["x", "y", "time"], outputs=())
+    options = {"axes": ["x", "y", "time"], "outputs": ()}
+    result = known.objmap.interpolate_profiles(
+        target, "t_degc", covariance=om.Exponential(), modes=6, **options
+    )
     scores = known.objmap.validate(withheld, covariance=result)
     assert inversions(result) < 15
     assert 0.92 < scores.coverage_95 < 0.98
     monkeypatch.setattr(Limiter, "of", lambda *_: None)
-    ringing = known.objmap.interpolate_profiles(target, "t_degc", covariance=result, outputs=())
+    ringing = known.objmap.interpolate_profiles(target, "t_degc", covariance=result, **options)
     assert inversions(ringing) > 50
     unlimited = known.objmap.validate(withheld, covariance=result)
     assert scores.rmse <= unlimited.rmse

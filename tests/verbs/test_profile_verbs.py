@@ -6,12 +6,11 @@ import xarray as xr
 
 import xr_objmap as om
 from tests.verbs.test_profiles import DEPTH, GRID, MODEL, at_casts, mapped, ocean, rms, table
-from xr_objmap.model.operators import Integral
 from xr_objmap.profiles.limiter import Limiter
 
 #: With all the modes and one model, profiles are a map of each level on its own.
 LEVELS = {"covariance": MODEL, "batch": "depth", "mean": "constant"}
-HEAT = {"q": Integral(z=(0, 700))}
+HEAT = {"q": om.Integral(z=(0, 700))}
 AREA = ["lon", "lat"]
 
 
@@ -49,7 +48,7 @@ def test_an_integral_ends_at_the_floor_and_may_run_across():
     found = mapped(ocean(), derive=HEAT, bathymetry=400)
     np.testing.assert_allclose(found.q, found.temp.sel(depth=slice(400)).integrate("depth"))
     fine = om.grid(lon=1.0, lat=(40, 42, 0.02), depth=DEPTH)
-    section = mapped(ocean(), fine.isel(lat=[0, 50, 100]), derive={"q": Integral(y=(40, 42), z=(0, 700))})
+    section = mapped(ocean(), fine.isel(lat=[0, 50, 100]), derive={"q": om.Integral(y=(40, 42), z=(0, 700))})
     expected = mapped(ocean(), fine).temp.integrate(["lat", "depth"]) * 111195
     np.testing.assert_allclose(section.q, expected, rtol=1e-4)
 
@@ -60,7 +59,7 @@ def test_extend_carries_the_top_value_up():
     found = mapped(ds, grid, extend="15 dbar", modes="all", covariance=om.Markov(1.0, "60 km"))
     np.testing.assert_allclose(found.temp.sel(depth=0), ds.temp.sel(depth=11))
     with pytest.warns(om.ObjmapWarning, match="extend="), pytest.raises(om.ObjmapError, match="extend="):
-        mapped(ds, grid, extend=10, derive={"q": Integral(z=(0, 200))})
+        mapped(ds, grid, extend=10, derive={"q": om.Integral(z=(0, 200))})
 
 
 def test_a_series_is_that_of_the_levels(whole):
@@ -142,7 +141,7 @@ def test_the_limiter_keeps_the_integral_and_moves_toward_any_profile_within_its_
         ({"extend": -1}, "negative"),
         ({"extend": "3 s"}, "cannot be converted"),
         ({"derive": {"q": om.Derivative("x") + om.Derivative("z")}}, "separate names"),
-        ({"derive": {"q": Integral(z=(0, 900))}}, "reaches past"),
+        ({"derive": {"q": om.Integral(z=(0, 900))}}, "reaches past"),
         ({"derive": {"temp": om.Derivative("z")}}, "already taken"),
         ({"derive": {"q": om.Vorticity()}}, "derives from a flow"),
     ],

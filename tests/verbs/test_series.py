@@ -7,7 +7,6 @@ import xarray as xr
 from scipy.special import erf
 
 import xr_objmap as om
-from xr_objmap.model.operators import Integral
 
 LENGTHS = np.array([40.0, 150.0])
 MODEL = om.Gaussian(2.0, {"x": "40 km", "z": "150 m"}) + om.Noise(0.1)
@@ -77,11 +76,11 @@ def test_a_series_of_batched_chunks_is_lazy(monkeypatch):
             found.isel(run=run, depth=13).to_dataarray(), one.to_dataarray(), rtol=1e-4
         )
     with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("computed")):
-        SECTION.objmap.average(GRID, dim="x", **OPTIONS, derive={"q": Integral(z=(0, 700))})
+        SECTION.objmap.average(GRID, dim="x", **OPTIONS, derive={"q": om.Integral(z=(0, 700))})
 
 
 def test_an_integral_is_that_of_the_closed_form():
-    found = derived(Integral(z=(30, 620)), tolerance=0).compute()
+    found = derived(om.Integral(z=(30, 620)), tolerance=0).compute()
     assert (found.q.dims, found.q.units, found.t.ndim) == (("x",), "K m", 2)
     once, twice = layer(1, 30, 620)
     for x in GRID.x.values:
@@ -91,7 +90,7 @@ def test_an_integral_is_that_of_the_closed_form():
 
 def test_a_transport_is_that_of_the_closed_form():
     flow = SECTION.assign(t=SECTION.t.assign_attrs(units="m s-1"))
-    found = derived(Integral(x=(10, "80000 m"), z=(0, 700)), flow, tolerance=0)
+    found = derived(om.Integral(x=(10, "80000 m"), z=(0, 700)), flow, tolerance=0)
     (across, across_twice), (down, down_twice) = layer(0, 10, 80), layer(1, 0, 700)
     expected = kriged(2.0 * across * down, 2.0 * across_twice * down_twice, 70 * 700)
     np.testing.assert_allclose([found.q, found.q_error], 1000 * np.array(expected), rtol=1e-3)
@@ -102,32 +101,32 @@ def test_limits_in_any_order_sign_and_unit_give_one_answer():
     heights = GRID.drop_vars("depth").assign_coords(
         z=("z", -GRID.depth.values / 1e3, {"units": "km", "positive": "up"})
     )
-    expected = derived(Integral(z=(0, 700))).q.values
+    expected = derived(om.Integral(z=(0, 700))).q.values
     for operator, grid in [
-        (Integral(z=(700, 0)), GRID),
-        (Integral(z=(0, "0.7 km")), GRID.isel(depth=1)),
-        (Integral(z=(0, -0.7)), heights),
-        (Integral(z=(0, "700 m")), heights),
-        (Integral(z=(0, 900)) - Integral(z=(700, 900)), GRID),
+        (om.Integral(z=(700, 0)), GRID),
+        (om.Integral(z=(0, "0.7 km")), GRID.isel(depth=1)),
+        (om.Integral(z=(0, -0.7)), heights),
+        (om.Integral(z=(0, "700 m")), heights),
+        (om.Integral(z=(0, 900)) - om.Integral(z=(700, 900)), GRID),
     ]:
         np.testing.assert_allclose(derived(operator, grid=grid).q, expected, rtol=2e-4)
 
 
 def test_masked_cells_add_nothing_and_a_background_is_integrated():
     mask = (GRID.depth <= 300) & (GRID.x > 0)
-    found = derived(Integral(z=(0, 700)), mask=mask)
-    np.testing.assert_allclose(found.q[1:], derived(Integral(z=(0, 325))).q[1:], rtol=2e-4)
+    found = derived(om.Integral(z=(0, 700)), mask=mask)
+    np.testing.assert_allclose(found.q[1:], derived(om.Integral(z=(0, 325))).q[1:], rtol=2e-4)
     assert np.isnan(found.q[0])
     wide = om.grid(x=GRID.x, depth=(0, 800, 100))
     background = (wide.depth / 100 + 0 * wide.x).drop_attrs(deep=False)
-    found = derived(Integral(z=(0, 700)) * "2 J m-3 K-1", mean=background, outputs="background")
+    found = derived(om.Integral(z=(0, 700)) * "2 J m-3 K-1", mean=background, outputs="background")
     np.testing.assert_allclose(found.q_background, 700**2 / 100)
     assert found.q.units == "J m-2"
 
 
 def test_the_mean_of_an_integral_agrees_with_draws():
     grid = om.grid(x=GRID.x, depth=(0, 700, 25))
-    found = SECTION.objmap.average(grid, **OPTIONS, derive={"q": Integral(z=(0, 700))})
+    found = SECTION.objmap.average(grid, **OPTIONS, derive={"q": om.Integral(z=(0, 700))})
     draws = SECTION.objmap.simulate(grid, n=200, seed=0, **OPTIONS).t.integrate("depth").mean("x").values
     assert abs(draws.mean() - found.q) < 0.25 * found.q_error
     assert draws.std() == pytest.approx(found.q_error.item(), rel=0.15)
@@ -143,26 +142,26 @@ def test_integrals_of_a_constant_on_the_sphere_and_in_time(calendar):
         "covariance": om.Markov(1.0, {"horizontal": "90 km", "time": "9 days"}) + om.Noise(0.1),
         "mean": 1,
     }
-    zonal = derived(Integral(x=(179, 182)), ds, grid, **options).q.isel(time=0)
+    zonal = derived(om.Integral(x=(179, 182)), ds, grid, **options).q.isel(time=0)
     np.testing.assert_allclose(zonal, 3 * 111195 * np.array([1, 0.5]), rtol=1e-3)
     np.testing.assert_allclose(
-        derived(Integral(time=("2020-01-03", "2020-01-13")), ds, grid, **options).q, 864000
+        derived(om.Integral(time=("2020-01-03", "2020-01-13")), ds, grid, **options).q, 864000
     )
     track = om.track((179, 59), (-178, 61), spacing="20 km", time=time.values)
-    np.testing.assert_allclose(derived(Integral(x=(0, 200)), ds, track, **options).q, 2e5)
+    np.testing.assert_allclose(derived(om.Integral(x=(0, 200)), ds, track, **options).q, 2e5)
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: Integral(depth=(0, 1)), "takes limits along"),
-        (lambda: Integral(z=700), "two limits"),
-        (lambda: derived(Integral(z=(5, 5))), "must differ"),
-        (lambda: derived(Integral(z=(900, 1000))), "outside the target"),
-        (lambda: derived(Integral(y=(0, 1))), "target lacks"),
-        (lambda: derived(Integral(z=(0, "3 s"))), "cannot be converted"),
-        (lambda: derived(Integral(z=(0, 9)) + om.Derivative("x")), "different dimensions"),
-        (lambda: derived(Integral(z=(0, 9)), grid=SECTION), "dimension of its own"),
+        (lambda: om.Integral(depth=(0, 1)), "takes limits along"),
+        (lambda: om.Integral(z=700), "two limits"),
+        (lambda: derived(om.Integral(z=(5, 5))), "must differ"),
+        (lambda: derived(om.Integral(z=(900, 1000))), "outside the target"),
+        (lambda: derived(om.Integral(y=(0, 1))), "target lacks"),
+        (lambda: derived(om.Integral(z=(0, "3 s"))), "cannot be converted"),
+        (lambda: derived(om.Integral(z=(0, 9)) + om.Derivative("x")), "different dimensions"),
+        (lambda: derived(om.Integral(z=(0, 9)), grid=SECTION), "dimension of its own"),
         (lambda: SECTION.objmap.average(GRID, dim="lon", **OPTIONS), "dim= takes"),
         (
             lambda: xr.concat([SECTION] * 2, "run").objmap.average(GRID, dim="run", **OPTIONS, batch="run"),

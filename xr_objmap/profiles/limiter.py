@@ -37,7 +37,7 @@ class Limiter:
 
     def changes(self, profiles: Floats) -> Floats:
         """The change across each limited layer, positive if it is of the usual sign."""
-        return (profiles[..., self.layers + 1] - profiles[..., self.layers]) * self.signs  # type: ignore[no-any-return]
+        return (profiles[..., self.layers + 1] - profiles[..., self.layers]) * self.signs
 
     def correction(self, profiles: Floats, bounds: Floats) -> Floats:
         """What to add to (..., level) profiles, given the `changes` of the map that does not ring.
