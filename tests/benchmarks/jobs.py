@@ -154,7 +154,8 @@ def measure(name, output):
     """Run one job with whichever version was imported, and store its times and its maps."""
     ds, grid, options = JOBS[name]()
     few = ds.isel({dim: slice(None, None, size // 200) for dim, size in ds.sizes.items()})
-    few.objmap.interpolate(grid.isel({dim: slice(0, None, 8) for dim in grid.dims}), **options).compute()
+    coarse = grid.isel({dim: slice(0, None, 8) for dim in grid.dims})
+    few.objmap.interpolate(coarse, **{k: v for k, v in options.items() if k != "mask"}).compute()
     wall = time.perf_counter()
     processor = time.process_time()
     mapped = ds.objmap.interpolate(grid, **options).compute()
