@@ -2,6 +2,7 @@
 
 XR_OBJMAP_DATA names the folder of the data. ``--quick`` scores ``search="quick"``, and ``--summary`` prints
 what was chosen. The search was developed on the `DEVELOPED` cases, and only checked on the `OTHERS`.
+The case ``plain`` is of simulated fields.
 """
 
 import os
@@ -17,7 +18,8 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import norm
 
-import xr_objmap  # noqa: F401
+import xr_objmap as om
+from tests.verbs.dense import covariance, draw, plane
 
 DATA = Path(os.environ.get("XR_OBJMAP_DATA", "."))
 UNITS = {"lon": "degrees_east", "lat": "degrees_north", "pres": "dbar", "depth": "m"}
@@ -154,8 +156,34 @@ def report(name, search, summary):
         )
 
 
+def plain_fields(count=300):
+    """How often a field of one plain term gets no more than that, and what is lost to the true model."""
+    simple = []
+    losses = []
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        family, length = ((om.Exponential, 150), (om.Markov, 70), (om.Gaussian, 130))[seed % 3]
+        points = random.uniform(0, 1000, (2 * count, 2))
+        matrix = covariance(points, points, family, length) + 0.05 * np.eye(2 * count)
+        ds = plane(points, v=draw(matrix, random))
+        fitted = ds.isel(obs=slice(count)).objmap.fit_covariance()
+        model = fitted.objmap.covariance()
+        signal = model.terms[0]
+        extras = signal.aspect != 1 or signal.scale is not None or hasattr(model, "mean")
+        simple.append(len(model.terms) == 2 and not extras)
+        ours, true = (
+            float(fitted.objmap.validate(ds.isel(obs=slice(count, None)), covariance=one).crps)
+            for one in (model, family(1.0, length) + om.Noise(0.05))
+        )
+        losses.append(ours / true - 1)
+    print(f"{sum(simple)} of {len(simple)} stay plain; CRPS {np.mean(losses):.1%} above the truth's")
+
+
 if __name__ == "__main__":
     warnings.showwarning = lambda message, *_, **__: print("  warning:", str(message)[:100])
     dask.config.set(scheduler="synchronous", num_workers=1)
     for case in [name for name in sys.argv[1:] if not name.startswith("--")] or DEVELOPED | OTHERS:
+        if case == "plain":
+            plain_fields()
+            continue
         report(case, "quick" if "--quick" in sys.argv else "full", "--summary" in sys.argv)

@@ -104,7 +104,7 @@ def floats_of(space: Space, points: Floats, places: Floats) -> Ints | None:
     lags = lags[lags > 0]
     bins = np.round(np.log(lags) / (2 * _PUNCTUAL))
     found, counts = np.unique(bins, return_counts=True)
-    links = [np.empty((2, 0), dtype=np.intp)]
+    links: list[Ints] = [np.empty((2, 0), dtype=np.intp)]
     for mode in found[np.argsort(-counts, kind="stable")[:4]]:
         own = bins == mode
         if own.mean() > 0.03 and np.median(steps[own]) > 0:

@@ -59,11 +59,16 @@ class Misses:
     def crps(self) -> Floats:
         return normal_crps(self.residual, self.error)
 
-    def gain_over(self, other: "Misses") -> tuple[float, float]:
-        """The share by which the CRPS is below another's, and its standard error between folds."""
-        folds = np.unique(self.fold, return_inverse=True)[1]
-        gains = np.bincount(folds, other.crps - self.crps) / other.crps.sum()
-        return float(gains.sum()), float(gains.std() * np.sqrt(len(gains))) + 1e-12
+    @property
+    def log_score(self) -> Floats:
+        """Unlike the CRPS, it minds a wrong error as much where the field is quiet as where it is lively."""
+        return np.log(self.error) + np.minimum(np.square(self.z), WILDEST**2) / 2  # type: ignore[no-any-return]
+
+    def gain_over(self, other: "Misses", by_log_score: bool = False) -> tuple[float, float]:
+        """By how much the total score is below another's, and the standard error of that between folds."""
+        each = other.log_score - self.log_score if by_log_score else other.crps - self.crps
+        gains = np.bincount(np.unique(self.fold, return_inverse=True)[1], each)
+        return float(gains.sum()), float(gains.std() * np.sqrt(len(gains))) + 1e-300
 
 
 @dataclass(frozen=True)

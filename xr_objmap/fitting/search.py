@@ -167,7 +167,9 @@ class Search:
         x = points[int(np.argmin(deviances))]
         return Candidate(setting, structure, parameters, objective, x, min(deviances))
 
-    def _judge(self, step: str, candidate: Candidate, evidence: float, doubt: float = 0.0) -> bool:
+    def _judge(
+        self, step: str, candidate: Candidate, evidence: float, doubt: float = 0.0, by_log_score: bool = False
+    ) -> bool:
         """Keep a candidate if it earns that. `evidence` is its gain in deviance beyond what chance gives.
 
         With clear evidence, it may do worse on the left-out groups by `doubt` standard errors.
@@ -176,7 +178,7 @@ class Search:
             self.trials.append(Trial(step, None, False))
             return False
         misses = self.score(candidate)
-        gain, error = misses.gain_over(self.misses)
+        gain, error = misses.gain_over(self.misses, by_log_score)
         kept = gain > (-doubt if evidence > _CLEAR else 1.0) * error
         self.trials.append(Trial(step, float(misses.crps.mean()), kept))
         if kept:
@@ -391,7 +393,7 @@ class Search:
             candidate = self._rescaled(
                 candidate, by_depth(data.frame.space, nodes, misses.position, misses.z, 10.0), 2
             )
-        self._judge(step, candidate, np.inf)
+        self._judge(step, candidate, np.inf, doubt=-2.0, by_log_score=True)
 
     def _regional_scale(self) -> None:
         best = self.best
