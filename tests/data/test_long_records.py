@@ -84,10 +84,20 @@ def test_the_map_is_that_of_the_whole_record(options):
     mapped_both_ways(ds, grid=GRID.assign(wind=np.cos(3 * GRID.lat)), **options)
 
 
-def test_currents_are_streamed():
+def test_coupled_variables_are_streamed():
+    ds = tracks(1000, 300)
+    ds["w"] = (30 * ds.v + np.cos(ds.lat)).where(ds.lon > 1)
+    signal = om.Markov(om.Cross(["v", "w"], [[1.0, 20.0], [20.0, 900.0]]), LENGTH)
+    mapped_both_ways(ds, ["v", "w"], covariance=signal + om.Noise(ratio=0.1))
+
+
+def test_currents_are_read_whole():
     ds = tracks(1000, 2000)
     ds = ds.assign(u=(ds.v - 10).assign_attrs(units="m/s"), v=np.sin(ds.lon).assign_attrs(units="m/s"))
-    mapped_both_ways(ds, om.Currents(u="u", v="v"), covariance=om.Markov(1e9, LENGTH) + om.Noise(0.1))
+    model = om.Markov(1e9, LENGTH) + om.Noise(0.1)
+    assert not is_streamed(
+        ds.chunk(900).objmap.interpolate(GRID, om.Currents(u="u", v="v"), covariance=model)
+    )
 
 
 def test_warnings_count_the_whole_record():
@@ -100,7 +110,7 @@ def test_warnings_count_the_whole_record():
     ds.time[2500:2507] = np.datetime64("NaT", "ns")
     meanings = {"flag_values": [1, 4], "flag_meanings": "good bad"}
     ds["v_qc"] = "obs", np.where(np.arange(COUNT) % 500 == 250, 4, 1), meanings
-    said = " ".join(mapped_both_ways(ds))
+    said = " ".join(mapped_both_ways(ds, mean=10.0))
     assert "Left out 4 of 4600" in said
     assert "Left out 9 of 4600" in said
     assert "9 values of 'v' are used although they are flagged" in said
@@ -108,10 +118,10 @@ def test_warnings_count_the_whole_record():
 
 def test_an_axis_is_read_alike_in_every_span():
     """Alone, the first spans' levels would be taken to point up, and the value -99.9 for a fill."""
-    ds = tracks().drop_vars("time")
-    ds = ds.assign_coords(z=("obs", np.linspace(-200, 200, COUNT), {"units": "m"}))
-    ds.v[[10, 5000]] = [-99.9, -120.0]
-    model = om.Markov(100.0, {"horizontal": "60 km", "z": "3 m"}) + om.Noise(10.0)
+    ds = tracks(2000).drop_vars("time")
+    ds = ds.assign_coords(z=("obs", np.linspace(-200, 200, 2000), {"units": "m"}))
+    ds.v[[10, 1900]] = [-99.9, -120.0]
+    model = om.Markov(100.0, {"horizontal": "60 km", "z": "1 m"}) + om.Noise(10.0)
     grid = GRID.drop_vars("time").assign_coords(z=("z", [-199.0], {"units": "m"}))
     assert not mapped_both_ways(ds, grid=grid, covariance=model, mean=10.0)
 
@@ -206,18 +216,19 @@ def test_a_fit_of_fewer_observations_is_compared_with_all_of_them():
     assert "there are now 2500" in said[0]
 
 
-def test_a_cluster_streams_the_same_map(tmp_path):
+def test_a_cluster_streams_a_year_to_zarr(tmp_path):
     distributed = pytest.importorskip("distributed")
     tracks(1000).chunk(400).to_zarr(tmp_path / "in.zarr", consolidated=False)
     stored = xr.open_zarr(tmp_path / "in.zarr", consolidated=False)
-    expected = stored.objmap.interpolate(GRID, covariance=MODEL).compute()
+    year = om.grid(lon=(0, 4, 2), lat=(40, 43, 3), time=("2020-01-01", "2020-12-31", "1 day"))
+    expected = stored.objmap.interpolate(year, covariance=MODEL).compute()
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "silence_logs": 50}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
         distributed.Client(cluster),
     ):
-        lazy = stored.objmap.interpolate(GRID, covariance=MODEL)
+        lazy = stored.objmap.interpolate(year, covariance=MODEL)
         lazy.to_zarr(tmp_path / "out.zarr", consolidated=False)
     assert is_streamed(lazy)
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr", consolidated=False).v, expected.v)

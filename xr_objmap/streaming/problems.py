@@ -25,7 +25,7 @@ from ..kernels.basis import DepthSpline
 from ..model.covariance import Covariance, components, parameters_of
 from ..model.noise import error_names
 from ..model.operators import Operator
-from ..model.subjects import Description, Field
+from ..model.subjects import Currents, Description, Field
 from ..numerics.arrays import Floats, Ints
 from ..progress import stage
 from ..solvers.kriging import Job, TrendEstimate
@@ -111,6 +111,8 @@ def streamed_map(
         return None
     try:
         sampled = Sampled.of(ds, name, options, grid, derive=derive)
+        if isinstance(sampled.problem.description, Currents):
+            return None  # a streamfunction's constant and its error depend on all the velocities
         _check_model(sampled.problem.observed, sampled.problem.model)
         problem, _ = replace(sampled.request, grid=grid).read(sampled.rows)
         with collected_warnings() as said:
