@@ -173,7 +173,9 @@ def _searched(
     record = replace(record, distrusted=searched.count_gross(suspects, bound))
     report_gross_values(observed.frame.variable, record.distrusted, data, observed.count)
     # Of several terms, one may well have a length that the data hardly bound, at no cost to the map.
-    found.report(searched.data, bounds=len(bound.terms) == len(plain.terms) and setting.mean is None)
+    # Nor is a long length a fault, since a trend was tried in its place.
+    is_plain = len(bound.terms) == len(plain.terms) and setting.mean is None
+    found.report(searched.data, bounds=is_plain and not found.has_long_length)
     bound = _with_scale(bound, found, setting.scale)
     fit = _record(problem, leading_first(bound, observed.frame), held, "likelihood", found, scales)
     return replace(fit, covariance=about(fit.covariance, setting.mean), search=record)

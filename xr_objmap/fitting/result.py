@@ -31,6 +31,10 @@ class FitResult:
     def x(self) -> Floats:
         return self.minimum.x
 
+    @property
+    def has_long_length(self) -> bool:
+        return any(_too_long(self.parameters, self.x))
+
     def report(self, data: FittingData, bounds: bool = True) -> None:
         """Warn of a lack of signal and, with `bounds`, of parameters that the data left open."""
         if bounds or self.silent:
@@ -63,6 +67,14 @@ def slice_variances(
     return result.reshape(counts.shape)
 
 
+def _too_long(parameters: FreeParameters, x: Floats) -> list[bool]:
+    """For each parameter, whether it is a length far beyond the extent of the data."""
+    return [
+        one.key.name == "length" and one.key != CONTOUR and entry > one.high - np.log(LONGEST / 4)
+        for one, entry in zip(parameters.free, x, strict=True)
+    ]
+
+
 def _report(data: FittingData, parameters: FreeParameters, minimum: Minimum, silent: bool) -> None:
     """Warn of a fit that found no signal, or of parameters that the data left open."""
     frame = data.frame
@@ -76,10 +88,7 @@ def _report(data: FittingData, parameters: FreeParameters, minimum: Minimum, sil
         )
         return
     every = list(components(parameters.at(minimum.x)))
-    longest = [
-        u.key.name == "length" and u.key != CONTOUR and x > u.high - np.log(LONGEST / 4)
-        for u, x in zip(parameters.free, minimum.x, strict=True)
-    ]
+    longest = _too_long(parameters, minimum.x)
     for parameter, x, too_long, std in zip(parameters.free, minimum.x, longest, minimum.std, strict=True):
         kind, axis, _ = parameter.key
         low = x <= parameter.low + 1e-6
