@@ -20,8 +20,6 @@ from ..fitting.groups import casts_of, passes_of
 from ..fitting.holdout import Misses, mean_square, surprises
 from ..fitting.record import Coverage, SearchRecord
 from ..fitting.result import FitResult
-from ..fitting.scales import AxisLabels, divided, with_divided_table
-from ..fitting.search import MeanStep, Scope, Search
 from ..fitting.selection import polish
 from ..kernels.basis import Basis, Harmonic
 from ..model.amount import Amount
@@ -33,6 +31,8 @@ from ..model.trend import Trend
 from ..numerics.arrays import Floats, spaced
 from ..solvers.resources import thread_pool
 from ..solvers.source import Series, Table
+from .scales import AxisLabels, divided, with_divided_table
+from .search import MeanStep, Scope, Search
 
 #: With fewer observations than this only the family is chosen.
 FEWEST = 50

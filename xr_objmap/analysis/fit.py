@@ -19,7 +19,6 @@ from ..fitting.nonstationary import is_stretched, local_factors
 from ..fitting.record import SearchRecord
 from ..fitting.reml import signal_is_free
 from ..fitting.result import FitResult, slice_variances
-from ..fitting.scales import lattice, lattice_places, local_scale
 from ..fitting.selection import fit_likelihood, is_needed, refine
 from ..fitting.variogram import fit_binned
 from ..formats.fit import Fit, SliceScales, Window
@@ -58,6 +57,7 @@ from .automatic import (
     with_labels,
     without_gross_values,
 )
+from .scales import lattice, lattice_places, local_scale
 from .staleness import assumed_units, pooled_spread
 
 #: The most nodes of the fields along one axis, and how many there are in a window.

@@ -12,6 +12,12 @@ import numpy as np
 import xarray as xr
 
 from ..exceptions import ObjmapError, listed
+from ..fitting.data import FittingData, trend_residuals
+from ..fitting.groups import horizontal_places
+from ..fitting.holdout import WILDEST, mean_square
+from ..fitting.reml import likelihood_innovations, relative_noise, share_blocks, signal_is_free
+from ..fitting.result import FitResult
+from ..fitting.selection import refit
 from ..kernels.basis import Basis
 from ..kernels.functionals import Functionals
 from ..model.amount import Amount
@@ -23,12 +29,6 @@ from ..model.parameters import RATIO, Varying
 from ..numerics.arrays import Floats
 from ..numerics.geometry import KM_PER_DEGREE, Space, longitude_span, squared_distance
 from ..numerics.neighbours import compact_groups
-from .data import FittingData, trend_residuals
-from .groups import horizontal_places
-from .holdout import WILDEST, mean_square
-from .reml import likelihood_innovations, relative_noise, share_blocks, signal_is_free
-from .result import FitResult
-from .selection import refit
 
 #: For each axis, the name and the attributes of a coordinate that is read back as that axis.
 AxisLabels = Mapping[str, tuple[str, Mapping[str, Any]]]

@@ -12,17 +12,18 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from ..fitting.candidates import Role, Start, Structure, knee, usable_families
+from ..fitting.data import FittingData
+from ..fitting.holdout import Holdout, Misses, trend_evidence
+from ..fitting.parameters import FreeParameters
+from ..fitting.record import Trial
+from ..fitting.reml import Objective
+from ..fitting.selection import descend, scan
 from ..kernels.basis import Basis
 from ..model.covariance import Component, Covariance, components, parameters_of, smoothness
 from ..model.parameters import ANGLE, ASPECT, VARIANCE, Key
 from ..model.trend import Trend
 from ..numerics.arrays import Floats
-from .candidates import Role, Start, Structure, knee, usable_families
-from .data import FittingData
-from .holdout import Holdout, Misses, trend_evidence
-from .parameters import FreeParameters
-from .record import Trial
-from .reml import Objective
 from .scales import (
     AxisLabels,
     Cells,
@@ -34,7 +35,6 @@ from .scales import (
     spread_by_depth,
     times,
 )
-from .selection import descend, scan
 
 #: Blocks of the likelihood by which candidates are fitted and compared.
 _BLOCKS = 12
