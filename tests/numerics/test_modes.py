@@ -77,7 +77,10 @@ def test_short_profiles_get_their_conditional_mean_and_variance():
     best = terms[300:600] @ np.linalg.lstsq(terms[600:], full[600:, 4:])[0]
     assert np.sqrt(np.mean((done.profiles[300:600, 4:] - best) ** 2)) < 0.04
     np.testing.assert_allclose(
-        done.unseen(6)[1].sum(axis=0), np.diag(covariance - covariance[:, :2] @ gain), rtol=0.08, atol=1e-12
+        np.square(done.unseen(6, 2)[1]).sum(axis=(0, 1)),
+        np.diag(covariance - covariance[:, :2] @ gain),
+        rtol=0.08,
+        atol=1e-12,
     )
     np.testing.assert_array_equal(done.profiles[np.isfinite(cut)], cut[np.isfinite(cut)])
 
