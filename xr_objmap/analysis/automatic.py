@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -106,7 +107,7 @@ def with_carried_mean(observed: ObservedVariable, model: Covariance | None) -> O
 def axis_labels(observed: ObservedVariable) -> AxisLabels:
     """How to label a field of parameters so that it is read back on the mapped axes."""
     space = observed.frame.space
-    labels = {}
+    labels: dict[str, tuple[str, dict[Any, Any]]] = {}
     for axis, column in zip(space.axes, observed.columns, strict=False):
         attrs = {"units": column.units} if column.units else {}
         if column.kind in ("lon", "lat"):

@@ -323,7 +323,9 @@ class Search:
             structure = replace(structure, inherited={key: main[key] for key in (ASPECT, ANGLE)})
         size = self.best.start.get((Role.MAIN, VARIANCE), 0.0)
         changes: list[Start] = []
-        for log, shape in zip(logs, self._stretched(Role.MAIN, role, np.add(logs, shift)), strict=True):
+        for log, shape in zip(
+            logs, self._stretched(Role.MAIN, role, np.add(logs, shift).tolist()), strict=True
+        ):
             changes.append({**shape, (role, VARIANCE): size + (-2.5 if log < 0 else -1.0)})
             if log >= 0:
                 # The new term takes the large scales, and leaves the first one smaller and shorter.

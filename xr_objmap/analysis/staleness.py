@@ -47,7 +47,7 @@ def _keys(observed: ObservedVariable) -> tuple[Ints, Ints]:
 
 
 def _values(observed: ObservedVariable, rows: Ints) -> Floats:
-    return np.asarray(observed.table.values[rows, 0]) + observed.offset if len(rows) else np.empty(0)  # type: ignore[no-any-return]
+    return np.asarray(observed.table.values[rows, 0]) + observed.offset if len(rows) else np.empty(0)
 
 
 def assumed_units(observed: ObservedVariable) -> dict[str, str]:

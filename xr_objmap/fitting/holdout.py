@@ -62,7 +62,7 @@ class Misses:
     @property
     def log_score(self) -> Floats:
         """Unlike the CRPS, it minds a wrong error as much where the field is quiet as where it is lively."""
-        return np.log(self.error) + np.minimum(np.square(self.z), WILDEST**2) / 2  # type: ignore[no-any-return]
+        return np.log(self.error) + np.minimum(np.square(self.z), WILDEST**2) / 2
 
     def gain_over(self, other: "Misses", by_log_score: bool = False) -> tuple[float, float]:
         """By how much the total score is below another's, and the standard error of that between folds."""
@@ -179,7 +179,7 @@ def _folds(labels: Ints, places: Floats, most: int) -> list[Fold]:
 def _noise(data: FittingData, model: Covariance, kernel: Kernel, series: Series) -> Floats:
     """Each observation's independent noise, over the variance of the signal."""
     nugget = np.add(*channel_nuggets(data.frame, model, frozenset()))[series.at.channel]
-    return (series.shares * nugget + series.noise) / kernel.variance  # type: ignore[no-any-return]
+    return (series.shares * nugget + series.noise) / kernel.variance
 
 
 def _matrix(kernel: Kernel, features: Floats, noise: Floats) -> Floats:
@@ -226,7 +226,7 @@ def from_neighbours(
     some = slice(min(sound, _DENSE))
     factor = cholesky_of(_matrix(kernel, features[some], noise[some]))
     whitened = [factor.forward(columns[some].copy()) for columns in (terms, series.values)]
-    values = series.values - terms @ np.linalg.lstsq(*whitened, rcond=1e-9)[0]
+    values = series.values - terms @ np.linalg.lstsq(whitened[0], whitened[1], rcond=1e-9)[0]
     cartesian = kernel.space.cartesian(series.at.position)
     cartesian = cartesian - cartesian.mean(axis=0)
     metrics = [np.ascontiguousarray((cartesian @ part.metric.transform).T) for part in kernel.correlations]
