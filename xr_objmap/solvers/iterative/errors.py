@@ -102,7 +102,7 @@ class _LocalErrors:
         failing = np.flatnonzero(excess > 1)
         share = len(failing) / len(sites)
         excess = excess[failing]
-        distance = box_distance(self.sources, low, high) if len(failing) else None
+        distance = box_distance(self.sources, low, high) if len(failing) else np.empty(0)
         while len(failing) and len(system.rows) < len(self.sample):
             if len(system.rows) >= LARGEST_TILE:
                 warn_of_size(self.tolerance)
@@ -128,7 +128,7 @@ class _LocalErrors:
         dtype = np.float32 if coarse else np.float64
         factor = system.factor.leading(count, dtype)
         whiten = factor.whitener(kinds * len(sites)) if coarse else factor.forward
-        draws = system.factor.forward(self.sample.values.take(system.rows, axis=0)).astype(dtype)
+        draws: Floats = system.factor.forward(self.sample.values.take(system.rows, axis=0)).astype(dtype)
         left = quantities.prior[:, sites]
         missed = np.empty_like(left)
         covariances = quantities.covariance(system.rows, sites)

@@ -93,7 +93,7 @@ class Clusters:
         return len(self.rows)
 
     def is_leaf(self, clusters: Ints) -> Bools:
-        return self.halves[clusters, 0] < 0
+        return self.halves[clusters, 0] < 0  # type: ignore[no-any-return]
 
     def margin(self, clusters: Ints | int) -> Floats:
         """The distance beyond which a skeleton serves."""

@@ -75,7 +75,7 @@ def _left(system: GlobalSystem, cross: Floats, prior: Floats) -> Floats:
 
     def settled(gain: Floats, residual: Floats, energy: Floats, columns: Ints) -> np.ndarray:
         variance = np.maximum(left(gain, residual, columns), 1e-12 * prior[columns])
-        return energy <= _UNSETTLED**2 * system.tolerance * variance
+        return energy <= _UNSETTLED**2 * system.tolerance * variance  # type: ignore[no-any-return]
 
     return left(*system.solve(cross, settled), np.arange(len(prior)))
 

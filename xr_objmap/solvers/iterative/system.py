@@ -90,7 +90,7 @@ class GlobalSystem:
 
     def times(self, weights: Floats) -> Floats:
         """``C weights``."""
-        return sum((part(weights) for part in self.parts), self.noise @ weights)  # type: ignore[no-any-return]
+        return sum((part(weights) for part in self.parts), self.noise @ weights)
 
     def precondition(self, values: Floats) -> Floats:
         """About ``C^-1 values``."""
@@ -147,7 +147,7 @@ class GlobalSystem:
         right = np.hstack([sample.basis @ root, anomaly])
 
         def settled(_: Floats, residual: Floats, __: Floats, columns: Ints) -> np.ndarray:
-            return np.linalg.norm(residual * self.sharpness[:, None], axis=0) <= allowed[columns]
+            return np.linalg.norm(residual * self.sharpness[:, None], axis=0) <= allowed[columns]  # type: ignore[no-any-return]
 
         solution, residual = self.solve(right, settled)
         # With the residual's part, these equations are out only to second order.
