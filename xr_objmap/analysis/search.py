@@ -123,6 +123,8 @@ class Search:
         self._means()
         self._depth_scale()
         self._shared_errors()
+        if self.best.structure.casts and self.best.setting.scale is None:
+            self._depth_scale()
         self._families()
         plain = self.best.structure
         self._anisotropy()
@@ -257,12 +259,7 @@ class Search:
 
     def _shared_errors(self) -> None:
         if self.scope.casts:
-            changes = [
-                {**shape, (Role.CAST, VARIANCE): size, (Role.CAST, Key("length", "z")): self._depth_length()}
-                for shape in self._reshaped("horizontal", (0.0, 1.5, 3.0))
-                for size in (-3.0, -1.0)
-            ]
-            self._try(Role.CAST.value, replace(self.best.structure, casts=True), changes, doubt=1.0)
+            self._cast_errors()
         if self.scope.crossing:
             length = Key("length", "horizontal")
             changes = [
@@ -306,8 +303,30 @@ class Search:
         sizes = {name: x for name, x in self.best.start.items() if name[1] == VARIANCE}
         return {name: max(x, np.log(3e-3)) for name, x in sizes.items() if isinstance(name[0], int)}
 
-    def _depth_length(self) -> float:
-        return self.best.start.get((Role.MAIN, Key("length", "z")), 0.0)
+    def _cast_errors(self) -> None:
+        """Try them with the family so far and, as a rough one can stand in for them, with a smoother one."""
+        rough = self.best.structure.families[Role.MAIN]
+        for family in dict.fromkeys([rough, usable_families(max(self.best.parameters.frame.order, 1))[0]]):
+            if self.best.structure.casts:
+                return
+            depth = Key("length", "z")
+            down = self.best.start.get((Role.MAIN, depth), 0.0)
+            # The levels of a cast rule the likelihood, so the length between casts starts afresh.
+            changes: list[Start] = [
+                {
+                    **self._some_noise(),
+                    (Role.MAIN, Key("length", "horizontal")): across,
+                    (Role.MAIN, depth): along,
+                    (Role.CAST, depth): along,
+                    (Role.CAST, VARIANCE): size,
+                }
+                for across in (0.0, 1.5)
+                for along in ((down,) if family == rough else (down - 1.0, down - 3.0))
+                for size in (-2.5, -0.5)
+            ]
+            step = Role.CAST.value if family == rough else f"{_family_name(family)}, with {Role.CAST.value}"
+            structure = replace(self.best.structure.with_family(Role.MAIN, family), casts=True)
+            self._try(step, structure, changes, doubt=1.0)
 
     def _reshaped(self, axis: str, logs: Sequence[float]) -> list[Start]:
         """The main term with one length times each of some exponentials."""
