@@ -100,7 +100,7 @@ def weighted_sums(
     offset = (known.fillna(0.0) * weights).sum(list(summed))
 
     def by_slice(values: Floats) -> xr.Variable:
-        return slices.copy(data=values.ravel()[slices.values])
+        return xr.Variable(slices.dims, values.ravel()[slices.values])
 
     variance = layers["variance"] * by_slice(mapped.fitted.table.noise.signal) / gain**2
     if how.include_noise:

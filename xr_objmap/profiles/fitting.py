@@ -175,7 +175,8 @@ def _reach(extend: Amount | None, casts: Casts) -> float:
 def _model_labels(given: Any) -> list[Hashable]:
     models = filter(None, given if isinstance(given, list) else [given])
     parts = [part for model in models for part in components(model)]
-    followed = [part.follow for part in parts if isinstance(getattr(part, "follow", None), str)]
+    fields = (getattr(part, "follow", None) for part in parts)
+    followed = [key for key in fields if isinstance(key, str)]
     return [*followed, *(key for part in parts for key in noise_options(part).by)]
 
 

@@ -43,7 +43,7 @@ class _Down:
         """(level, level), to multiply profiles from the right. Derivatives are centred differences."""
         casts = field.profiles.casts
         levels = field.columns.vertical.levels[field.profiles.reached]
-        matrix = np.eye(len(levels))
+        matrix: Floats = np.eye(len(levels))
         if self != _Down() and len(levels) <= max(self.order, 1):
             raise ObjmapError(
                 f"An operator along z acts between the target's levels, but casts reach only {len(levels)} "
@@ -51,7 +51,7 @@ class _Down:
             )
         sign = -1.0 if field.columns.upwards(casts) else 1.0
         for _ in range(self.order):
-            matrix = np.gradient(matrix, sign * levels * thickness_units(casts.depth)[1], axis=1)
+            matrix = np.asarray(np.gradient(matrix, sign * levels * thickness_units(casts.depth)[1], axis=1))
         if self.width is not None:
             # A box that reaches past the levels is cut short there.
             half = casts.thickness_of(self.width, "width") / 2

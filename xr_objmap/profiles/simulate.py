@@ -71,7 +71,8 @@ def _left_out(field: ProfileField, like: xr.Variable, random: np.random.Generato
     source = da.random.default_rng(_seed(random))
     own = source.standard_normal((*like.shape, count), chunks=(*like.data.chunks, count))
     shared = xr.Variable((REALIZATION, PART), random.normal(size=(like.sizes[REALIZATION], count)))
-    return xr.Variable((*like.dims, PART), own) * (1 - common) ** 0.5 + shared * common**0.5
+    drawn: xr.Variable = xr.Variable((*like.dims, PART), own) * (1 - common) ** 0.5 + shared * common**0.5
+    return drawn
 
 
 def _seed(random: np.random.Generator) -> int:

@@ -67,7 +67,8 @@ class _Sum:
         return total.where(counted.any(self.dims))  # type: ignore[no-any-return]
 
     def _at(self, shapes: Floats, *dims: str) -> xr.Variable:
-        return self.field.columns.vertical.at(self.field.profiles.by_level(shapes), *dims).fillna(0.0)
+        found = self.field.columns.vertical.at(self.field.profiles.by_level(shapes), *dims)
+        return xr.Variable(found.dims, np.nan_to_num(found.values))
 
     def _split(self, shapes: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
         """The weight of each column in the sum of these vertical shapes, and a factor that they all share."""
@@ -146,9 +147,9 @@ def _usable(field: ProfileField) -> xr.Variable:
     """True at the points of the result that are wanted and have a value."""
     columns = field.columns
     reached = columns.vertical.at(field.profiles.by_level(field.average)).notnull()
-    usable = usable_cells(field.maps[0], 0) & reached & columns.wet
+    usable: xr.Variable = usable_cells(field.maps[0], 0) & reached & columns.wet
     if isinstance(field.mean.given, xr.DataArray):
-        return usable & columns.background(field.mean, field.profiles.casts, {}).notnull().compute()
+        usable = usable & columns.background(field.mean, field.profiles.casts, {}).notnull().compute()
     return usable
 
 
