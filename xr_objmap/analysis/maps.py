@@ -27,7 +27,7 @@ from ..model.subjects import Currents
 from ..numerics import limits
 from ..numerics.arrays import Bools, Floats
 from ..solvers.base import Posterior, Prediction
-from ..solvers.relative import relative_variance
+from ..solvers.relative import relative_variance, with_mean_of_map
 from ..solvers.sampling import build_draws
 from ..solvers.source import Array
 from .censoring import censored_problem
@@ -113,7 +113,15 @@ class MappedProblem:
         drawn = replace(self, targets=as_slices, lost=np.repeat(self.lost, n))
         estimates = {}
         for index in self.shown:
-            layer = draws[index] / gains[index]
+            layer = draws[index]
+            if self._is_relative(index):
+                mapped = fitted.process.condition(fitted.table).predict(
+                    targets.plain, variance=False, name=name
+                )
+                layer = with_mean_of_map(
+                    layer, mapped[index].estimate, targets.plain, self._sizes, self._horizontal
+                )
+            layer = layer / gains[index]
             if how.include_noise and not uniform:
                 normal = da.random.default_rng((seed, index)).standard_normal(
                     layer.shape, chunks=layer.chunks
@@ -248,6 +256,11 @@ class MappedProblem:
         plain = self.targets.plain
         return tuple(d for d in range(len(plain.shape)) if plain.varies(0, d) or plain.varies(1, d))
 
+    @property
+    def _sizes(self) -> Floats:
+        """The weight of each cell of the plain target."""
+        return cell_sizes(self.targets, self.fitted.kernel.space).values.reshape(self.targets.plain.shape)
+
     def _is_relative(self, index: int) -> bool:
         """Whether an output is a streamfunction or height that velocities fix only up to a constant."""
         problem = self.problem
@@ -259,8 +272,7 @@ class MappedProblem:
         require_full_arrays("The error of a streamfunction")
         fitted = self.fitted
         plain = self.targets.plain
-        sizes = cell_sizes(self.targets, fitted.kernel.space).values.reshape(plain.shape)
-        return relative_variance(fitted.process, fitted.table, plain, sizes, self._horizontal).rechunk(
+        return relative_variance(fitted.process, fitted.table, plain, self._sizes, self._horizontal).rechunk(
             like.chunks
         )
 

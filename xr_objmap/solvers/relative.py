@@ -33,8 +33,7 @@ def relative_variance(
 
     The mean is taken `across` some of the target's dimensions, with `weights` of the target's shape.
     """
-    weights = weights * target.take([slice(None)] * len(target.shape)).wanted()[0]
-    weights = weights / weights.sum(axis=across, keepdims=True).clip(min=1e-300)
+    weights = _shares(target, weights, across)
     counts = table.counts.astype(float)
     level = prod(target.shape[dimension] for dimension in across)
     work = prod(target.shape) * (counts.max() ** 2 + _COVARIANCE * level) * len(np.unique(table.gaps))
@@ -49,6 +48,26 @@ def relative_variance(
         for number in series.slices:
             layers[number] = layer
     return da.stack(layers)
+
+
+def with_mean_of_map(
+    draws: Array, mapped: Array, target: Target, weights: Floats, across: tuple[int, ...]
+) -> Array:
+    """Draws of each slice in turn, each shifted to the mean of its slice's map."""
+    shares = _shares(target, weights, across)
+    wanted = _mean(mapped, shares, across)[np.arange(len(draws)) // (len(draws) // len(mapped))]
+    return (draws + (wanted - _mean(draws, shares, across))).rechunk(draws.chunks)
+
+
+def _shares(target: Target, weights: Floats, across: tuple[int, ...]) -> Floats:
+    """Weights that add up to one over the wanted cells."""
+    weights = weights * target.take([slice(None)] * len(target.shape)).wanted()[0]
+    shares: Floats = weights / weights.sum(axis=across, keepdims=True).clip(min=1e-300)
+    return shares
+
+
+def _mean(layers: Array, shares: Floats, across: tuple[int, ...]) -> Array:
+    return da.nansum(layers * shares, axis=tuple(1 + d for d in across), keepdims=True)
 
 
 def _exact(
@@ -103,6 +122,6 @@ def _from_draws(
 ) -> Array:
     no_noise = [np.zeros(table.counts.shape)] * process.kernel.outputs
     draws = build_draws(process, table, target, "relative", _DRAWS, 0, no_noise)[0]
-    mean = da.nansum(draws * weights, axis=tuple(1 + d for d in across), keepdims=True)
+    mean = _mean(draws, weights, across)
     variance = (draws - mean).reshape(-1, _DRAWS, *target.shape).var(axis=1, ddof=1)
     return variance / table.noise.signal.reshape(-1, *(1,) * len(target.shape))
