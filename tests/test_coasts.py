@@ -103,10 +103,8 @@ def test_a_fit_keeps_its_coast_through_a_file_and_the_checks_use_it(tmp_path):
     assert np.isnan(found[1]) and found[2] - found[0] > 8
     straight = fitted.objmap.interpolate(sides, "t", coast=False).t.values
     assert straight[0] < straight[1] < straight[2] < straight[0] + 5
-    by_water, across = (
-        (fitted.objmap.cross_validate("t", coast=coast).t_residual ** 2).mean() for coast in (None, False)
-    )
-    assert by_water < 0.5 * across
+    by_water, across = (fitted.objmap.cross_validate("t", coast=coast).rmse for coast in (None, False))
+    assert by_water < 0.7 * across
 
 
 def test_a_slope_is_that_of_the_map():

@@ -42,7 +42,7 @@ def with_walls(fitted: FittedProblem, targets: LabelledTarget) -> FittedProblem:
     wanted = _wanted_points(targets)
     groups = [group for group, rows in enumerate(table.groups) if len(rows)]
     batched_depth = coast.depth is not None and coast.depth >= len(lengths)
-    walls = {}
+    walls: dict[int, tuple[Floats, Floats]] = {}
     for group in groups:
         example = table.points[table.groups[group][0]]
         if batched_depth or not walls:
@@ -52,7 +52,7 @@ def with_walls(fitted: FittedProblem, targets: LabelledTarget) -> FittedProblem:
     normals = np.vstack([normals for _, normals in walls.values()])
     if not len(points):
         return fitted
-    group = np.repeat(groups, [len(points) for points, _ in walls.values()])
+    owners = np.repeat(groups, [len(points) for points, _ in walls.values()])
     kernel = fitted.kernel
     at = Functionals(
         points,
@@ -69,7 +69,7 @@ def with_walls(fitted: FittedProblem, targets: LabelledTarget) -> FittedProblem:
     return replace(
         fitted,
         process=replace(fitted.process, kernel=kernel, trend=basis),
-        table=_with_rows(table, at, group, values, np.square(_LEAK / np.minimum(size, 1.0) ** 2)),
+        table=_with_rows(table, at, owners, values, np.square(_LEAK / np.minimum(size, 1.0) ** 2)),
     )
 
 
@@ -94,7 +94,7 @@ def _walls(
     """Points on the shore near the target, and their normals in full stretches."""
     length = float(lengths[:2].min())
     others = [_covering(values, own) for values, own in zip(wanted[1:], lengths[2:], strict=False)]
-    others += [[value] for value in example[len(lengths) :]]
+    others += [np.array([value]) for value in example[len(lengths) :]]
     plane = Space(HORIZONTAL, space.sphere)
     tree = scipy.spatial.cKDTree(plane.cartesian(wanted[0]))
     spacing = _ALONG * length
@@ -123,7 +123,7 @@ def _covering(values: Floats, length: float) -> Floats:
     """The target's times or depths or, where they crowd, enough of them."""
     if not len(values):
         return values
-    return values[np.unique((values - values[0]) // (_BETWEEN * length), return_index=True)[1]]  # type: ignore[no-any-return]
+    return values[np.unique((values - values[0]) // (_BETWEEN * length), return_index=True)[1]]
 
 
 def _with_normal_flow(fitted: FittedProblem, gain: float) -> Kernel:

@@ -99,7 +99,7 @@ class Problem:
         depth = target["z"] if target.has("z") else next(iter(depths), None)
         if depth is None:
             return floor.values.notnull()  # type: ignore[no-any-return]
-        return in_units_of(floor, depth) >= depth.values  # type: ignore[no-any-return]
+        return in_units_of(floor, depth) >= depth.values
 
 
 def read_problem(

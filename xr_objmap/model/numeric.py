@@ -104,15 +104,15 @@ def _mean_square_scale(part: Component) -> float:
 def typical_variances(frame: Frame, term: Covariance, variance: float) -> Floats:
     """The order of a bound term's variances. `variance` is that of the data, if they are of one channel."""
     spreads = frame.spreads if len(frame.observed) > 1 else (variance,)
-    scale = prod(map(_mean_square_scale, term.factors))
+    scale: float = prod(map(_mean_square_scale, term.factors))
     if term.is_noise:
-        return np.array([spreads[list(frame.observed).index(name)] for name in frame.names(term)]) / scale
+        return np.array([spreads[list(frame.observed).index(name)] / scale for name in frame.names(term)])
     given = {axis: length for part in term.factors for axis, length in _lengths(frame, part).items()}
     lengths = np.array([given.get(axis, np.inf) for axis in frame.space.axes])
     if frame.space.sphere:
         lengths[: len(frame.space.horizontal)] /= KM_PER_DEGREE
-    return (
-        np.array([_explaining_variance(frame, name, spreads, lengths) for name in frame.names(term)]) / scale
+    return np.array(
+        [_explaining_variance(frame, name, spreads, lengths) / scale for name in frame.names(term)]
     )
 
 

@@ -152,14 +152,14 @@ class Waters:
     def _near_water(self, points: Floats) -> Bools:
         raster = self.sea.raster
         near = nearest_wet(self.sea.floor, raster.locate(points), raster.cyclic, self._level(points)) >= 0
-        return near | np.isnan(points[:, :2]).any(axis=1)  # type: ignore[no-any-return]
+        return near | np.isnan(points[:, :2]).any(axis=1)
 
     def _in_water(self, points: Floats) -> Bools:
         if self.stored is not True:
             return self.sea.floor_at(points) > self._level(points)
         # A creek that the sampled mask lacks has no known way to the sea.
         outside = np.isnan(self.sea.raster.locate(points, extend=False)).any(axis=0)
-        return is_sea(points[:, 0], points[:, 1]) & (outside | self._near_water(points))  # type: ignore[no-any-return]
+        return is_sea(points[:, 0], points[:, 1]) & (outside | self._near_water(points))
 
 
 def on_land(coast: Any, x: Coordinate, y: Coordinate) -> xr.Variable:

@@ -8,14 +8,14 @@ import xarray as xr
 from ...cf.axes import Axes
 from ...cf.coordinates import Coordinate
 from ...exceptions import ObjmapError, listed
-from ...numerics.arrays import Floats
+from ...numerics.arrays import Floats, Ints
 from ...numerics.geometry import longitude_span, wrap
 from ...numerics.water import Raster
 
 
 def read_raster(
     field: xr.DataArray, own: Axes, like: Sequence[Coordinate], what: str
-) -> tuple[Raster, dict[Hashable, Floats | slice]]:
+) -> tuple[Raster, dict[Hashable, Ints | slice]]:
     """The grid of a field with its `own` axes, and the indexer that puts the field in its order."""
     sphere = like[0].kind == "lon"
     own = own.in_degrees() if sphere else own
@@ -53,7 +53,7 @@ def read_raster(
     return Raster(east, north, sphere, closed), {dims[0]: rows, dims[1]: columns}
 
 
-def on_raster(field: xr.DataArray, indexer: dict[Hashable, Floats | slice]) -> Floats:
+def on_raster(field: xr.DataArray, indexer: dict[Hashable, Ints | slice]) -> Floats:
     """A field's values by row and column."""
     variable = field.variable.squeeze([d for d in field.dims if d not in indexer])
     return np.ascontiguousarray(variable.transpose(*indexer).isel(indexer).values)
