@@ -68,9 +68,9 @@ def test_a_series_is_that_of_the_levels(whole):
         found = ocean().objmap.average(GRID, dim=AREA, covariance=whole, **options)
         close(found, ocean().objmap.average(GRID, **LEVELS, **options), atol=1e-4)
     one = ocean().objmap.average(
-        GRID.isel(depth=7), covariance=whole, mask=mask.isel(depth=7), include_noise=True
+        GRID.isel(depth=5), covariance=whole, mask=mask.isel(depth=5), include_noise=True
     )
-    close(one, found.isel(depth=7))
+    close(one, found.isel(depth=5))
 
 
 def test_cross_validation_is_that_of_the_levels(whole):
