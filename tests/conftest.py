@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,3 +16,8 @@ def data():
     if not folder:
         pytest.skip("XR_OBJMAP_DATA is not set")
     return Path(folder)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries and tests, which it would otherwise scan again and again."""
+    gc.freeze()

@@ -1,4 +1,4 @@
-"""Monthly maps of near-surface temperature from an ERDDAP Argo file.
+"""Monthly maps of near-surface temperature from an ERDDAP Argo file, for its last whole year.
 
 Usage: python docs/examples/argo.py FILE.nc [OUTPUT_FOLDER]
 """
@@ -39,11 +39,11 @@ def main(path, folder="."):
     rms, covered = withheld_scores(obs)
     print(f"{obs.sizes['row']} profiles. Withheld floats: rms {rms:.2f} K, {covered:.1%} within 1.96 errors")
 
-    first, last = (str(day)[:7] for day in (obs.time.values.min(), obs.time.values.max()))
+    year = int(obs.time.dt.year.max()) - 1
     grid = om.grid(
         lon=(np.floor(obs.longitude.min().item()), np.ceil(obs.longitude.max().item()), 0.25),
         lat=(np.floor(obs.latitude.min().item()), np.ceil(obs.latitude.max().item()), 0.25),
-        time=(first, last, "MS"),
+        time=(f"{year}-01", f"{year}-12", "MS"),
     )
     grid["time"] = grid.time.copy(data=grid.time.values + np.timedelta64(14, "D"))
     fitted = obs.objmap.fit_covariance("temp", grid=grid)

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from compliance_checker.runner import CheckSuite, ComplianceChecker
+from scipy.interpolate import griddata
 
 import xr_objmap as om
 
@@ -78,8 +80,8 @@ def test_sea_level_follows_the_passes_and_stops_at_the_coast(run):
     day = made["day"]
     passes = made["passes"].isel(index=(abs(made["passes"].time - 23520) < 0.5).values)
     assert (day.adt.interp(lon=passes.lon, lat=passes.lat) - passes.adt).std() < 0.025
-    assert day.u.sel(lon=14, lat=37.5).isnull()  # Sicily
-    assert day.u.sel(lon=18, lat=36).notnull()
+    assert day.u.sel(lon=3, lat=39.6, method="nearest").isnull()  # Mallorca
+    assert day.u.sel(lon=6, lat=39, method="nearest").notnull()
 
 
 def test_radials_give_the_networks_totals(run):
@@ -96,4 +98,9 @@ def test_ice_from_points_lies_on_the_forecasts_own(run):
     truth = made["forecast"].aice
     assert ice.min() >= 0
     assert ice.max() <= 1
-    assert np.nanstd(ice.values - truth.values) < 0.2 * truth.std()
+    # The file's grid mapping lies 28 km off its own longitudes and latitudes, which costs both maps alike.
+    points = made["points"]
+    project = pyproj.Proj(pyproj.CRS.from_cf(made["forecast"].polar_stereographic.attrs))
+    places = np.column_stack(project(points.longitude.values, points.latitude.values)) / 1000
+    nearest = griddata(places, points.aice.values, (ice.X.values, ice.Y.values[:, None]), "nearest")
+    assert np.nanstd(ice.values - truth.values) < np.nanstd(nearest - truth.values)

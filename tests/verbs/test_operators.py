@@ -186,8 +186,10 @@ def test_a_rough_family_is_refused_and_never_chosen():
         ds.objmap.interpolate(grid, covariance=om.Exponential(1, 20), derive=DX)
     with pytest.raises(om.ObjmapError, match=r"no second derivative\. Use Gaussian"):
         ds.objmap.interpolate(grid, covariance=om.Markov(1, 20), derive={"d": om.Derivative("x", "y")})
-    fitted = ds.objmap.fit_covariance()
-    assert isinstance(fitted.objmap.covariance().terms[0], om.Exponential)
+    searched = ds.objmap.fit_covariance()
+    assert isinstance(searched.objmap.covariance().terms[0], om.Exponential)
+    assert isinstance(searched.objmap.interpolate(grid, derive=DX).objmap.covariance().terms[0], om.Markov)
+    fitted = ds.objmap.fit_covariance(search="quick")
     with pytest.warns(om.ObjmapWarning, match="smoother family"):
         assert isinstance(fitted.objmap.interpolate(grid, derive=DX).objmap.covariance().terms[0], om.Markov)
 

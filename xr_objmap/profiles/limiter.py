@@ -42,8 +42,9 @@ class Limiter:
     def correction(self, profiles: Floats, bounds: Floats) -> Floats:
         """What to add to (..., level) profiles, given the `changes` of the map that does not ring.
 
-        >>> Limiter(np.arange(2), -np.ones(2), np.ones(3)).correction(np.array([9.0, 10, 5]), np.ones(2))
-        array([ 0.5, -0.5,  0. ])
+        >>> limiter = Limiter(np.arange(2), -np.ones(2), np.ones(3))
+        >>> limiter.correction(np.array([9.0, 10, 5]), np.ones(2)) + np.array([9.0, 10, 5])
+        array([9.5, 9.5, 5. ])
         """
         slack = self.changes(profiles) - np.minimum(bounds, 0.0)
         shape = slack.shape[:-1]
