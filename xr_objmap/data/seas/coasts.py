@@ -162,18 +162,6 @@ class Waters:
         return is_sea(points[:, 0], points[:, 1]) & (outside | self._near_water(points))
 
 
-def on_land(coast: Any, x: Coordinate, y: Coordinate) -> xr.Variable:
-    """Which of some positions are land, by the coast that a fit keeps."""
-    sizes = {**y.values.sizes, **x.values.sizes}
-    points = np.column_stack([axis.values.set_dims(sizes).values.ravel() for axis in (x, y)])
-    if coast is True:
-        wet = is_sea(points[:, 0], points[:, 1])
-    else:
-        raster, indexer = read_raster(coast, Axes(coast), (x, y), "coast=")
-        wet = Sea(raster, on_raster(coast, indexer)).floor_at(points) > 0
-    return xr.Variable(tuple(sizes), ~wet.reshape(tuple(sizes.values())))
-
-
 def _columns(variables: Sequence[xr.Variable]) -> Floats:
     sizes = {d: size for variable in variables for d, size in variable.sizes.items()}
     return np.column_stack([variable.set_dims(sizes).values.ravel() for variable in variables])
