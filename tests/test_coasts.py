@@ -68,6 +68,16 @@ def test_an_observation_is_kept_near_water_and_counted_inland():
     assert 0.9 < found.t[0] < 1
 
 
+def test_an_observation_just_ashore_is_moved_into_the_water():
+    short = om.Markov(1.0, 0.2) + om.Noise(1e-4)
+    assert (
+        influence(
+            (0.35, 5), (0.71, 5), model=short, coast=(PLANE.x > 0.7) | (PLANE.y < 0) | (PLANE.x < -9)
+        ).t[0]
+        > 0.99
+    )
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_no_eigenvalue_is_negative_on_a_random_mask(seed):
     random = np.random.default_rng(seed)
@@ -173,6 +183,28 @@ def test_a_ridge_parts_the_water_below_its_crest(mapped, sign):
     assert found[1, 0] < 0.03 and np.isnan(found[1, 1]) and found[1, 2] > 0.5
 
 
+def test_each_batched_level_is_its_own_map_and_draw():
+    depth = xr.DataArray([100.0, 300.0, 800.0], dims="depth", attrs={"units": "m"})
+    values = np.random.default_rng(0).normal(size=(2, 3, 3))
+    values[:, 1] = np.nan
+    ds = (
+        at((-0.6, 2), (1, 3), (2, 1))
+        .assign(t=(("member", "depth", "obs"), values))
+        .assign_coords(depth=depth)
+    )
+    targets = at((0.6, 2), (0, 2), (-1.8, 2)).assign_coords(depth=depth[::-1])
+    keywords = {"covariance": MODEL, "mean": 0, "coast": RIDGE, "batch": "depth"}
+    with pytest.warns(om.ObjmapWarning):
+        found = ds.objmap.simulate(targets, "t", n=300, seed=0, outputs="error", **keywords).compute()
+    assert found.t.sel(depth=300).isnull().all()
+    top = ds.isel(depth=0, drop=True).objmap.interpolate(
+        targets.drop_vars("depth"), "t", covariance=MODEL, mean=0
+    )
+    np.testing.assert_allclose(found.t_error.sel(depth=100), top.t_error, atol=1e-6)
+    assert abs(found.t.sel(depth=100).mean("realization") - top.t).max() < 0.2
+    np.testing.assert_allclose(found.t.std("realization"), found.t_error, rtol=0.2)
+
+
 def test_a_bathymetry_only_blanks_the_result():
     ds = at((-0.6, 2, 100), (-0.6, 2, 800), t=[1, 2])
     targets = at((0.6, 2, 800), (0, 2, 800), (0, 2, 100))
@@ -263,3 +295,21 @@ def test_no_flow_crosses_the_shore_of_an_island(times):
     turned = (flow.u + 1j * flow.v) * xr.DataArray(np.exp(-1j * angle), dims="obs")
     assert turned.real.std() < 0.25 * turned.imag.std()
     assert turned.imag.std() > 0.1
+
+
+def test_the_checks_of_currents_predict_as_the_map_does():
+    ds = at((3.5, 8), (8.4, 8.5), (6, 10.5), (2, 6), u=[0.3, 0.2, 1.8, 1], v=[0, -0.3, 0, -0.2])
+    for variable, unit in ((ds.u, "m/s"), (ds.v, "m/s"), (ds.x, "m"), (ds.y, "m")):
+        variable.attrs["units"] = unit
+    currents = om.Currents(u="u", v="v")
+    keywords = {"covariance": om.Matern(20.0, 3.0, nu=2.5) + om.Noise(1e-2), "coast": RING > 2}
+    first = ds.isel(obs=[0])
+    rest = ds.isel(obs=slice(1, None))
+    mapped = rest.objmap.interpolate(first, currents, include_noise=True, **keywords)
+    for check in (
+        rest.objmap.validate(first, currents, **keywords),
+        ds.objmap.cross_validate(currents, by="obs", **keywords),
+    ):
+        np.testing.assert_allclose(
+            [check.u_predicted[0], check.u_error[0]], [mapped.u[0], mapped.u_error[0]], atol=0.01
+        )

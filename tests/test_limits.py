@@ -80,6 +80,7 @@ REQUESTS = {
     "harmonics": lambda: om.Trend(harmonics=10**9),
     "monomials": in_four_dimensions,
     "classes": with_classes,
+    "members": lambda: om.Ensemble(10**10),
     "time steps": in_tiny_steps,
 }
 

@@ -43,6 +43,18 @@ def test_superobservations_keep_their_counts_or_say_that_they_are_lost(table):
     with pytest.warns(om.ObjmapWarning, match="their counts, 'v_count', are not in the Dataset"):
         alone = binned[["v"]].objmap.interpolate(GRID, covariance=MODEL)
     assert (alone.v_error > expected).all()
+    with pytest.warns(om.ObjmapWarning, match="Arithmetic on a Dataset changes them too"):
+        (binned - 0.3).objmap.interpolate(GRID, "v", covariance=MODEL)
+
+
+def test_a_renamed_variable_is_told_how_to_keep_its_fit(table):
+    fitted = table.isel(obs=slice(30)).objmap.fit_covariance("v", MODEL)
+    renamed = fitted.rename(v="w").isel(obs=slice(20))
+    with pytest.warns(om.ObjmapWarning) as said:
+        renamed.objmap.cross_validate("w")
+    assert "rename 'objmap_fit_v' to 'objmap_fit_w'" in str(said[0].message)
+    kept = renamed.rename(objmap_fit_v="objmap_fit_w").objmap.interpolate(GRID)
+    np.testing.assert_allclose(kept.w, fitted.isel(obs=slice(20)).objmap.interpolate(GRID).v)
 
 
 def test_a_month_is_pooled_in_silence_and_the_advice_on_more_works(table):

@@ -167,3 +167,50 @@ def test_places_that_a_projection_cannot_reach_are_nan():
     view = "+proj=ortho +lat_0=75 +lon_0=15"
     mapped = observed(view).objmap.interpolate(om.grid(lon=[15.0], lat=[75.0, -75.0]), "h", covariance=MODEL)
     np.testing.assert_allclose(mapped.h.squeeze(), [field(15, 75), np.nan], atol=2e-3)
+
+
+@pytest.mark.parametrize("length", [2, "2 degrees"])
+def test_a_length_may_be_in_the_degrees_of_a_geographic_x_and_y(length):
+    target = placed(4326, *THERE, "p")
+    with pytest.warns(om.ObjmapWarning, match="degrees of arc. Write '222.4 km'"):
+        got = observed(4326).objmap.interpolate(target, "h", covariance=om.Markov(1, length) + om.Noise(0.1))
+    expected = observed(4326).objmap.interpolate(
+        target, "h", covariance=om.Markov(1, "222.39 km") + om.Noise(0.1)
+    )
+    np.testing.assert_allclose(got.h_error, expected.h_error, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("first", "second"), [(32633, 3413), (None, 3413), (3413, None)])
+def test_coupled_variables_may_be_in_different_systems(first, second):
+    def both(system):
+        parts = []
+        for name, own, rows in (("a", first, slice(30)), ("b", system, slice(30, None))):
+            part = placed(own, LON[rows], LAT[rows], name + "_obs")
+            part[name] = name + "_obs", field(LON[rows], LAT[rows])
+            for key in {"x", "y"} & set(part.variables):
+                part[key].attrs["standard_name"] = f"projection_{key}_coordinate"
+            if own is not None:
+                part[name].attrs["grid_mapping"] = f"crs_{name}"
+            parts.append(part.rename({key: f"{key}_{name}" for key in part.variables if key != name}))
+        return xr.merge(parts)
+
+    model = om.Markov(om.Cross(["a", "b"], [[1, 0.9], [0.9, 1]]), "100 km") + om.Noise(0.01)
+    target = placed(first, *THERE, "p")
+    got, expected = (both(one).objmap.interpolate(target, "a", covariance=model) for one in (second, first))
+    np.testing.assert_allclose([got.a, got.a_error], [expected.a, expected.a_error], atol=1e-6)
+
+
+@pytest.mark.parametrize("use", ["follow", "scale", "mean"])
+def test_a_stored_field_keeps_its_grid_mapping(use):
+    x, y = project(3413, LON, LAT)
+    plane = xr.Dataset(coords={"y": np.linspace(y.min(), y.max(), 9), "x": np.linspace(x.min(), x.max(), 8)})
+    plane = plane.assign_coords(polar=((), 0, crs_of(3413).to_cf()))
+    given = 2 + np.sin(plane.y / 1e5) * np.cos(plane.x / 1e5)
+    length = {"horizontal": "100 km", "contour": 0.5} if use == "follow" else "100 km"
+    model = om.Markov(1.0, length, **({} if use == "mean" else {use: given})) + om.Noise(0.1)
+    keywords = {"covariance": model, "mean": given if use == "mean" else None}
+    data = observed(32633)
+    target = placed(32633, *THERE, "p")
+    stored = data.objmap.fit_covariance("h", **keywords).objmap.interpolate(target, "h")
+    direct = data.objmap.interpolate(target, "h", **keywords)
+    np.testing.assert_allclose([stored.h, stored.h_error], [direct.h, direct.h_error], rtol=1e-5)

@@ -76,3 +76,16 @@ def test_a_background_in_another_projection_is_read_where_it_lies():
         data = grid.assign(h=(("y", "x"), LAT))
         mapped = data.objmap.interpolate(target, "h", covariance=model, mean=background, outputs="background")
         np.testing.assert_allclose(mapped.h_background, LAT, atol=0.01)
+
+
+def test_errors_are_turned_with_their_vectors():
+    data = flow(PLANE, EAST_NORTH).assign(su=((), 1.0, {"units": "cm/s"}), sv=((), 0.2, {"units": "m/s"}))
+    by_hand = flow(PLANE, X_Y).assign(
+        su=(("y", "x"), np.hypot(0.01 * np.cos(TURN), 0.2 * np.sin(TURN))),
+        sv=(("y", "x"), np.hypot(0.01 * np.sin(TURN), 0.2 * np.cos(TURN))),
+    )
+    model = FLOW + om.Noise(error="su", on="u") + om.Noise(error="sv", on="v")
+    found, expected = (one.objmap.interpolate(PLANE, CURRENTS, covariance=model) for one in (data, by_hand))
+    np.testing.assert_allclose(
+        [found.u_error, found.v_error], [expected.u_error, expected.v_error], rtol=1e-3
+    )

@@ -2,6 +2,7 @@
 
 import pytest
 
+from xr_objmap.cf.attributes import difference_attributes
 from xr_objmap.model import units
 
 Unit = pytest.importorskip("cf_units").Unit
@@ -50,6 +51,12 @@ def test_conversions(source, target):
 def test_salinity_is_one_number_in_powers_and_products_too():
     assert units.factor("g2 kg-2", "psu", 2) == units.factor("1", "1e-3", 2) == pytest.approx(1)
     assert units.factor("psu/s", "1e-3 s-1") == 1
+
+
+@pytest.mark.parametrize(("text", "square"), [("1e-3", "1e-6"), ("ppt", "1e-6"), ("psu", "1")])
+def test_the_variance_of_a_salinity_is_labelled_as_the_square_of_its_error(text, square):
+    assert difference_attributes("variance", text, 2)["units"] == square
+    assert units.factor(square, text, 2) == pytest.approx(1)
 
 
 def test_a_year_is_julian_and_so_next_to_the_tropical_one_of_udunits():

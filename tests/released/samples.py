@@ -4,6 +4,7 @@
 written once, when its version is new, and never again. Each case is a group, with `stored` and `gave` in it.
 """
 
+import json
 import sys
 import warnings
 from pathlib import Path
@@ -188,7 +189,23 @@ def use_reconstruction(name, stored):
     return om.Reconstruction.from_dataset(stored).predict(stations()[0].isel(time=slice(12)))
 
 
-USES = {"fit": use_fit, "restart": use_restart, "reconstruction": use_reconstruction}
+def casts():
+    ds = survey(24).drop_vars("time")[["temp"]]
+    depth = xr.DataArray([5.0, 20, 50, 100], dims="depth", attrs={"units": "m"})
+    shapes = ds.temp * np.exp(-depth / 200) + np.sin(5 * ds.lat) * depth / 300
+    return ds.assign(temp=shapes.assign_attrs(units="degC")).assign_coords(depth=depth)
+
+
+def use_profiles(name, stored):
+    return casts().objmap.cross_validate("temp", covariance=stored)[["predicted", "error"]]
+
+
+USES = {
+    "fit": use_fit,
+    "restart": use_restart,
+    "reconstruction": use_reconstruction,
+    "profiles": use_profiles,
+}
 
 
 def made(kind):
@@ -202,6 +219,11 @@ def made(kind):
         for name, arguments in restart_cases().items():
             start = LINE.isel(time=[0, 1, 2])
             yield name, first.objmap.assimilate(start, covariance=model, keep_state=True, **arguments)
+    elif kind == "profiles":
+        grid = FLAT.assign_coords(depth=("depth", [5.0, 30.0, 100.0], {"units": "m"}))
+        model = om.Markov(length="60 km") + om.Noise(ratio=0.05)
+        for name, arguments in (("plain", {}), ("extended", {"extend": "10 m", "mean": "12 degC"})):
+            yield name, casts().objmap.interpolate_profiles(grid, modes=2, covariance=model, **arguments)
     else:
         predictors, field = stations()
         for name, climatology in (("plain", None), ("monthly", "month")):
@@ -217,6 +239,8 @@ def write(kind):
         groups[f"{name}/gave"] = USES[kind](name, stored).compute().reset_coords(drop=True)
     holders = [stored, *(v for key, v in stored.variables.items() if kind != "restart" or "_state" in key)]
     version = next(one.attrs["format_version"] for one in holders if "format_version" in one.attrs)
+    if kind == "profiles":
+        version = json.loads(stored.objmap_fit_temp.attrs["profiles"])["format_version"]
     path = FOLDER / f"{kind}_{version}.nc"
     if path.exists():
         sys.exit(f"{path} is released, and must stay as it is.")

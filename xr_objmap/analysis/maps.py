@@ -1,6 +1,6 @@
 """A fitted problem on a target: each output of the solver scaled back, with its known mean."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
@@ -35,7 +35,9 @@ from .declared import warn_of_declared_limits
 from .diagnostics import checked_slices, within_classes
 from .directions import angle_draws, angle_estimate
 from .fitted import FittedProblem
+from .levels import at_level, joined_levels, level_dimension
 from .robust import solvable
+from .staleness import warn_of_renaming
 from .walls import with_walls
 
 REALIZATION = "realization"
@@ -73,10 +75,11 @@ class MappedProblem:
         """Fit the model if need be, and check it against the target."""
         limits.CELLS.check(prod(targets.sizes.values()), "The map, with its batch,")
         warn_of_declared_limits(problem)
+        warn_of_renaming(problem)
         targets = within_classes(problem.observed, targets)
         fitted = censored_problem(problem)[0] if isinstance(problem.transform, Bounded) else solvable(problem)
         lost = checked_slices(problem.observed, fitted.kernel, targets)
-        return cls(with_walls(fitted, targets), targets, lost)
+        return cls(with_walls(fitted, targets.plain.columns), targets, lost)
 
     @property
     def problem(self) -> Problem:
@@ -89,6 +92,9 @@ class MappedProblem:
 
     def estimates(self, how: MapOptions) -> dict[int, Estimate]:
         """The lazy map of each output that is shown, before any transform is undone."""
+        dimension = level_dimension(self.fitted, self.targets)
+        if dimension is not None:
+            return joined_levels([level.estimates(how) for level in self._levels(dimension)], dimension)
         estimates = self._solved(how)
         transform = self.problem.transform
         if isinstance(transform, Direction):
@@ -101,6 +107,10 @@ class MappedProblem:
         targets = self.targets
         limits.SLICES.check(n * fitted.table.counts.size, f"n={n}")
         limits.DRAWN_VALUES.check(n * max(prod(targets.sizes.values()), fitted.table.values.size), f"n={n}")
+        dimension = level_dimension(fitted, targets)
+        if dimension is not None:
+            levels = enumerate(self._levels(dimension))
+            return joined_levels([level.draws(how, n, seed ^ index) for index, level in levels], dimension)
         gains = fitted.output_gains
         uniform = how.include_noise and not fitted.noise_varies
         new_noise = [self.new_noise(index) * gain**2 * uniform for index, gain in enumerate(gains)]
@@ -134,6 +144,12 @@ class MappedProblem:
                 values = angle_draws(self.problem.transform, found, values)
             estimates[index] = Estimate(values)
         return estimates
+
+    def _levels(self, dimension: Hashable) -> list["MappedProblem"]:
+        return [
+            MappedProblem(*at_level(self.fitted, self.targets, self.lost, dimension, index))
+            for index in range(self.targets.sizes[dimension])
+        ]
 
     def _solved(self, how: MapOptions) -> dict[int, Estimate]:
         posterior = self.posterior or self.fitted.process.condition(self.fitted.table)

@@ -23,6 +23,7 @@ from ..numerics.arrays import Floats, Ints
 from ..numerics.scores import calibration_scores, error_scores, normal_crps, quantile_crps
 from ..solvers.base import Residuals
 from .declared import warn_of_declared_limits
+from .staleness import warn_of_renaming
 
 _SCORES = {
     "rmse": "root mean square residual",
@@ -248,6 +249,7 @@ def score_each(
     def one(name: Any) -> tuple[ScoredFit, int]:
         problem = read_problem(ds, name, options)
         warn_of_declared_limits(problem, bounds=False)
+        warn_of_renaming(problem)
         return check(problem), len(problem.wanted_channels)
 
     results = for_each_selected(ds, var, options, one)

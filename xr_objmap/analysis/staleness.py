@@ -3,12 +3,16 @@
 xarray carries a scalar coordinate through arithmetic, selection and `concat`, whatever they do to the values.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..data.observations import ObservedVariable
-from ..exceptions import StaleFitWarning, warn
-from ..formats.fit import Fit
+from ..data.problem import Problem
+from ..exceptions import ObjmapError, StaleFitWarning, warn
+from ..formats.fit import Fit, coordinate_name, fitted_names, load_fit
 from ..model import units
 from ..numerics.arrays import Floats, Ints
 
@@ -56,6 +60,40 @@ def assumed_units(observed: ObservedVariable) -> dict[str, str]:
     return {axis: c.units for axis, c in columns if c.units and observed.axes[c.kind].units is None}
 
 
+def warn_of_renaming(problem: Problem) -> None:
+    """Warn if a variable with no model has the values of one that was fitted, and is now gone."""
+    observed = problem.observed
+    source = observed.axes.source
+    if problem.model is not None or not isinstance(source, xr.Dataset):
+        return
+    for name in fitted_names(source):
+        try:
+            fit = None if name in source.variables else load_fit(source, name)
+        except ObjmapError:
+            continue  # a damaged fit is refused only where it is used
+        if fit is not None and _was_fitted_to(observed, fit):
+            now = problem.name
+            warn(
+                f"{now!r} seems to be {name!r} renamed. The stored fit is known by the old name, so a model "
+                f"is fitted anew. To keep it, rename {coordinate_name(name)!r} to {coordinate_name(now)!r}.",
+                StaleFitWarning,
+            )
+
+
+def _was_fitted_to(observed: ObservedVariable, fit: Fit) -> bool:
+    if not fit.anchors:
+        return observed.count == fit.count and observed.frame.units == fit.units
+    before, after = _anchored(observed, fit.anchors)
+    return len(before) >= _FEWEST and np.allclose(before, after, rtol=0, atol=1e-3 * fit.spread)
+
+
+def _anchored(observed: ObservedVariable, anchors: Mapping[int, float]) -> tuple[Floats, Floats]:
+    """Those of a fit's anchors whose positions are still there: their values then, and now."""
+    keys, rows = _keys(observed)
+    found = np.isin(keys, list(anchors))
+    return np.array([anchors[key] for key in keys[found].tolist()]), _values(observed, rows[found])
+
+
 def check_stored(observed: ObservedVariable, fit: Fit, scales: Floats) -> None:
     """Warn if the data are more than a fit saw, or on another scale."""
     name = observed.frame.variable
@@ -100,12 +138,10 @@ def _changed_spread(observed: ObservedVariable, fit: Fit, scales: Floats) -> flo
         return ratio
     if not fit.anchors:
         return None
-    keys, rows = _keys(observed)
-    found = np.isin(keys, list(fit.anchors))
-    before = np.array([fit.anchors[key] for key in keys[found].tolist()])
+    before, after = _anchored(observed, fit.anchors)
     if len(before) < _FEWEST or np.std(before) < 1e-3 * fit.spread:
         return None
-    after = _values(observed, rows[found]) * factor
+    after = after * factor
     ratio = float(np.std(after) / np.std(before))
     # Values that were rescaled keep their pattern exactly, which those that were edited do not.
     rescaled = ratio > 0 and abs(np.corrcoef(before, after)[0, 1]) > 0.9999

@@ -1,5 +1,6 @@
 """No flow through a coast: nearly exact observations of zero normal velocity along it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -8,7 +9,6 @@ import scipy
 import xarray as xr
 
 from ..cf.axes import Axes
-from ..data.targets import LabelledTarget
 from ..exceptions import ObjmapError, warn
 from ..kernels.base import Kernel
 from ..kernels.coast import Coast
@@ -30,8 +30,11 @@ _LEAK = 0.05
 _MOST = 100_000
 
 
-def with_walls(fitted: FittedProblem, targets: LabelledTarget) -> FittedProblem:
-    """Currents with a coast, ready to be mapped onto a target. Any other problem is left as it is."""
+def with_walls(fitted: FittedProblem, columns: Sequence[Floats]) -> FittedProblem:
+    """Currents with a coast, ready to be predicted at the points with these `columns`, which broadcast.
+
+    The new rows come last. Any other problem is left as it is.
+    """
     coast = fitted.observed.frame.coast
     if coast is None or not isinstance(fitted.problem.description, Currents):
         return fitted
@@ -39,7 +42,7 @@ def with_walls(fitted: FittedProblem, targets: LabelledTarget) -> FittedProblem:
     if np.isinf(lengths[:2]).any():
         return fitted
     table = fitted.table
-    wanted = _wanted_points(targets)
+    wanted = _wanted_points(columns)
     groups = [group for group, rows in enumerate(table.groups) if len(rows)]
     batched_depth = coast.depth is not None and coast.depth >= len(lengths)
     walls: dict[int, tuple[Floats, Floats]] = {}
@@ -80,9 +83,9 @@ def _velocity_lengths(kernel: Kernel) -> Floats:
     return lengths[int(np.argmax(energies))]  # type: ignore[no-any-return]
 
 
-def _wanted_points(targets: LabelledTarget) -> list[Floats]:
+def _wanted_points(columns: Sequence[Floats]) -> list[Floats]:
     """The target's horizontal positions, and then its distinct values of each other column."""
-    x, y, *others = targets.plain.columns
+    x, y, *others = columns
     flat = np.column_stack([column.ravel() for column in np.broadcast_arrays(x, y)])
     flat = flat[np.isfinite(flat).all(axis=1)]
     return [flat[spaced(np.arange(len(flat)), 200_000)], *(np.unique(c[np.isfinite(c)]) for c in others)]
@@ -113,8 +116,8 @@ def _walls(
         spacing *= 2
     if spacing > 2 * _ALONG * length:
         warn(
-            f"The target has so much shore that the flow is stopped only every {spacing / length:.0f} "
-            "lengths along it, and some crosses between. Map fewer times, or a smaller region, in one call."
+            f"There is so much shore that the flow is stopped only every {spacing / length:.0f} "
+            "lengths along it, and some crosses between. Take fewer times, or a smaller region, in one call."
         )
     return np.vstack(points), np.vstack(normals)
 

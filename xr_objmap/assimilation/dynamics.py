@@ -11,6 +11,7 @@ import scipy
 from ..exceptions import ObjmapError, listed
 from ..model.amount import Amount, Parameter
 from ..model.covariance import Covariance
+from ..numerics import limits
 
 _COMPONENTS = {"x": "x", "y": "y", "u": "x", "v": "y"}
 
@@ -278,6 +279,7 @@ class Ensemble(Setting):
             localisation=positive(self.localisation, "localisation"),
             seed=None if self.seed is None else _whole(self.seed, "seed", 0),
         )
+        limits.MEMBERS.check(self.n, "The ensemble")
 
 
 Economy = Steady | Coarse | Modes | Ensemble

@@ -68,7 +68,10 @@ def value_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attribut
 
 def difference_attributes(long_name: str, unit: str | None, power: int = 1) -> Attributes:
     """Those of a difference of values, or of its square."""
-    return _with_units({"long_name": long_name}, units.for_difference(unit, power), "difference")
+    text = units.for_difference(unit, power)
+    if power == 2 and units.for_output(unit) == "1e-3":
+        text = "1e-6"  # a model takes a salinity for a plain number, but UDUNITS does not
+    return _with_units({"long_name": long_name}, text, "difference")
 
 
 def error_attributes(name: Hashable, source: Mapping[Hashable, Any]) -> Attributes:

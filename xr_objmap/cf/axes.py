@@ -82,6 +82,7 @@ class Axes:
         for axis, name in (coords or {}).items():
             self._override(axis, name, offered)
         self.system: System | None = None  #: of `own_pair`, if that is declared
+        self.angular_xy = False  #: whether only the grid mapping says that x and y are on the sphere
         self._declare()
         self._unmoved: Axes | None = None
         borrowed = {kind: name for kind in _HORIZONTAL if (name := BORROWED + kind) in self.variables}
@@ -144,6 +145,7 @@ class Axes:
             return
         if system.is_angular and not angular and not self.named & _SPHERE.keys():
             pair = tuple(_SPHERE.values())
+            self.angular_xy = True
             self.scores |= {"lon": self.scores["x"], "lat": self.scores["y"], "x": {}, "y": {}}
         elif system.is_angular and not system.is_rotated:
             return  # it describes the longitudes and latitudes

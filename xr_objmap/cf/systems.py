@@ -149,10 +149,13 @@ def mapping_names(fields: list[xr.Variable | xr.DataArray]) -> set[str]:
     return {name for text in said for name in re.findall(r"(\S+):", text) or text.split()}
 
 
+def is_grid_mapping(variable: xr.Variable) -> bool:
+    return bool(variable.attrs.keys() & {"grid_mapping_name", *_WKT})
+
+
 def grid_mapping(variables: Variables, fields: list[xr.Variable | xr.DataArray]) -> System | None:
     """The one that some fields name or, if they name none, the only one among the variables."""
-    keys = {"grid_mapping_name", *_WKT}
-    found = {name: System(name, v.attrs) for name, v in variables.items() if v.attrs.keys() & keys}
+    found = {name: System(name, v.attrs) for name, v in variables.items() if is_grid_mapping(v)}
     named = mapping_names(fields)
     systems = [system for name, system in found.items() if name in named] or list(found.values())
     # Beside a projection, a geographic system only gives the datum of the longitudes and latitudes.

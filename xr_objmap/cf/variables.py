@@ -10,7 +10,7 @@ from xarray.indexes import PandasMultiIndex
 
 from ..exceptions import ObjmapError, listed
 from ..model import units
-from ..model.amount import is_quantity, units_of
+from ..model.amount import Amount, is_quantity, units_of
 
 Variables = dict[Hashable, xr.Variable]
 #: What UDUNITS takes between a unit of time and a date.
@@ -193,3 +193,11 @@ def is_measurement(name: Hashable, variable: xr.Variable) -> bool:
 def is_stacked(index: Any) -> bool:
     """Whether an xarray index is a pandas MultiIndex."""
     return isinstance(index, PandasMultiIndex)
+
+
+def error_multiplier(key: Hashable, variable: xr.Variable) -> float:
+    """How many standard errors a variable holds, by CF's attribute."""
+    multiple = Amount.of(variable.attrs.get("standard_error_multiplier", 1.0), f"The multiplier of {key!r}")
+    if multiple.value <= 0:
+        raise ObjmapError(f"The standard_error_multiplier of {key!r} must be positive, but is {multiple!r}.")
+    return multiple.value

@@ -1,7 +1,7 @@
 """Vectors and bearings, turned from the frame that their standard names say into that of the map."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from .axes import Axes
 from .missing import screened_field
 from .reprojection import positions
 from .systems import transformed
-from .variables import lookup, standard_name, units_in
+from .variables import Variables, error_multiplier, lookup, require, standard_name, units_in
 
 _ALONG_GRID = re.compile(r"(^|_)([xy]|grid_eastward|grid_northward)_")
 _GEOGRAPHIC = re.compile(r"(east|north)ward")
@@ -23,8 +23,13 @@ _STEP_DEGREES = 1e-5
 _STEP_PLANE = 1.0
 
 
-def turned(axes: Axes, name: Hashable, pair: tuple[Any, Any], sphere: bool) -> Axes:
-    """With one of a pair of components as it is eastward or northward on the sphere, or along x or y."""
+def turned(
+    axes: Axes, name: Hashable, pair: tuple[Any, Any], sphere: bool, errors: Sequence[Sequence[str]]
+) -> Axes:
+    """With one of a pair of components as it is eastward or northward on the sphere, or along x or y.
+
+    `errors` names, for each of the pair, the variables that hold its standard errors.
+    """
     standard = standard_name(axes.variables[name].attrs)
     along_grid = bool(_ALONG_GRID.search(standard))
     if along_grid != sphere or not (along_grid or _GEOGRAPHIC.search(standard)):
@@ -53,7 +58,32 @@ def turned(axes: Axes, name: Hashable, pair: tuple[Any, Any], sphere: bool) -> A
         warn(f"Left out {lone} observations of {name!r}: without the other component they cannot be turned.")
     way = (("eastward", "northward") if sphere else ("along x", "along y"))[name != u]
     attrs = {"long_name": f"velocity {way}"} | ({"units": unit} if unit else {})
-    return axes.with_variables({name: xr.Variable(own.dims, values.transpose(*own.dims).data, attrs)})
+    variables = {name: xr.Variable(own.dims, values.transpose(*own.dims).data, attrs)}
+    ours, partners = errors if name == u else errors[::-1]
+    return axes.with_variables(variables | _turned_errors(axes, name, ours, partners, angle))
+
+
+def _turned_errors(
+    axes: Axes, name: Hashable, ours: Sequence[str], partners: Sequence[str], angle: xr.Variable
+) -> Variables:
+    """The first of a component's errors with its whole error once it is turned, and any others as zero."""
+    if set(ours) == set(partners):
+        return {}
+    if not ours:
+        warn(
+            f"{name!r} is turned, and so takes a part of its partner's error, which is not counted. Give "
+            f"both components their errors, as in om.Noise(error=..., on={name!r})."
+        )
+        return {}
+    unit = units_in(name, axes.variables[name])
+    found = {key: require(axes.variables, key, "for the errors of om.Noise") for key in (*ours, *partners)}
+    variance = xr.Variable((), 0.0)
+    for keys, share in ((ours, np.cos(angle)), (partners, np.sin(angle))):
+        for key in map(found.__getitem__, keys):
+            std = _component(axes, key, unit, report=False) / error_multiplier(key, axes.variables[key])
+            variance = variance + (share * std.where(std >= 0)) ** 2
+    whole = xr.Variable(variance.dims, np.sqrt(variance.data), {"units": unit} if unit else {})
+    return {found[key]: xr.Variable((), 0.0) for key in ours[1:]} | {found[ours[0]]: whole}
 
 
 def _component(axes: Axes, name: Hashable, unit: str | None, report: bool) -> xr.Variable:

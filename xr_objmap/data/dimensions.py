@@ -16,6 +16,8 @@ from ..cf.times import REAL, calendar_fields, holds_dates
 from ..cf.variables import Variables, dequantified, lookup, require
 from ..cf.vectors import bearings_from_y, turned
 from ..exceptions import ObjmapError, listed, warn
+from ..model.covariance import Covariance
+from ..model.noise import error_names
 from ..model.subjects import Currents, Description
 from ..numerics.arrays import Ints
 from ..numerics.geometry import AXES, HORIZONTAL
@@ -253,7 +255,11 @@ def assign_roles(
 
 
 def matched(
-    data: Axes, target: Axes | None, spare: Collection[Hashable], description: Description | None = None
+    data: Axes,
+    target: Axes | None,
+    spare: Collection[Hashable],
+    description: Description,
+    model: Covariance | None,
 ) -> tuple[Axes, Axes | None]:
     """The axes of observations and a target, each read in the light of the other.
 
@@ -270,28 +276,38 @@ def matched(
             data = data.in_degrees()
             moved = moved.in_degrees()
         data = data.following(moved, spare)
-    return _in_frame(data, description, _on_sphere(data, moved)), moved
+    return _in_frame(data, description, model, _on_sphere(data, moved)), moved
 
 
-def matched_withheld(withheld: Axes, known: Axes, description: Description, sphere: bool) -> Axes:
-    """The axes of withheld observations, in the system and the frame of the known ones."""
-    withheld = located(withheld.in_degrees() if sphere and withheld.system is None else withheld, known)
-    if sphere and known.is_geographic:
-        withheld = geographic(withheld)
-    if isinstance(description, Currents) and not sphere and withheld.unmoved is not withheld:
+def in_system_of(data: Axes, first: Axes, description: Description, sphere: bool) -> Axes:
+    """The axes of more observations, in the coordinate system of the `first`."""
+    moved = located(data.in_degrees() if sphere and data.system is None else data, first)
+    if sphere and first.is_geographic:
+        moved = geographic(moved)
+    is_velocity = isinstance(description, Currents) and data.variable != description.height
+    if is_velocity and not sphere and moved.unmoved is not moved:
         raise ObjmapError(
-            "The withheld currents are in another coordinate system than the known ones. Give the known "
-            "ones longitude and latitude."
+            f"The currents in {data.variable!r} are in another coordinate system than the other "
+            f"observations, of {first.variable!r}. Give all of them longitude and latitude."
         )
-    return _in_frame(withheld, description, sphere)
+    return moved
 
 
-def _in_frame(data: Axes, description: Description | None, sphere: bool) -> Axes:
+def matched_withheld(
+    withheld: Axes, known: Axes, description: Description, model: Covariance | None, sphere: bool
+) -> Axes:
+    """The axes of withheld observations, in the system and the frame of the known ones."""
+    return _in_frame(in_system_of(withheld, known, description, sphere), description, model, sphere)
+
+
+def _in_frame(data: Axes, description: Description, model: Covariance | None, sphere: bool) -> Axes:
     """With an observed velocity or bearing turned to east and north on the sphere, or to x and y."""
     if not isinstance(description, Currents):
         return data
     if data.variable in (description.u, description.v):
-        return turned(data, data.variable, (description.u, description.v), sphere)
+        pair = (description.u, description.v)
+        errors = [error_names(model, str(key)) if model else [] for key in pair]
+        return turned(data, data.variable, pair, sphere, errors)
     if data.variable == description.radial and not sphere:
         return bearings_from_y(data, description.direction)
     return data

@@ -12,7 +12,7 @@ from ..cf.axes import Axes, kind_of
 from ..cf.coordinates import Coordinate, warn_of_pooled_levels
 from ..cf.flags import warn_of_flags
 from ..cf.missing import ANY, FillFilter, FillStatistics, as_floats, valid_range
-from ..cf.variables import Variables, dequantified, require, units_in
+from ..cf.variables import Variables, dequantified, error_multiplier, require, units_in
 from ..exceptions import FillWarning, ObjmapError, ObjmapWarning, Said, warn
 from ..kernels.basis import Basis
 from ..kernels.functionals import Functionals
@@ -232,14 +232,6 @@ def standard_errors(axes: Axes, key: str, name: Hashable, unit: str | None) -> x
     return values * (scale / error_multiplier(key, variable))
 
 
-def error_multiplier(key: Hashable, variable: xr.Variable) -> float:
-    """How many standard errors a variable holds, by CF's attribute."""
-    multiple = Amount.of(variable.attrs.get("standard_error_multiplier", 1.0), f"The multiplier of {key!r}")
-    if multiple.value <= 0:
-        raise ObjmapError(f"The standard_error_multiplier of {key!r} must be positive, but is {multiple!r}.")
-    return multiple.value
-
-
 def _losses(
     name: Hashable, found: SummaryStatistics, screen: FillFilter, columns: Sequence[Coordinate]
 ) -> Losses:
@@ -314,7 +306,8 @@ def frame_of(axes: Axes, roles: Roles, columns: Sequence[Coordinate], name: str,
     latitude = float(np.mean(axes["lat"].ends)) if curved == ["x"] and axes.has("lat") else 0.0
     axis_units = {axis: "km" if axis in curved else c.units for axis, c in mapped.items()}
     strict = frozenset(axis for axis, c in mapped.items() if axis in curved or c.calendar)
-    return Frame(Space(roles.mapped, bool(curved), latitude), axis_units, strict, {name: unit}, {name: unit})
+    space = Space(roles.mapped, bool(curved), latitude)
+    return Frame(space, axis_units, strict, {name: unit}, {name: unit}, in_degrees=axes.angular_xy)
 
 
 def _nugget_shares(axes: Axes, name: Hashable, layout: TableLayout) -> Array | None:
@@ -322,7 +315,13 @@ def _nugget_shares(axes: Axes, name: Hashable, layout: TableLayout) -> Array | N
     key = _counts_name(axes.variables, name)
     if key is None:
         return None
-    return 1.0 / np.fmax(layout.fold(as_floats(key, dequantified(axes.variables[key])[0])), 1.0)
+    counts = as_floats(key, dequantified(axes.variables[key])[0])
+    if counts.chunks is None and ((counts < 0) | (counts % 1 > 0)).any():
+        warn(
+            f"The counts in {key!r} are negative or not whole, so the noise of {name!r} will be wrong. "
+            f"Arithmetic on a Dataset changes them too: do it on {name!r} alone."
+        )
+    return 1.0 / np.fmax(layout.fold(counts), 1.0)
 
 
 def _counts_name(variables: Variables, name: Hashable) -> Hashable | None:

@@ -21,7 +21,7 @@ from ..model.trend import axis_names
 from ..numerics.arrays import Floats, spaced
 from ..solvers.source import Table
 from .background import read_surface
-from .dimensions import BatchDimension, Roles, assign_roles, matched
+from .dimensions import BatchDimension, Roles, assign_roles, in_system_of, matched
 from .means import MeanModel
 from .observations import ObservedVariable
 from .options import Options, check_coords
@@ -129,12 +129,14 @@ def read_problem(
     target = None if grid is None else Axes(grid, options.coords)
     mean = replace(MeanModel.of(options.mean, options.coords), followed=followed_names(model))
     lengths = (axes_with_length(model) if model else {}) | dict.fromkeys(always_mapped, True)
-    sources = []
+    sources: list[VariableRequest] = []
     for key in [require(ds.variables, key, "to map") for key in observed_names(description, ds.variables)]:
         data = Axes(ds, options.coords, key)
         check_coords(options.coords, data, target, fit.coords.values() if fit else ())
         beside = _read_beside(key, description, mean, model)
-        data, target = matched(data, target, beside, description)
+        if sources:
+            data = in_system_of(data, sources[0].axes, description, sources[0].roles.sphere)
+        data, target = matched(data, target, beside, description, model)
         asked = None if options.axes is None else axis_names(options.axes)
         if asked is not None and target is None and fit is not None and not data.has_all(asked):
             asked = None
@@ -167,6 +169,9 @@ def read_problem(
     observed, members, outputs = read_variables(
         description, sources, mean, model, derive or {}, target, may_pool
     )
+    if waters is not None:
+        observed = _in_water(observed, waters)
+        members = tuple(_in_water(member, waters) for member in members)
     observed = _with_geometry(observed, waters, options)
     if raw is not None:
         observed = replace(observed, pint_unit=raw.pint_unit)
@@ -205,6 +210,15 @@ def _with_levels(target: Axes | None, levels: BatchDimension, options: Options) 
     grid = target.source
     grid = grid.coords.to_dataset() if isinstance(grid, xr.DataArray) else grid
     return Axes(xr.Dataset(coords=levels.coords).merge(grid), options.coords)
+
+
+def _in_water(observed: ObservedVariable, waters: Waters) -> ObservedVariable:
+    """The variable with those of its positions that are just ashore moved into the water."""
+    table = observed.table
+    points = waters.moved(table.points, observed.columns)
+    if points is table.points:
+        return observed
+    return replace(observed, table=replace(table, at=replace(table.at, position=points), lazy_points=None))
 
 
 def _with_geometry(observed: ObservedVariable, waters: Waters | None, options: Options) -> ObservedVariable:

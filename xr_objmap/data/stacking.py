@@ -195,7 +195,8 @@ def off_the_equator(axes: Axes, name: Hashable, functional: LinearFunctional) ->
 def _check_alike(members: Sequence[ObservedVariable]) -> None:
     first = members[0]
     for member in members:
-        if _slices(member) != _slices(first) or member.roles.mapped != first.roles.mapped:
+        same_axes = (member.roles.mapped, member.roles.sphere) == (first.roles.mapped, first.roles.sphere)
+        if _slices(member) != _slices(first) or not same_axes:
             raise ObjmapError(
                 f"{first.name!r} and {member.name!r} are mapped together, so they need the same axes and "
                 "batches. Join the instruments with xr.concat along one dimension."

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..cf.missing import as_floats
+from ..cf.systems import grid_mapping
 from ..cf.variables import dequantified, units_in, variables_of
 from ..model.amount import Amount
 from ..model.covariance import Component, Covariance, component_of, parameters_of, product_of, sum_of
@@ -263,7 +264,13 @@ def field_to_data(field: xr.DataArray) -> Any:
     values = as_floats(field.name, variable)
     values.attrs = variable.attrs | ({"units": unit} if (unit := units_in(field.name, variable)) else {})
     coords = {str(name): _variable_to_data(name, v) for name, v in variables_of(field).items() if v.ndim}
-    return {"values": _variable_to_data(field.name, values), "coords": coords}
+    data = {"values": _variable_to_data(field.name, values), "coords": coords}
+    system = grid_mapping(variables_of(field), [field])
+    if system is not None:
+        attrs = {str(key): np.asarray(value) for key, value in system.attrs.items()}
+        plain = {key: value.tolist() for key, value in attrs.items() if value.dtype.kind in "fiuU"}
+        data["grid_mapping"] = {"name": str(system.name), "attrs": plain}
+    return data
 
 
 def _declared_size(data: Any) -> int:
@@ -288,6 +295,8 @@ def field_from_data(data: Any) -> xr.DataArray:
         if [sizes[dimension] for dimension in coordinate["dims"]] != list(coordinate["shape"]):
             raise ValueError(f"{name!r} does not fit its field")
     coords = {name: _variable_from_data(variable) for name, variable in data["coords"].items()}
+    if "grid_mapping" in data:
+        coords[data["grid_mapping"]["name"]] = xr.Variable((), 0, dict(data["grid_mapping"]["attrs"]))
     values = _variable_from_data(data["values"])
     return xr.DataArray(values, coords=coords, attrs=values.attrs)
 

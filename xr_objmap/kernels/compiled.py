@@ -14,6 +14,7 @@ from .correlations import Correlation, Term
 from .derivatives import EmbeddingDerivatives, embedding_derivatives
 from .functionals import Functionals, LinearFunctional, SharedError
 from .programs import Assembler, Program, are_known
+from .slopes import StoredSlopes
 
 #: One functional, or one for each channel.
 Side = tuple[LinearFunctional, ...]
@@ -37,6 +38,11 @@ class Layout:
     space: Space
     terms: tuple[Term, ...]
     columns: tuple[slice, ...]
+    stored: StoredSlopes | None = None
+
+    @cached_property
+    def slopes(self) -> StoredSlopes:
+        return self.stored or StoredSlopes({}, self.columns[-1].stop)
 
     @cached_property
     def factors(self) -> list[list[tuple[Correlation, slice]]]:
@@ -45,10 +51,10 @@ class Layout:
 
     @property
     def channel(self) -> int:
-        return int(self.columns[-1].stop) + len(self.space.axes)
+        return self.slopes.stop + len(self.space.axes)
 
     def functionals(self, features: Floats) -> Functionals:
-        return Functionals.at(features[:, self.columns[-1].stop : self.channel], features[:, self.channel :])
+        return Functionals.at(features[:, self.slopes.stop : self.channel], features[:, self.channel :])
 
 
 def filler(layout: Layout, ours: Side, theirs: Side) -> Filler | None:
@@ -203,8 +209,7 @@ class _Nodes:
             weights = np.einsum("f,fpn->pn", gains, self._weights)
             columns.append(weights[0][:, None])
             for (part, own), sloped in zip(self.layout.factors[summand.term], summand.sloped, strict=True):
-                moved = self.side[0].offsets != ((),)
-                columns.append(part.metric.embed(self._position) if moved else self.features[:, own])
+                columns.append(part.metric.embed(self._position) if self._moved else self.features[:, own])
                 if sloped:
                     columns.append(self._along(part, weights[1:]))
         joined = np.hstack(columns)
@@ -212,14 +217,22 @@ class _Nodes:
 
     def _along(self, part: Correlation, direction: Floats) -> Floats:
         """The derivative of the embedded columns along a direction, which is as (axis, node)."""
-        if part.metric not in self._derivatives:
-            self._derivatives[part.metric] = embedding_derivatives(part.metric, self._position)
+        if self._moved:
+            found = embedding_derivatives(part.metric, self._position)
+        else:
+            found = self.layout.slopes.derivatives(self.features, part.metric, self._position)
+        derivative = self._derivatives.setdefault(part.metric, found)
         total = np.zeros((len(self._position), part.metric.width))
         for axis, weight in enumerate(direction):
-            slope = self._derivatives[part.metric]((axis,)) if weight.any() else None
+            slope = derivative((axis,)) if weight.any() else None
             if slope is not None:
                 total += weight[:, None] * slope
         return total
+
+    @property
+    def _moved(self) -> bool:
+        """Whether the nodes lie elsewhere than the points that were embedded."""
+        return self.side[0].offsets != ((),)
 
     @cached_property
     def _at(self) -> Functionals:

@@ -292,11 +292,18 @@ def functional_covariance(
 
 
 def functional_variance(
-    space: Space, terms: Sequence[Term], functional: LinearFunctional, at: Functionals
+    space: Space,
+    terms: Sequence[Term],
+    functional: LinearFunctional,
+    at: Functionals,
+    derivatives: Callable[[Metric, Floats], EmbeddingDerivatives] = embedding_derivatives,
 ) -> Floats:
-    """The variance of a functional at each point."""
+    """The variance of a functional at each point. `derivatives` may know those of the embedding there."""
     if not len(at):
         return np.empty(0)
+    linear = all(part.metric.linear for term in terms for part in term.correlations)
+    if linear and functional.order < 2 and functional.offsets == ((),):
+        return _variance_at_points(terms, functional.weights(space, at), at.position, derivatives)
     if not any(part.metric.varies or part.metric.warps for term in terms for part in term.correlations):
         # It then depends on nothing but latitude and direction, which a grid repeats.
         key = np.broadcast_to(latitude_of(space, at.position), len(at))
@@ -317,6 +324,32 @@ def functional_variance(
         found = _weighted_sum(terms, _duals(terms, own, own, nodes), left, right, (len(part), nodes, nodes))
         if found is not None:
             result[start : start + step] = found.sum(axis=(1, 2))
+    return result
+
+
+def _variance_at_points(
+    terms: Sequence[Term],
+    weights: dict[tuple[int, tuple[int, ...]], Floats],
+    position: Floats,
+    derivatives: Callable[[Metric, Floats], EmbeddingDerivatives],
+) -> Floats:
+    """That of a sum of values and first derivatives, which at one point are uncorrelated with each other."""
+    result = np.zeros(len(position))
+    for term in terms:
+        # For each key of `weights`: vectors whose dot products are correlations.
+        values = {key: weight for key, weight in weights.items() if not key[1]}
+        groups = [values]
+        for part in term.correlations:
+            own = derivatives(part.metric, position)
+            slopes = {key: own(key[1]) for key in weights if key[1] and term.coupling[key[0]][key[0]]}
+            if part.smoothness > 1:  # a rough one is constant along those axes, or it was refused
+                steepness = np.sqrt(-2 * RadialDerivatives(part, np.zeros(1))(1).item())
+                groups.append(
+                    {key: steepness * weights[key] * s for key, s in slopes.items() if s is not None}
+                )
+        for group in groups:
+            for ((first, _), a), ((second, _), b) in product(group.items(), repeat=2):
+                result += term.variance * term.coupling[first][second] * np.einsum("ij,ij->i", a, b)
     return result
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-from ..exceptions import ObjmapError, listed
+from ..exceptions import ObjmapError, listed, warn
 from ..kernels.coast import Coast
 from ..kernels.contours import Contours
 from ..kernels.functionals import Channels, Functionals
-from ..numerics.geometry import HORIZONTAL, Space
+from ..numerics.geometry import HORIZONTAL, KM_PER_DEGREE, Space
 from ..numerics.grid import Surface
 from . import units
 from .amount import Amount
@@ -68,6 +68,7 @@ class Frame:
     surfaces: Callable[[Varying, int], Surface | None] | None = None
     contours: Callable[[Followed], Contours | None] | None = None  #: does the same for a followed field
     coast: Coast | None = None
+    in_degrees: bool = False  #: whether the user's x and y are degrees, in which a length may then be
 
     @property
     def variable(self) -> str:
@@ -137,6 +138,14 @@ class Frame:
 
     def length(self, amount: Amount, axis: str, name: str = "length") -> float:
         """A separation along an axis, in the solver's units."""
+        degrees = units.factor(amount.units or "degree", "degree")
+        if self.in_degrees and self.space.sphere and axis in ("horizontal", *HORIZONTAL) and degrees:
+            km = amount.value * degrees * KM_PER_DEGREE
+            warn(
+                f"By their grid mapping x and y are on the sphere, so a {name} of {amount!r} is taken as "
+                f"degrees of arc. Write '{km:.4g} km' or, to map on a plane of degrees, drop the mapping."
+            )
+            return km
         if amount.units is None and self.strict.intersection(self.spanned(axis) or [axis]):
             where = "along dates" if axis == "time" else "on the sphere"
             example = "days" if axis == "time" else "km"

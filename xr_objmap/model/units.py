@@ -254,8 +254,9 @@ def factor(source: str, target: str, power: int = 1) -> float | None:
     """
     if power == 1 and source.strip() == target.strip():
         return 1.0
-    if power != 1 and _is_salinity(target) and _scaled(source) == (1.0, registry().dimensionless):
-        return 1.0  # the square of practical salinity
+    squares = [(scale, registry().dimensionless) for scale in (1.0, 1e-6)]
+    if power != 1 and _is_salinity(target) and _scaled(source) in squares:
+        return 1.0  # the square of a salinity
     above, old = _scaled(_beside(source, target))
     below, new = _scaled(_beside(target, source))
     if old is None or new is None or old.dimensionality != (of_difference(new) ** power).dimensionality:

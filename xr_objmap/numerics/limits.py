@@ -41,6 +41,7 @@ DRAWS = Limit(10**5, "draws", "Ask for fewer, in several calls with different se
 DRAWN_VALUES = Limit(10**11, "drawn values", "Ask for fewer draws, in several calls with different seeds")
 #: Each step of an assimilation is planned ahead. A century of hours is 9e5.
 TIME_STEPS = Limit(10**7, "time steps", "Check the units of the dynamics, or run in parts with restart=")
+MEMBERS = Limit(10**5, "members", "Use fewer: a few hundred serve, with localisation=")
 BINS = Limit(10**5, "bins", "Ask for fewer")
 #: Monomials of a higher degree cannot be told apart in double precision.
 DEGREE = Limit(30, "degrees", "Lower it, and leave the detail to the covariance")

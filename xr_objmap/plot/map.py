@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..cf.axes import Axes
+from ..cf.systems import is_grid_mapping
 from ..cf.variables import dequantified, holds_differences, require
 from ..data.results import Positions
 from ..exceptions import ObjmapError
@@ -100,7 +101,7 @@ def _selection(ds: xr.Dataset) -> list[str]:
     """Where and when the figure is, from the scalar coordinates that say anything."""
     found = []
     for name, scalar in ds.coords.items():
-        is_system = scalar.attrs.keys() & {"grid_mapping_name", "crs_wkt"}
+        is_system = is_grid_mapping(scalar.variable)
         if scalar.ndim or is_system or str(name).startswith(FIT_PREFIX) or scalar.isnull():
             continue
         values = dequantified(scalar.variable)[0].values

@@ -1,6 +1,7 @@
 """`cross_validate`."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from ..analysis.censoring import censored_problem
 from ..analysis.scores import Comparison, ScoredFit, ScoredVariable, score_each
+from ..analysis.walls import with_walls
 from ..data.options import Options
 from ..data.problem import Problem
 from ..data.rows import labels_of, measured_values, member_rows
@@ -27,11 +29,17 @@ def cross_validate(ds: xr.Dataset, var: Any, options: Options, by: Any) -> xr.Da
 def _cross_validate(problem: Problem, keys: tuple[Hashable, ...]) -> ScoredFit:
     labels = _labels(problem, keys) if keys else None
     fitted, site_variance = censored_problem(problem)
+    count = len(fitted.table.at)
+    fitted = with_walls(fitted, list(fitted.table.points[problem.observed.rows].T))
     table = fitted.table
+    walls = len(table.at) - count
+    if labels is not None:
+        labels = np.append(labels, labels.max() + 1 + np.arange(walls))
     result = Comparison.of(table.values.shape)
     for series in table.series():
         posterior = fitted.process.condition(Table.of(series), "leave_out")
-        found = posterior.leave_out(None if labels is None else labels[series.rows])
+        groups = None if labels is None else labels[series.rows]
+        found = posterior.leave_out(groups, wanted=series.rows < count if walls else None, test=not walls)
         result.add(table.cells_of(series), table.noise.signal.ravel()[series.slices], found)
     if site_variance.any():
         # The prediction of a site is that of the value which it stands for.
@@ -42,8 +50,10 @@ def _cross_validate(problem: Problem, keys: tuple[Hashable, ...]) -> ScoredFit:
         given = problem.raw or problem.members[channel]
         rows = member_rows(problem.members)[channel]
         residual, error = result.take(rows, fitted.channel_gains[channel])
-        members.append(ScoredVariable.of(given, measured_values(given), residual, error, problem.transform))
-        members[-1].report_lost("the others cannot determine the mean")
+        scored = ScoredVariable.of(given, measured_values(given), residual, error, problem.transform)
+        scored.report_lost("the others cannot determine the mean")
+        # The solver's chi-squared would count the shore's zeros as data.
+        members.append(replace(scored, exact=False) if walls else scored)
     return ScoredFit.of(members, result, fit_coordinates(fitted.result_record))
 
 

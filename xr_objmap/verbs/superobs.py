@@ -19,7 +19,7 @@ from ..cf.axes import kind_of
 from ..cf.coordinates import Coordinate
 from ..cf.missing import STORAGE, as_floats
 from ..cf.times import REAL
-from ..cf.variables import Variables, dequantified, require, units_in
+from ..cf.variables import Variables, dequantified, error_multiplier, require, units_in
 from ..data.dimensions import as_label
 from ..data.observations import (
     COUNTS_NAME,
@@ -27,7 +27,6 @@ from ..data.observations import (
     POOLED_METRES,
     SUPEROBS_MARK,
     ObservedVariable,
-    error_multiplier,
 )
 from ..data.options import Options
 from ..data.problem import Problem, read_problem

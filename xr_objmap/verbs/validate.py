@@ -10,6 +10,7 @@ import xarray as xr
 from ..analysis.censoring import censored_problem
 from ..analysis.fitted import FittedProblem
 from ..analysis.scores import Comparison, ScoredFit, ScoredVariable, score_each
+from ..analysis.walls import with_walls
 from ..cf.axes import Axes
 from ..cf.variables import dequantified, lookup, require
 from ..data.dimensions import assign_roles, matched_withheld
@@ -87,7 +88,7 @@ def _read(problem: Problem, channel: int, ds: xr.Dataset) -> ObservedVariable:
     frame = problem.observed.frame
     name = require(ds.variables, ours.name, "in the withheld data")
     axes = Axes(ds, problem.options.coords, name)
-    axes = matched_withheld(axes, ours.axes, problem.description, ours.roles.sphere)
+    axes = matched_withheld(axes, ours.axes, problem.description, problem.model, ours.roles.sphere)
     lacking = [c.name for c in ours.columns if c.kind != "covariate" and not axes.has(c.kind)]
     if lacking:
         raise ObjmapError(
@@ -108,6 +109,8 @@ def _read(problem: Problem, channel: int, ds: xr.Dataset) -> ObservedVariable:
         axes = problem.waters.afloat(axes, name)
     read = read_observations(axes, name, roles, MeanModel.of(0.0), errors, None, True)
     points = np.column_stack([read.layout.fold(c, lazy=False) for c in _columns(ours, read)])
+    if problem.waters is not None:
+        points = problem.waters.moved(points, ours.columns)
     return replace(read, columns=ours.columns, table=replace(read.table, at=Functionals.at(points)))
 
 
@@ -160,13 +163,15 @@ def _cells(
 
 
 def _compare(fitted: FittedProblem, known: Functionals, at: Functionals, cells: _Cells) -> Comparison:
-    table = replace(fitted.table, at=known)
+    levels = fitted.table.noise
+    fitted = with_walls(replace(fitted, table=replace(fitted.table, at=known)), list(at.position.T))
+    table = fitted.table
     result = Comparison.of(cells.values.shape)
     order = np.argsort(cells.slices, kind="stable")
     starts = np.searchsorted(cells.slices[order], np.arange(table.counts.size + 1))
     for series in table.series():
         asked = [order[starts[number] : starts[number + 1]] for number in series.slices]
-        for chosen, noise in _alike(series, asked, cells, table.noise):
+        for chosen, noise in _alike(series, asked, cells, levels):
             own = np.column_stack([asked[index] for index in chosen])
             ours = series.of_slices(chosen)
             theirs = Observations(at[cells.rows[own[:, 0]]], cells.values[own], noise)

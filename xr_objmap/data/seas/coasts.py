@@ -15,7 +15,7 @@ from ...exceptions import ObjmapError, listed, warn
 from ...kernels.coast import Coast, Sea
 from ...model import units
 from ...numerics.arrays import Bools, Floats, spaced
-from ...numerics.geometry import HORIZONTAL
+from ...numerics.geometry import HORIZONTAL, wrap
 from ...numerics.water import ASHORE, nearest_wet
 from ..dimensions import Roles
 from .floors import in_units_of, is_elevation, screened_bathymetry
@@ -24,6 +24,8 @@ from .shoreline import is_sea, sea_around
 
 #: A field with no units and no value larger than this is more likely codes or fractions than depths.
 _CODES = 10
+#: In cells from its middle: how far out in the nearest wet cell an observation from ashore is put.
+_EDGE = 0.45
 _AS_A_MASK = "Give booleans that are true on water, such as coast=(mask == 1)"
 
 
@@ -79,7 +81,7 @@ class Waters:
                 "By coast= there is no water at all. A mask must be true on water; a bathymetry says which "
                 "way it points with the attribute positive='down' for a depth or 'up' for an elevation."
             )
-        if placed is not own:  # a stored coast has no grid mapping, so it takes the observations' coordinates
+        if placed is not own:  # it is stored in the observations' coordinates
             positions = (placed[axis.kind].like(axis) for axis in like)
             field = field.drop_vars(list(field.coords)).assign_coords(
                 {c.kind: (c.dims, c.values.values, {"units": c.units} if c.units else {}) for c in positions}
@@ -119,6 +121,34 @@ class Waters:
         kept.attrs |= {"units": unit} if unit else {}
         return axes.with_variables({name: kept})
 
+    def moved(self, points: Floats, columns: Sequence[Coordinate]) -> Floats:
+        """Points with those ashore at the nearest water. If there are none, the same object."""
+        raster = self.sea.raster
+        ours = points[:, :2].copy()
+        for axis, like in enumerate(self.like[:2]):
+            ours[:, axis] *= _scale(columns[axis], like)
+        if self.has_floor:
+            depth = _depth_column(columns)
+            depths = np.full(len(ours), self.like[2].ends[0]) if depth is None else points[:, depth]
+            ours = np.column_stack([ours, depths])
+        rows = np.flatnonzero(np.isfinite(ours).all(axis=1) & ~(self.sea.floor_at(ours) > self._level(ours)))
+        if self.stored is True and len(rows):
+            rows = rows[~is_sea(ours[rows, 0], ours[rows, 1])]
+        if not len(rows):
+            return points
+        index = raster.locate(ours[rows])
+        cell = nearest_wet(self.sea.floor, index, raster.cyclic, self._level(ours[rows]))
+        away = np.array(np.unravel_index(cell.clip(0), raster.shape)) - index
+        if raster.cyclic:
+            away[1] = (away[1] + raster.shape[1] / 2) % raster.shape[1] - raster.shape[1] / 2
+        step = (away - away.clip(-_EDGE, _EDGE)) * (cell >= 0)
+        shift = raster.positions(index + step) - raster.positions(index)
+        if raster.sphere:
+            shift[:, 0] = wrap(shift[:, 0])
+        result = points.copy()
+        result[rows, :2] += shift / [_scale(columns[axis], self.like[axis]) for axis in (0, 1)]
+        return result
+
     def wet(self, target: Axes) -> xr.Variable:
         """Which points of a target are in water."""
         wet = self._where(target, self._in_water)
@@ -132,7 +162,7 @@ class Waters:
         """The geometry for observations at some points."""
         if not self.has_floor:
             return Coast.of(self.sea, points)
-        depth = next((i for i, column in enumerate(columns) if column.kind == "z"), None)
+        depth = _depth_column(columns)
         depths = np.array(self.like[2].ends) if depth is None else points[:, depth]
         return Coast.of(self.sea, points, depths, depth)
 
@@ -160,6 +190,14 @@ class Waters:
         # A creek that the sampled mask lacks has no known way to the sea.
         outside = np.isnan(self.sea.raster.locate(points, extend=False)).any(axis=0)
         return is_sea(points[:, 0], points[:, 1]) & (outside | self._near_water(points))
+
+
+def _depth_column(columns: Sequence[Coordinate]) -> int | None:
+    return next((index for index, column in enumerate(columns) if column.kind == "z"), None)
+
+
+def _scale(column: Coordinate, like: Coordinate) -> float:
+    return units.factor(column.units or "", like.units or "") or 1.0
 
 
 def _columns(variables: Sequence[xr.Variable]) -> Floats:
