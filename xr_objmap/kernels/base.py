@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from ..numerics.geometry import Space
 from .correlations import Correlation, Term
 from .derivatives import functional_covariance, functional_variance
 from .functionals import Channels, Functionals, LinearFunctional, SharedError
+from .slopes import StoredSlopes
 
 if TYPE_CHECKING:
     from .compiled import ErrorFiller, Filler, Side
@@ -110,13 +111,14 @@ class Kernel:
     def embed(self, at: Functionals | Floats) -> Floats:
         """The features of some observations, or of targets at some positions.
 
-        They are each correlation's coordinates and then, unless the kernel is `pointwise`, the functionals.
+        They are each correlation's coordinates and then, unless the kernel is `pointwise`, any `slopes` and
+        the functionals.
         """
         position = at.position if isinstance(at, Functionals) else at
         columns = [part.metric.embed(position) for part in self.correlations]
         if not self.pointwise:
             functionals = at if isinstance(at, Functionals) else Functionals.at(at)
-            columns += [position[:, : len(self.space.axes)], functionals.tags]
+            columns += [*self.slopes.embed(position), position[:, : len(self.space.axes)], functionals.tags]
         return np.hstack(columns)
 
     @cached_property
@@ -125,9 +127,13 @@ class Kernel:
         ends = accumulate((part.metric.width for part in self.correlations), initial=0)
         return tuple(slice(start, stop) for start, stop in pairwise(ends))
 
+    @cached_property
+    def slopes(self) -> StoredSlopes:
+        return StoredSlopes.of(self.correlations, self.columns, self.channels)
+
     def functionals(self, features: Floats) -> Functionals:
         """What was embedded, for a kernel that is not `pointwise`."""
-        start = self.columns[-1].stop
+        start = self.slopes.stop
         stop = start + len(self.space.axes)
         return Functionals.at(features[:, start:stop], features[:, stop:])
 
@@ -197,7 +203,7 @@ class Kernel:
         except KeyError:
             from .compiled import Layout, filler  # numba takes half a second to import
 
-            found = filler(Layout(self.space, self.terms, self.columns), ours, theirs)
+            found = filler(Layout(self.space, self.terms, self.columns, self.slopes), ours, theirs)
             return self._fillers.setdefault((ours, theirs), found)
 
     @cached_property
@@ -369,7 +375,8 @@ class Kernel:
     def _variance_of(self, functional: LinearFunctional, a: Floats) -> Floats:
         sizes = self._sizes(functional, functional)
         if sizes is None:
-            return functional_variance(self.space, self.terms, functional, self.functionals(a))
+            stored = partial(self.slopes.derivatives, a)
+            return functional_variance(self.space, self.terms, functional, self.functionals(a), stored)
         result = np.zeros(len(a))
         for size, factors in self._by_term(sizes):
             result += size * prod(part.metric.variance(a[:, own]) for part, own in factors)

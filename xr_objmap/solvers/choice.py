@@ -64,8 +64,6 @@ _TILED = _Cost(0.05, 1.5e-4, 1e-5)
 _ITERATIVE = _Cost(0.3, 4e-4, 3e-5)
 #: How much dearer either is where observations are derivatives or share errors.
 _COUPLED = 3.0
-#: And again where those are taken along a coast or a followed field, which each small matrix looks up anew.
-_WARPED = 8.0
 
 
 @dataclass(frozen=True)
@@ -153,8 +151,7 @@ def _add_cheapest_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], T
     tiled = _suits_tiles(graph, run, count)
     approximate = (_TILED if tiled else _ITERATIVE).seconds(count, values)
     if not _is_local(kernel):
-        warped = any(part.metric.warps for part in kernel.correlations)
-        approximate *= _COUPLED * (_WARPED if warped else 1.0)
+        approximate *= _COUPLED
     if _fits(count) and _dense_seconds(kernel, count, values) < approximate:
         return add_dense_run(graph, run)
     if not tiled:
