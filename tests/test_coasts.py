@@ -313,3 +313,22 @@ def test_the_checks_of_currents_predict_as_the_map_does():
         np.testing.assert_allclose(
             [check.u_predicted[0], check.u_error[0]], [mapped.u[0], mapped.u_error[0]], atol=0.01
         )
+
+
+def test_assimilate_starts_as_a_map_does_and_keeps_its_coast():
+    ds = at(BESIDE, BESIDE, t=[1, 1]).assign_coords(time=("obs", [0.0, 2.0]))
+    grid = PLANE.sel(x=slice(-0.9, 0.9), y=slice(0.3, 1.5))
+    still = {"dynamics": om.Persistence(), "model_error": None}
+    first = ds.isel(obs=[0]).objmap.assimilate(
+        grid.assign_coords(time=[0.0, 1.0]),
+        "t",
+        covariance=MODEL,
+        mean=0,
+        coast=SPIT,
+        keep_state=True,
+        **still,
+    )
+    later = ds.isel(obs=[1]).objmap.assimilate(grid.assign_coords(time=[2.0]), "t", restart=first, **still)
+    for run in (first, later):
+        line = run.t.isel(time=-1).sel(y=1, x=[-0.6, 0, 0.4], method="nearest").values
+        assert line[0] > 0.95 and np.isnan(line[1]) and abs(line[2]) < 0.03

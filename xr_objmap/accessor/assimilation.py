@@ -33,6 +33,7 @@ class AssimilationVerbs:
         batch: Names = None,
         coords: Coords = None,
         tolerance: float = 0.02,
+        coast: Any = None,
         mask: Any = None,
         chunks: Any = None,
         include_noise: bool = False,
@@ -63,6 +64,8 @@ class AssimilationVerbs:
             The error of the initial state, in space only, plus the observations' noise.
         mean : number, DataArray, "constant", "linear", "quadratic" or Trend
             The initial state: known, or estimated as the observations come.
+        coast : DataArray or bool
+            As in `interpolate`: the errors are correlated by water, and the cells on land are masked.
         mask : DataArray, array or name in the target
             True where there is water.
         outputs : some of "error", "skill", "background", "innovation"
@@ -87,7 +90,6 @@ class AssimilationVerbs:
         """
         how = MapOptions(mask, chunks, include_noise, outputs, RUN_OUTPUTS)
         request = Request(dynamics, model_error, method, economy, keep_state, restart, how)
+        options = Options(covariance, mean, axes, batch, coords, tolerance, coast=coast)
         with showing(progress, "assimilate"):
-            return assimilate(
-                self._ds, grid, var, Options(covariance, mean, axes, batch, coords, tolerance), request
-            )
+            return assimilate(self._ds, grid, var, options, request)

@@ -10,7 +10,7 @@ import xarray as xr
 from ..analysis.fit import fit_model, fit_record, lacks_signal, needs_fit
 from ..data.means import MeanModel
 from ..data.options import Options
-from ..data.problem import mean_with, read_problem, stored_fit
+from ..data.problem import Problem, mean_with, read_problem, stored_fit
 from ..data.selection import plain_name
 from ..exceptions import ObjmapError
 from ..formats.fit import UNRECORDED, Fit
@@ -59,6 +59,9 @@ def read_initial_state(
     ds: xr.Dataset, name: Hashable, grid: Any, options: Options, mask: Any, saved: SavedState | None
 ) -> InitialState:
     model, mean = _model_and_mean(ds, name, options, saved is not None)
+    stored = stored_fit(ds, name, options.covariance)
+    if options.coast is None and stored is not None:
+        options = replace(options, coast=stored.coast)
     # A background is of the first time alone, so the data stay as they are.
     known = MeanModel.of(0.0 if saved else mean, options.coords)
     is_field = isinstance(known.given, xr.DataArray)
@@ -70,8 +73,7 @@ def read_initial_state(
         options, covariance=sum_of(noise) if noise else None, mean=0.0 if is_field else known.given
     )
     problem = read_problem(ds, name, asked, grid, fresh=True, always_mapped=("time", *_held_axes(model)))
-    assert problem.target is not None
-    domain = Domain.read(problem.target, problem.observed, mask, options.coords)
+    domain = _domain(problem, mask)
     background = None
     if saved is not None:
         domain = saved.domain(domain)
@@ -88,6 +90,17 @@ def read_initial_state(
         mean=UNRECORDED if is_field or saved else known.given,
     )
     return InitialState(domain, spatial, known, background, replace(fit, held=fit.covariance))
+
+
+def _domain(problem: Problem, mask: Any) -> Domain:
+    """The target's cells in water. Errors are carried on all of them, so a coast is taken round them all."""
+    assert problem.target is not None
+    observed = problem.observed
+    domain = Domain.read(problem.target, observed, problem.wanted(mask), problem.options.coords)
+    if problem.waters is None:
+        return domain
+    coast = problem.waters.coast(domain.columns[domain.wet], observed.columns)
+    return replace(domain, observed=replace(observed, frame=replace(observed.frame, coast=coast)))
 
 
 def _model_and_mean(

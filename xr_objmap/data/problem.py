@@ -82,15 +82,22 @@ class Problem:
             name = require(target.variables, bathymetry, "in the target for bathymetry=")
             bathymetry = target.source[name]
             target = target.without_depth(name)
-        targets = read_targets(target, self.observed, mask)
+        return read_targets(target, self.observed, self._wanted(target, mask, bathymetry))
+
+    def wanted(self, mask: Any) -> Any:
+        """The `mask=` argument, without what is on land."""
+        assert self.target is not None
+        return self._wanted(self.target, mask, None)
+
+    def _wanted(self, target: Axes, mask: Any, bathymetry: Any) -> Any:
         if self.waters is None and bathymetry is None:
-            return targets
-        wanted = read_mask(mask, target, targets.sizes)
+            return mask
+        wanted = read_mask(mask, target, read_targets(target, self.observed).sizes)
         if self.waters is not None:
             wanted = wanted & self.waters.wet(target)
         if bathymetry is not None:
             wanted = wanted & self._above(bathymetry, target)
-        return read_targets(target, self.observed, xr.DataArray(wanted))
+        return xr.DataArray(wanted)
 
     def _above(self, bathymetry: Any, target: Axes) -> xr.Variable:
         """Whether each point of the result is above a floor, at the target's depth or else its slice's."""

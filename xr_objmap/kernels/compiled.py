@@ -38,11 +38,7 @@ class Layout:
     space: Space
     terms: tuple[Term, ...]
     columns: tuple[slice, ...]
-    stored: StoredSlopes | None = None
-
-    @cached_property
-    def slopes(self) -> StoredSlopes:
-        return self.stored or StoredSlopes({}, self.columns[-1].stop)
+    slopes: StoredSlopes
 
     @cached_property
     def factors(self) -> list[list[tuple[Correlation, slice]]]:
