@@ -332,3 +332,24 @@ def test_assimilate_starts_as_a_map_does_and_keeps_its_coast():
     for run in (first, later):
         line = run.t.isel(time=-1).sel(y=1, x=[-0.6, 0, 0.4], method="nearest").values
         assert line[0] > 0.95 and np.isnan(line[1]) and abs(line[2]) < 0.03
+
+
+@pytest.mark.parametrize("sphere", [False, True])
+def test_potential_flow_round_an_island_is_recovered_from_afar(sphere):
+    def flow(points):
+        velocity = (1 - 4 / (points.x - 6 + 1j * (points.y - 8)) ** 2).conj()
+        ds = xr.Dataset({"u": velocity.real, "v": velocity.imag})
+        ds.u.attrs["units"] = ds.v.attrs["units"] = "m/s"
+        return placed(ds)
+
+    def placed(ds):
+        if sphere:
+            east = 180 + (ds.x - 6) / 111.195 / np.cos(np.radians(50))
+            return ds.assign_coords(x=east, y=50 + (ds.y - 8) / 111.195).rename(x="lon", y="lat")
+        return ds.assign_coords(x=ds.x.assign_attrs(units="km"), y=ds.y.assign_attrs(units="km"))
+
+    turns = np.exp(2j * np.pi * np.arange(12) / 12)
+    far, near = (flow(at(*zip(6 + r * turns.real, 8 + r * turns.imag, strict=True))) for r in (5, 2.3))
+    model = om.Gaussian(100.0, "3 km") + om.Noise(1e-4)
+    found = far.objmap.interpolate(near, om.Currents(u="u", v="v"), covariance=model, coast=placed(RING > 2))
+    np.testing.assert_allclose([found.u, found.v], [near.u, near.v], atol=0.04)

@@ -26,6 +26,8 @@ _BETWEEN = 0.5
 _REACH = 4.0
 #: Their error over the typical speed, for a straight stretch of full length.
 _LEAK = 0.05
+#: The rows from which that speed is taken.
+_SPEEDS = 2000
 #: The most of them in one slice, beyond which they are spread more thinly.
 _MOST = 100_000
 
@@ -69,11 +71,27 @@ def with_walls(fitted: FittedProblem, columns: Sequence[Floats]) -> FittedProble
     basis = replace(fitted.process.trend, channels=kernel.channels)
     size = np.hypot(*normals.T)
     values = -gain * _background_flow(fitted, points, normals / size[:, None])
+    leak = _LEAK * _relative_speed(fitted) / np.minimum(size, 1.0) ** 2
     return replace(
         fitted,
         process=replace(fitted.process, kernel=kernel, trend=basis),
-        table=_with_rows(table, at, owners, values, np.square(_LEAK / np.minimum(size, 1.0) ** 2)),
+        table=_with_rows(table, at, owners, values, np.square(leak)),
     )
+
+
+def _relative_speed(fitted: FittedProblem) -> float:
+    """The observed speeds over those of the signal, if a mean flow makes them greater.
+
+    A mask gives the shore's direction only roughly, so some of any flow along it seems to cross it.
+    """
+    table = fitted.table
+    velocities = [index for index, one in enumerate(fitted.kernel.channels.observed) if one.order]
+    rows = np.flatnonzero(np.isin(table.at.channel, velocities) & (table.group_of_rows >= 0))
+    if not len(rows):
+        return 1.0
+    rows = spaced(rows, _SPEEDS)
+    squares = np.square(np.asarray(table.values[rows])) / table.noise.signal[table.group_of_rows[rows]]
+    return max(float(np.nanmean(squares)), 1.0) ** 0.5
 
 
 def _velocity_lengths(kernel: Kernel) -> Floats:

@@ -180,6 +180,8 @@ def read_problem(
         observed = _in_water(observed, waters)
         members = tuple(_in_water(member, waters) for member in members)
     observed = _with_geometry(observed, waters, options)
+    if isinstance(description, Currents):
+        observed = _round_islands(observed)
     if raw is not None:
         observed = replace(observed, pint_unit=raw.pint_unit)
         outputs = (replace(outputs[0], attrs=raw.attrs),)
@@ -240,6 +242,15 @@ def _with_geometry(observed: ObservedVariable, waters: Waters | None, options: O
         coast=None if waters is None else waters.coast(points(), columns),
     )
     return replace(observed, frame=frame)
+
+
+def _round_islands(observed: ObservedVariable) -> ObservedVariable:
+    """Currents whose mean flow does not run through the islands of their coast."""
+    coast = observed.frame.coast
+    if coast is None:
+        return observed
+    trends = {name: one.round_islands(lambda: coast.islands) for name, one in observed.basis.trends.items()}
+    return replace(observed, basis=replace(observed.basis, trends=trends))
 
 
 def _some_points(table: Table) -> Floats:

@@ -24,6 +24,7 @@ from ..model.parameters import POTENTIAL
 from ..model.subjects import Currents, Description
 from ..model.trend import Trend
 from ..numerics.arrays import Floats, Ints, spaced
+from ..numerics.geometry import longitude_span
 from ..solvers.source import Table
 from .background import read_surface
 from .dimensions import Roles
@@ -242,6 +243,8 @@ def _stacked(members: Sequence[ObservedVariable], at: Functionals) -> Table:
 def _basis(mean: MeanModel, at: Functionals, columns: Sequence[Coordinate], frame: Frame) -> Basis:
     count = len(frame.space.axes)
     spans = np.ptp(at.position[:, :count], axis=0)
+    if columns[0].kind == "lon":
+        spans[0] = longitude_span(at.position[:, 0])[1]
     spans = np.where(spans > 0, spans, 1.0)
     touched = at.position
     if any(functional.order for functional in frame.channels.observed):

@@ -1,6 +1,6 @@
 """The trend of universal kriging: its terms, as functions of position and as the functionals see them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import product
@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ..numerics.arrays import Bools, Floats
 from ..numerics.geometry import HORIZONTAL, Space, longitude_span, wrap
+from ..numerics.islands import Islands
 from .functionals import VALUE, Channels, Functionals, LinearFunctional, central_difference
 
 #: More terms than this, if they outnumber the observations, are refused without finding which depend.
@@ -85,6 +86,26 @@ class Polynomial:
 
 def _on_globe(where: Floats, components: int) -> Floats:
     return np.hstack([Space(HORIZONTAL, sphere=True).cartesian(where)[:, :components], where[:, 2:]])
+
+
+@dataclass(frozen=True, eq=False)
+class Deflected:
+    """A streamfunction's polynomial, each term with the potential flow that takes it round islands."""
+
+    polynomial: Polynomial
+    islands: Islands
+    amplitudes: Floats
+
+    @classmethod
+    def of(cls, polynomial: Polynomial, islands: Islands) -> "Deflected":
+        return cls(polynomial, islands, islands.amplitudes(polynomial))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.polynomial.names
+
+    def __call__(self, points: Floats) -> Floats:
+        return sum(map(np.matmul, self.islands.multipoles(points), self.amplitudes), self.polynomial(points))
 
 
 @dataclass(frozen=True)
@@ -176,7 +197,7 @@ class Constant:
         return np.ones((len(points), 1))
 
 
-TrendTerm = Constant | Polynomial | Harmonic | Covariate | ClassOffsets | DepthSpline
+TrendTerm = Constant | Polynomial | Deflected | Harmonic | Covariate | ClassOffsets | DepthSpline
 
 
 @dataclass(frozen=True)
@@ -192,6 +213,14 @@ class FieldTrend:
     @property
     def size(self) -> int:
         return len(self.names)
+
+    def round_islands(self, find: Callable[[], Islands]) -> "FieldTrend":
+        """That of a streamfunction, with any horizontal polynomial's flow going round the islands."""
+        parts = list(self.parts)
+        for index, part in enumerate(parts):
+            if isinstance(part, Polynomial) and max(part.columns) < 2 and len(find().radii):
+                parts[index] = Deflected.of(part, find())
+        return FieldTrend(tuple(parts))
 
     def __call__(self, points: Floats) -> Floats:
         return np.hstack([np.empty((len(points), 0)), *(part(points) for part in self.parts)])

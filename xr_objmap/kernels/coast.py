@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from ..numerics.arrays import Bools, Floats, Ints, spaced
+from ..numerics.islands import Islands
 from ..numerics.scaling import DIMENSIONS, detour_coordinates
 from ..numerics.shores import Shore
 from ..numerics.water import Pieces, Raster, held, nearest_wet, spline
@@ -127,6 +128,13 @@ class Coast:
     def shore(self, length: float, spacing: float, level: float) -> Shore:
         """The shore at a depth, in stretches of about `spacing`, as far as this `length` reaches."""
         return _shore(self.sea, self._window(length), tuple(spacing / self.spacing), level)
+
+    @cached_property
+    def islands(self) -> Islands:
+        """Those at the top level that are near the observations."""
+        window = self._window(self._extent)
+        water = window.cut(self.sea.floor) > self.levels[0]
+        return Islands.of(self.sea.raster, water, window.origin, self.spacing, self.bounds)
 
     def _window(self, length: float) -> Window:
         raster = self.sea.raster

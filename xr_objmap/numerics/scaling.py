@@ -25,7 +25,7 @@ _SOURCES = 1 / 3
 _NEAR = 2.5
 #: The weight of a pair with land between, and of two pieces that touch, over that of any other pair.
 _PARTED = 3.0
-_TOUCHING = 3.0
+_TOUCHING = 12.0
 #: The weight of the squared slope, which flattens what no detour asks for.
 _FLAT = 0.03
 #: The weight of the squared change from the coordinates of the level above, in blocks.
