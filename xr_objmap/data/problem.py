@@ -54,6 +54,7 @@ class Problem:
     raw: ObservedVariable | None = None  #: the variable before that transform
     cast_errors: bool = True  #: whether a fit that chooses its model may add an error common to each cast
     waters: Waters | None = None
+    provisional: bool = False  #: whether its fit is one of several in turn, so that only a family is chosen
 
     @property
     def name(self) -> Hashable:

@@ -166,9 +166,10 @@ class DepthSpline:
     knots: tuple[float, ...]
 
     @classmethod
-    def of(cls, points: Floats, column: int) -> "DepthSpline":
+    def of(cls, points: Floats, column: int, share: float = 1.0) -> "DepthSpline":
+        """With a `share` of the knots that a mean profile would have."""
         depths = np.sort(points[:, column])
-        most = int(np.clip(np.sqrt(len(depths)) / 2, 2, 12))
+        most = max(int(share * min(np.sqrt(len(depths)) / 2, 12)), 2)
         knots = np.unique(depths)
         if len(knots) > most:
             knots = np.unique(depths[np.linspace(0, len(depths) - 1, most).round().astype(int)])
@@ -190,6 +191,22 @@ class DepthSpline:
 
 
 @dataclass(frozen=True)
+class CycleByDepth:
+    """A harmonic times a spline in depth. The plain harmonic completes it."""
+
+    cycle: Harmonic
+    spline: DepthSpline
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{wave} at {knot:g}" for wave in self.cycle.names for knot in self.spline.knots[1:])
+
+    def __call__(self, points: Floats) -> Floats:
+        shapes = self.spline(points)
+        return np.hstack([wave[:, None] * shapes for wave in self.cycle(points).T])
+
+
+@dataclass(frozen=True)
 class Constant:
     names: tuple[str] = ("constant",)
 
@@ -197,7 +214,9 @@ class Constant:
         return np.ones((len(points), 1))
 
 
-TrendTerm = Constant | Polynomial | Deflected | Harmonic | Covariate | ClassOffsets | DepthSpline
+TrendTerm = (
+    Constant | Polynomial | Deflected | Harmonic | Covariate | ClassOffsets | DepthSpline | CycleByDepth
+)
 
 
 @dataclass(frozen=True)
