@@ -13,12 +13,13 @@ from ..cf.axes import Axes
 from ..cf.coordinates import Coordinate
 from ..cf.variables import dequantified, require, units_in
 from ..exceptions import ObjmapError, listed, warn
+from ..fitting.groups import floats_of
 from ..kernels.basis import Basis, FieldTrend
 from ..kernels.functionals import EQUATOR, VALUE, Channels, Functionals, LinearFunctional
 from ..model import units
 from ..model.covariance import Covariance
 from ..model.frame import Frame
-from ..model.noise import POSITION, ROW, label_names
+from ..model.noise import FLOAT, POSITION, ROW, label_names
 from ..model.operators import Measure, Operator
 from ..model.parameters import POTENTIAL
 from ..model.subjects import Currents, Description
@@ -279,6 +280,9 @@ def _codes(members: Sequence[ObservedVariable], key: tuple[str, ...]) -> Floats:
         if key == POSITION and POSITION[0] not in variables:
             tables.append(pd.DataFrame(cast_positions(member).round(9)))
             continue
+        if key == FLOAT and FLOAT[0] not in variables:
+            tables.append(pd.DataFrame({0: _float_labels(member), 1: foreign}))
+            continue
         columns = {"": np.zeros(rows)}
         for name in key:
             if name in member.layout.rows and name not in variables:
@@ -296,6 +300,15 @@ def _codes(members: Sequence[ObservedVariable], key: tuple[str, ...]) -> Floats:
             f"om.Noise(by=...) names {listed(key)}, which labels none of the observations of a map."
         )
     return codes
+
+
+def _float_labels(observed: ObservedVariable) -> Ints:
+    """Where no floats can be told apart, each row has a label of its own."""
+    labels = np.arange(len(observed.table.points))
+    found = floats_of(observed.frame.space, observed.table.points[observed.rows])
+    if found is not None:
+        labels[observed.rows] = len(labels) + found
+    return labels
 
 
 def cast_positions(observed: ObservedVariable, rows: Ints | slice = slice(None)) -> Floats:

@@ -148,6 +148,9 @@ ROW = ("",)
 #: That of observations which differ in nothing that is mapped but depth, as those of one cast do.
 POSITION = ("position",)
 
+#: That of observations which one float seems to have made, by their positions and times.
+FLOAT = ("inferred_float",)
+
 
 def label_names(model: Covariance | None) -> list[tuple[str, ...]]:
     """The labels by which a model shares errors."""

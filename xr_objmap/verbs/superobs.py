@@ -38,7 +38,7 @@ from ..exceptions import ObjmapError, listed, warn
 from ..model import units
 from ..model.amount import Amount
 from ..model.frame import Frame
-from ..model.noise import POSITION, ROW, error_names, label_names
+from ..model.noise import FLOAT, POSITION, ROW, error_names, label_names
 from ..numerics.arrays import Floats
 from ..numerics.geometry import HORIZONTAL, KM_PER_DEGREE, Space, wrap
 from ..numerics.neighbours import Bins, cell_of, longitude_width
@@ -93,7 +93,10 @@ def _check_alike(problems: list[Problem], members: list[ObservedVariable]) -> No
 def _shared_labels(problems: list[Problem]) -> list[str]:
     """The labels by which errors are shared. A bin never mixes them."""
     keys = (
-        keys for problem in problems for keys in label_names(problem.model) if keys not in (ROW, POSITION)
+        keys
+        for problem in problems
+        for keys in label_names(problem.model)
+        if keys not in (ROW, POSITION, FLOAT)
     )
     return list(dict.fromkeys(key for own in keys for key in own))
 
