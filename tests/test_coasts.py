@@ -44,6 +44,14 @@ def test_a_spit_parts_its_two_sides_and_land_is_blank():
     assert (found.t[2:] > (1 + stretched) * np.exp(-stretched)).all()
 
 
+@pytest.mark.parametrize("x", [-0.2, 0.2])
+@pytest.mark.parametrize("y", [2.0, 4.0, 5.0])
+def test_the_very_shore_is_stretched_little(x, y):
+    found = influence((x, y), (x, y + 0.2), (x, y + 0.5), coast=SPIT)
+    stretched = 1.4 * np.array([0.2, 0.5])
+    assert (found.t > (1 + stretched) * np.exp(-stretched)).all()
+
+
 def test_the_prior_error_is_the_same_at_the_shore():
     found = influence((-13, 15), (0.2, 1), (-0.2, 1), (13, 8), (-13, 14), coast=SPIT)
     np.testing.assert_allclose(found.t_error[:3], 1.0, atol=1e-6)

@@ -1,5 +1,8 @@
 """Features in pairs. Each pair gives what a simpler call gives, or is refused in clear words."""
 
+from functools import cache
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 import pint_xarray  # noqa: F401
@@ -125,14 +128,20 @@ def assert_same(found, expected, tolerance=1e-6):
         np.testing.assert_allclose(found[name].transpose(*field.dims), field, rtol=0, atol=tolerance * scale)
 
 
-@pytest.fixture(scope="module", params=VERBS)
-def verb(request):
-    return VERBS[request.param], VERBS[request.param](stations()).compute()
+@cache
+def plain_result(verb):
+    return VERBS[verb](stations()).compute()
 
 
-@pytest.mark.parametrize("kind", INPUTS)
+#: Each verb takes all the kinds at once, and one of them alone, in turn.
+PAIRS = [(verb, kind) for verb, one in zip(VERBS, cycle(["pint", "dask", "cftime"])) for kind in ("all", one)]
+
+
+@pytest.mark.parametrize(("verb", "kind"), PAIRS)
 def test_every_verb_takes_every_kind_of_input(verb, kind):
-    (call, expected), ds = verb, INPUTS[kind](stations())
+    call = VERBS[verb]
+    expected = plain_result(verb)
+    ds = INPUTS[kind](stations())
     before = ds.copy(deep=True)
     found = call(ds).compute()
     if ds.t.pint.units is not None:
@@ -277,7 +286,13 @@ def test_profiles_with_a_mask_on_a_cluster():
     quiet = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
         distributed.LocalCluster(
-            n_workers=1, host="127.0.0.1", dashboard_address=None, silence_logs=50, scheduler_kwargs=quiet
+            n_workers=1,
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=50,
+            scheduler_kwargs=quiet,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):

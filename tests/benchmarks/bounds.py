@@ -41,8 +41,15 @@ def heading():
     return om.Field("heading", transform="direction"), halves(cells, 300, 2)
 
 
+def radar():
+    totals = xr.open_dataset(DATA / "velocity/hfr_rtv_midatl_6km_oi_maracoos_2022_02_21_1200.nc")
+    good = totals.squeeze(drop=True).pipe(lambda ds: ds.where(ds.qc_primary_flag == 1))
+    cells = (np.degrees(np.arctan2(good.u, good.v)) % 360).drop_attrs(deep=False).rename("heading")
+    return om.Field("heading", transform="direction"), halves(cells, 300, 2)
+
+
 def main(names):
-    for case in (ice, rain, heading):
+    for case in (ice, rain, heading, radar):
         if names and case.__name__ not in names:
             continue
         field, splits = case()

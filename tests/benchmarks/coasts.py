@@ -173,6 +173,39 @@ def island():
         )
 
 
+def day():
+    """The cost of one day of currents in the whole Mediterranean."""
+    lon, lat, days, height = np.loadtxt(DATA / "altimetry/ADT_20140515_20140604.dat").T
+    coords = {
+        "lon": ("obs", lon),
+        "lat": ("obs", lat),
+        "time": ("obs", days, {"units": "days since 1950-01-01"}),
+    }
+    ds = xr.Dataset({"adt": ("obs", height, {"units": "m"})}, coords)
+    grid = om.grid(lon=(-5.5, 36, 0.125), lat=(30, 46, 0.125), time=["2014-05-25"])
+    model = om.Markov(std="6.3 cm", length={"horizontal": "40 km", "time": "10 days"}) + om.Noise(
+        std="1.5 cm"
+    )
+    keywords = {"covariance": model, "outputs": ()}
+    sea = ds.objmap.interpolate(grid, "adt", coast=True, **keywords).adt.notnull().compute()
+    currents = om.Currents(height="adt")
+    for label, var, outputs in (
+        ("height", "adt", "error"),
+        ("currents", currents, ()),
+        ("with errors", currents, "error"),
+    ):
+        seconds = []
+        for coast in (False, True):
+            start = time.process_time()
+            ds.objmap.interpolate(
+                grid, var, covariance=model, coast=coast, mask=sea, outputs=outputs
+            ).compute()
+            seconds.append(time.process_time() - start)
+        print(
+            f"A Mediterranean day, {label}: {seconds[0]:.1f} s, with the coast {seconds[1]:.1f} s", flush=True
+        )
+
+
 def glorys():
     model = xr.load_dataset(DATA / "model/small_glorys_region.nc")
     model = model.sel(longitude=slice(35, 60), latitude=slice(-48, -33))
@@ -194,7 +227,7 @@ def cost():
     field = (np.sin(2 * sea.lat) * np.cos(sea.lon)).where(sea)
     target = sea.thin(4)
     model = om.Markov(1.0, "30 km") + om.Noise(0.05)
-    for count in (2000,):
+    for count in (2000, 20_000):
         ds = sampled(field, count, 0, 0.2)
         seconds = []
         for coast in (False, False, sea, sea):
@@ -208,7 +241,7 @@ def cost():
 
 
 def argo():
-    ds = xr.load_dataset(DATA / "global/argo2016_global.nc")
+    ds = xr.load_dataset(DATA / "global/argo2016_global.nc").isel(pres=0)
     name = next(name for name in ds.data_vars if "temp" in str(name).lower())
     grid = om.grid(lon=(-179.5, 179.5, 1), lat=(-69.5, 69.5, 1))
     model = om.Markov(4.0, "300 km") + om.Noise(1.0)
@@ -217,6 +250,14 @@ def argo():
         ds.objmap.interpolate(grid, name, covariance=model, axes=("x", "y"), coast=coast).compute()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(f"Global Argo, coast={coast}: {time.process_time() - start:.0f} s, {peak:.1f} GB at most")
+    east = (ds.lon + 180) % 360 - 180
+    isthmus = np.interp(east, [-100, -90, -84, -77], [17, 14, 9.5, 8])
+    pacific = (east > -100) & (east < -77) & (ds.lat > 0) & (ds.lat < isthmus)
+    caribbean = om.grid(lon=(-82.5, -75.5, 1), lat=(10.5, 14.5, 1))
+    for coast in (False, True):
+        keywords = {"covariance": model, "mean": 0, "axes": ("x", "y"), "coast": coast, "outputs": ()}
+        moved = ds.assign({name: 1.0 * pacific}).objmap.interpolate(caribbean, name, **keywords)[name]
+        print(f"A degree more off Panama, coast={coast}: {float(abs(moved).max()):.3f} in the Caribbean")
 
 
 def pictures():
@@ -251,7 +292,7 @@ def pictures():
     figure.savefig("coasts_currents.png", dpi=90)
 
 
-CASES = (pictures, glorys, cost, horseshoe, chesapeake, aral, island, mediterranean, argo)
+CASES = (pictures, glorys, cost, day, horseshoe, chesapeake, aral, island, mediterranean, argo)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", om.ObjmapWarning)

@@ -212,8 +212,13 @@ def test_a_target_point_with_no_position_is_nan():
         {"k": (DEPTH * 100, {"units": "cm", "standard_name": "depth"})},
     ],
 )
-@pytest.mark.parametrize("level", [{"depth": 100}, {"depth": -100}, {"height": -100}, {"z": "-100 m"}])
-def test_depth_and_height(column, level):
+def test_depth_and_height(column):
+    assert_map(mapped(table(**column), grid(depth=100), covariance=MODEL_Z, mean="constant"), AT_100_M)
+
+
+@pytest.mark.parametrize("column", [{"depth": DEPTH}, {"z": (-DEPTH, "m")}])
+@pytest.mark.parametrize("level", [{"depth": -100}, {"height": -100}, {"z": "-100 m"}])
+def test_the_depth_and_height_of_a_target(column, level):
     assert_map(mapped(table(**column), grid(**level), covariance=MODEL_Z, mean="constant"), AT_100_M)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import xarray as xr
@@ -229,9 +229,15 @@ def _by_attributes(variables: Variables) -> Mapping[str, list[Hashable]]:
         name: {k: cases.get(k, str)(v.attrs[k]).strip() for k in keys if isinstance(v.attrs.get(k), str)}
         for name, v in variables.items()
     }
-    if not any(marked.values()):
-        return {}
+    said = tuple((name, tuple(attrs.items())) for name, attrs in marked.items() if attrs)
+    return _by_cf_xarray(said) if said else {}
+
+
+@lru_cache(maxsize=128)
+def _by_cf_xarray(
+    said: tuple[tuple[Hashable, tuple[tuple[str, str], ...]], ...],
+) -> Mapping[str, list[Hashable]]:
     import cf_xarray  # noqa: F401
 
-    bare = xr.Dataset(coords={name: ((), np.int8(0), attrs) for name, attrs in marked.items() if attrs})
+    bare = xr.Dataset(coords={name: ((), np.int8(0), dict(attrs)) for name, attrs in said})
     return {**bare.cf.axes, **bare.cf.coordinates}

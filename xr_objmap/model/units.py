@@ -216,12 +216,14 @@ def is_temperature(text: str | None) -> bool:
     return unit is not None and "[temperature]" in unit.dimensionality
 
 
+@lru_cache(maxsize=512)
 def measures(text: str | None, example: str) -> bool:
     """Whether a unit has the same dimension as the example."""
     unit = _scaled(text or "")[1]
     return unit is not None and unit.dimensionality == parse(example).dimensionality
 
 
+@lru_cache(maxsize=512)
 def _is_salinity(text: str) -> bool:
     said = text.strip().lower()
     return bool(_PRACTICAL.fullmatch(said)) or said in _PER_MILLE or read_product(said) == Product(1e-3)
@@ -246,6 +248,7 @@ def _beside(text: str, other: str) -> str:
     return "1e-12" if is_trace else "g/kg"
 
 
+@lru_cache(maxsize=512)
 def factor(source: str, target: str, power: int = 1) -> float | None:
     """What turns a difference in `source` into one in `target` to the `power`. None if nothing does.
 
@@ -284,6 +287,7 @@ def linear(source: str, target: str) -> tuple[float, float] | None:
     return scale, float(registry().Quantity(0.0, old).m_as(new)) / below if on_scales else 0.0
 
 
+@lru_cache(maxsize=512)
 def _symbol(name: str) -> str | None:
     """What UDUNITS calls one of pint's units, if it is among those that the two are known to share."""
     _, base, _ = registry().parse_unit_name(name)[0]
