@@ -1,189 +1,171 @@
-"""The call with no arguments, on withheld public data: ``python -m tests.benchmarks.automatic [case ...]``.
+"""The call with no arguments: ``python -m tests.benchmarks.automatic [case ...]``.
 
-XR_OBJMAP_DATA names the folder of the data. ``--quick`` scores ``search="quick"``, and ``--summary`` prints
-what was chosen. The search was developed on the `DEVELOPED` cases, and only checked on the `OTHERS`.
-The case ``plain`` is of simulated fields.
+A case is one of `splits`, which need XR_OBJMAP_DATA, or a kind of simulated field, or ``million``. The
+default is all the splits. ``--quick`` scores ``search="quick"``, and ``--summary`` prints what was chosen.
 """
 
-import os
 import sys
 import time
 import warnings
-from functools import partial
-from pathlib import Path
 
-import dask
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.stats import norm
 
 import xr_objmap as om
-from tests.verbs.dense import covariance, draw, plane
+from tests.benchmarks.splits import CASES
+from tests.verbs.dense import Waves, covariance, draw, plane
 
-DATA = Path(os.environ.get("XR_OBJMAP_DATA", "."))
-UNITS = {"lon": "degrees_east", "lat": "degrees_north", "pres": "dbar", "depth": "m"}
-
-
-def split(values, withheld, **coords):
-    """The known and the withheld rows, with nothing but their positions."""
-    coords = {k: ("obs", np.asarray(v), {"units": UNITS[k]} if k in UNITS else {}) for k, v in coords.items()}
-    ds = xr.Dataset({"v": ("obs", np.asarray(values, dtype=float))}, coords)
-    present = np.isfinite(ds.v.values)
-    withheld = np.asarray(withheld, dtype=bool)
-    return ds.isel(obs=present & ~withheld), ds.isel(obs=present & withheld)
-
-
-def argo(name, var="temp", remainder=0):
-    rows = xr.load_dataset(DATA / "argo" / f"erddap_argo_{name}dbar.nc").to_dataframe()
-    if f"{var}_qc" in rows:
-        rows = rows[rows[f"{var}_qc"] == "1"]
-    rows = rows.dropna(subset=[var, "longitude"]).sort_values("pres", kind="stable")
-    rows = rows.drop_duplicates(["platform_number", "time"])
-    withheld = rows.platform_number.astype(int) % 5 == remainder
-    return split(rows[var], withheld, lon=rows.longitude, lat=rows.latitude, time=rows.time)
-
-
-def altimetry():
-    lon, lat, days, height = np.loadtxt(DATA / "altimetry" / "ADT_20140515_20140604.dat").T
-    passes = np.append(0, np.cumsum(np.abs(np.diff(days)) > 0.01))
-    dates = np.datetime64("1950-01-01") + (days * 86400e3).astype("m8[ms]")
-    return split(height, passes % 5 == 0, lon=lon, lat=lat, time=dates)
-
-
-def a03(var="CTDTMP", remainder=0):
-    rows = pd.read_csv(DATA / "hydrography" / "a03_hy1.csv", skiprows=[0, 1, 2, 3, 4, 6], na_values=-999)[:-1]
-    withheld = pd.factorize(rows.STNNBR)[0] % 5 == remainder
-    return split(rows[var], withheld, lon=rows.LONGITUDE, lat=rows.LATITUDE, pres=rows.CTDPRS)
-
-
-def calcofi(var="t_degc", quarter=3):
-    rows = pd.read_csv(DATA / "hydrography" / "calcofi_bottle_2016.csv").query(f"quarter == {quarter}")
-    withheld = rows.groupby(["lon", "lat"], sort=False).ngroup() % 5 == 0
-    return split(rows[var], withheld, lon=rows.lon, lat=rows.lat, depth=rows.depth_m)
-
-
-def pm10(months=(1, 2), remainder=0):
-    rows = pd.read_csv(DATA / "benchmarks" / "pm10_germany_2005.csv", parse_dates=["date"])
-    rows = rows[rows.date.dt.month.isin(months)]
-    withheld = pd.factorize(rows.station)[0] % 4 == remainder
-    return split(rows.pm10, withheld, lon=rows.lon, lat=rows.lat, time=rows.date)
-
-
-def glorys(var="thetao", seed=0):
-    field = xr.load_dataset(DATA / "model" / "small_glorys_region.nc")[var].squeeze()
-    rows = field.sel(longitude=slice(35, 60), latitude=slice(-48, -33)).to_dataframe().reset_index()
-    rows = rows.dropna(subset=var).sample(2500, random_state=seed)
-    return split(rows[var], np.arange(2500) >= 500, lon=rows.longitude, lat=rows.latitude)
-
-
-def global_argo():
-    ds = xr.load_dataset(DATA / "global" / "argo2016_global.nc").sel(pres=100)
-    jumps = np.hypot(np.diff(ds.lon), np.diff(ds.lat)) > 3
-    runs = np.append(0, np.cumsum(jumps | (np.diff(ds.time) < np.timedelta64(0))))
-    return split(ds.temp, runs % 5 == 0, lon=ds.lon, lat=ds.lat, time=ds.time)
-
-
-def heaton():
-    ds = xr.load_dataset(DATA / "benchmarks" / "heaton_satellite.nc")
-    rows = ds.to_dataframe().reset_index()
-    return split(rows.train.where(rows.is_test == 0, rows.truth), rows.is_test == 1, x=rows.lon, y=rows.lat)
-
-
-def gauges(name, var):
-    rows = pd.read_csv(DATA / "benchmarks" / f"{name}.csv")
-    return split(rows[var], rows.is_train == 0, x=rows.x, y=rows.y)
-
-
-def meuse():
-    rows = pd.read_csv(DATA / "benchmarks" / "meuse.csv")
-    return split(np.log(rows.zinc), rows.index % 3 == 0, x=rows.x, y=rows.y)
-
-
-DEVELOPED = {
-    "gulf_stream": partial(argo, "gulf_stream_0-20"),
-    "labrador": partial(argo, "labrador_0-10"),
-    "altimetry": altimetry,
-    "a03": a03,
-    "pm10": pm10,
-    "glorys": glorys,
-    "global_argo": global_argo,
-    "heaton": heaton,
-    "sic97": partial(gauges, "sic97", "rainfall"),
-}
-OTHERS = {
-    "atlantic_salinity": partial(argo, "northeast_atlantic_0-10", "psal", 1),
-    "a03_oxygen": partial(a03, "OXYGEN", 2),
-    "calcofi": calcofi,
-    "pm10_summer": partial(pm10, (7, 8), 1),
-    "glorys_height": partial(glorys, "zos", 1),
-    "sic2004": partial(gauges, "sic2004", "routine"),
-    "sic2004_release": partial(gauges, "sic2004", "joker"),
-    "meuse": meuse,
-}
+#: The most withheld rows that are scored, drawn at random.
+SCORED = 2500
+SEEDS = 20
 
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def report(name, search, summary):
-    known, withheld = (DEVELOPED | OTHERS)[name]()
-    start = time.process_time()
-    fitted = known.objmap.fit_covariance("v", search=search)
-    seconds = time.process_time() - start
-    if summary:
-        print(fitted.objmap.summary(), flush=True)
-    if withheld.v.size > 5000:
-        withheld = withheld.isel(obs=slice(None, None, withheld.v.size // 3000))
-    mapped = fitted.objmap.interpolate(withheld.drop_vars("v"), include_noise=True).compute()
+def misses(fitted, withheld, **options):
+    """The misfits, those over their errors, and the CRPS."""
+    mapped = fitted.objmap.interpolate(withheld.drop_vars("v"), include_noise=True, **options).compute()
     misfit = withheld.v.values - mapped.v.values
     z = misfit / mapped.v_error.values
     crps = np.mean(mapped.v_error.values * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5))
-    print(
-        f"{name}: RMSE {rms(misfit):.4g}, CRPS {crps:.4g}, rms z {rms(z):.2f}, fit {seconds:.1f} s",
-        flush=True,
-    )
+    return misfit, z, crps
+
+
+def report(name, search, summary):
+    known, withheld = CASES[name]()
+    withheld = withheld.isel(obs=np.sort(np.random.default_rng(0).permutation(withheld.v.size)[:SCORED]))
+    start = time.perf_counter()
+    fitted = known.objmap.fit_covariance("v", search=search)
+    seconds = time.perf_counter() - start
+    if summary:
+        print(fitted.objmap.summary())
+    misfit, z, crps = misses(fitted, withheld)
+    print(f"{name}: RMSE {rms(misfit):.4g}, CRPS {crps:.4g}, rms z {rms(z):.2f}, fit {seconds:.1f} s")
     for depth in withheld.coords.keys() & {"pres", "depth"}:
-        print(
-            "  by quartile of depth:",
-            pd.Series(z).groupby(pd.qcut(withheld[depth].values, 4, False)).agg(rms).round(2).tolist(),
-        )
-    if name == "global_argo":
-        print(
-            "  by 20 degrees:",
-            pd.Series(z).groupby(withheld.lat.values // 20 * 20).agg(rms).round(2).to_dict(),
-        )
+        quartile = pd.qcut(withheld[depth].values, 4, labels=False)
+        print("  by quartile of depth:", pd.Series(z).groupby(quartile).agg(rms).round(2).tolist())
+    if name.startswith("global"):
+        band = withheld.lat.values // 20 * 20
+        print("  by 20 degrees:", pd.Series(z).groupby(band).agg(rms).round(2).to_dict())
 
 
-def plain_fields(count=300):
-    """How often a field of one plain term gets no more than that, and what is lost to the true model."""
-    simple = []
+def signals(model):
+    return [term for term in model.terms if not term.is_noise]
+
+
+def dated(ds, days):
+    return ds.assign_coords(time=("obs", np.datetime64("2020-01-01") + (days * 86400e3).astype("m8[ms]")))
+
+
+def scattered(random, count, matrix, noise=0.05):
+    points = random.uniform(0, 1000, (2 * count, 2))
+    return plane(points, v=draw(matrix(points) + noise * np.eye(2 * count), random))
+
+
+# Each gives a field whose first half is known, the options of the true model, and a test of the chosen one.
+
+
+def plain(random):
+    family, length = ((om.Exponential, 150), (om.Markov, 70), (om.Gaussian, 130))[random.integers(3)]
+
+    def found(model):
+        extras = model.terms[0].aspect != 1 or model.terms[0].scale is not None or hasattr(model, "mean")
+        return len(model.terms) == 2 and not extras
+
+    ds = scattered(random, 300, lambda p: covariance(p, p, family, length))
+    return ds, {"covariance": family(1.0, length) + om.Noise(0.05)}, found
+
+
+def two_scales(random):
+    ds = scattered(
+        random, 500, lambda p: covariance(p, p, length=200, variance=2.0) + covariance(p, p, length=20) / 2
+    )
+    true = om.Markov(2.0, 200) + om.Markov(0.5, 20) + om.Noise(0.05)
+    return ds, {"covariance": true}, lambda model: len(signals(model)) == 2
+
+
+def anisotropy(random):
+    ds = scattered(random, 300, lambda p: covariance(p, p, length=np.array([150, 50])))
+    true = om.Markov(1.0, {"x": 150, "y": 50}) + om.Noise(0.05)
+    return ds, {"covariance": true}, lambda model: model.terms[0].aspect > 2
+
+
+def seasons(random):
+    places = random.uniform(0, [1000, 1000, 1500], (600, 3))
+    scaled = places / [200, 200, 30]
+    values = draw(covariance(scaled, scaled) + 0.05 * np.eye(600), random)
+    ds = dated(plane(places[:, :2], v=values + 2 * np.cos(2 * np.pi * places[:, 2] / 365.25)), places[:, 2])
+    true = om.Markov(1.0, {"horizontal": 200, "time": "30 days"}) + om.Noise(0.05)
+    return ds, {"covariance": true, "mean": om.Trend(harmonics=1)}, lambda model: hasattr(model, "mean")
+
+
+def tracks(random):
+    track = np.repeat(np.arange(40), 25)
+    along = np.tile(np.linspace(-500, 500, 25), 40)
+    heading = random.uniform(0, np.pi, 40)[track]
+    points = (
+        random.uniform(200, 800, (40, 2))[track] + along[:, None] * np.c_[np.cos(heading), np.sin(heading)]
+    )
+    days = random.permutation(40)[track] / 2 + along * 1e-6
+    scaled = np.column_stack([points / 120, days / 20])
+    values = draw(covariance(scaled, scaled) + 0.02 * np.eye(1000), random) + random.normal(0, 0.4, 40)[track]
+    ds = dated(plane(points, v=values), days).assign_coords(track=("obs", track))
+    true = (
+        om.Markov(1.0, {"horizontal": 120, "time": "20 days"}) + om.Noise(0.02) + om.Noise(0.16, by="track")
+    )
+    return ds, {"covariance": true}, lambda model: any(t.is_noise and t.is_shared for t in model.terms)
+
+
+def spoilt(random):
+    """A plain field, 3% of whose known values are 5 to 50 spreads off. They are masked for both maps."""
+    ds, true, found = plain(random)
+    wrong = np.zeros(600)
+    wrong[:9] = random.choice([-1, 1], 9) * np.exp(random.uniform(np.log(5), np.log(50), 9))
+    return ds.assign(wrong=("obs", wrong)), true, found
+
+
+SIMULATED = {one.__name__: one for one in (plain, two_scales, anisotropy, seasons, tracks, spoilt)}
+
+
+def simulate(name):
+    """How often the model's form is found, and what is lost to the true model."""
+    hits = 0
     losses = []
-    for seed in range(30):
-        random = np.random.default_rng(seed)
-        family, length = ((om.Exponential, 150), (om.Markov, 70), (om.Gaussian, 130))[seed % 3]
-        points = random.uniform(0, 1000, (2 * count, 2))
-        matrix = covariance(points, points, family, length) + 0.05 * np.eye(2 * count)
-        ds = plane(points, v=draw(matrix, random))
-        fitted = ds.isel(obs=slice(count)).objmap.fit_covariance()
-        model = fitted.objmap.covariance()
-        signal = model.terms[0]
-        extras = signal.aspect != 1 or signal.scale is not None or hasattr(model, "mean")
-        simple.append(len(model.terms) == 2 and not extras)
-        ours, true = (
-            float(fitted.objmap.validate(ds.isel(obs=slice(count, None)), covariance=one).crps)
-            for one in (model, family(1.0, length) + om.Noise(0.05))
-        )
-        losses.append(ours / true - 1)
-    print(f"{sum(simple)} of {len(simple)} stay plain; CRPS {np.mean(losses):.1%} above the truth's")
+    for seed in range(SEEDS):
+        ds, true, found = SIMULATED[name](np.random.default_rng(seed))
+        half = ds.v.size // 2
+        known = ds.isel(obs=slice(half))
+        withheld = ds[["v"]].isel(obs=slice(half, None))
+        wrong = known.get("wrong", 0 * known.v).values
+        model = known.assign(v=known.v + wrong).objmap.fit_covariance("v").objmap.covariance()
+        hits += found(model)
+        sound = known[["v"]].isel(obs=wrong == 0)
+        losses.append(misses(sound, withheld, covariance=model)[2] / misses(sound, withheld, **true)[2] - 1)
+    print(f"{name}: found in {hits} of {SEEDS}; CRPS {np.mean(losses):.1%} above the true model's")
+
+
+def million():
+    random = np.random.default_rng(0)
+    points = random.uniform(0, 1000, (1_000_000, 2))
+    values = Waves(30, random, 40)(points / [2, 1]) + random.normal(0, 0.2, len(points))
+    ds = plane(points, v=values)
+    for count in (30_000, len(points)):
+        start = time.perf_counter()
+        model = ds.isel(obs=slice(count)).objmap.fit_covariance().objmap.covariance()
+        print(f"{count:,} observations: {time.perf_counter() - start:.1f} s, {model}")
 
 
 if __name__ == "__main__":
-    warnings.showwarning = lambda message, *_, **__: print("  warning:", str(message)[:100])
-    dask.config.set(scheduler="synchronous", num_workers=1)
-    for case in [name for name in sys.argv[1:] if not name.startswith("--")] or DEVELOPED | OTHERS:
-        if case == "plain":
-            plain_fields()
-            continue
-        report(case, "quick" if "--quick" in sys.argv else "full", "--summary" in sys.argv)
+    warnings.simplefilter("ignore", om.ObjmapWarning)
+    sys.stdout.reconfigure(line_buffering=True)
+    om.tutorial.survey(100).objmap.fit_covariance("temp")  # loads the libraries
+    for case in [name for name in sys.argv[1:] if not name.startswith("--")] or CASES:
+        if case in SIMULATED:
+            simulate(case)
+        elif case == "million":
+            million()
+        else:
+            report(case, "quick" if "--quick" in sys.argv else "full", "--summary" in sys.argv)

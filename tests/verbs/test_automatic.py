@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xr_objmap as om
-from tests.verbs.dense import covariance, draw, plane
+from tests.verbs.dense import Waves, covariance, draw, plane
 from xr_objmap.data.options import Options
 from xr_objmap.data.problem import read_problem
 from xr_objmap.fitting.data import FittingData
@@ -68,14 +68,12 @@ def test_left_out_misses_are_those_of_cross_validation():
 
 def test_floats_are_told_apart_with_no_label():
     random = np.random.default_rng(4)
-    paths = random.uniform(0, 1000, (20, 1, 2)) + random.normal(0, 20, (20, 15, 2)).cumsum(axis=1)
-    days = random.uniform(0, 100, (20, 1)) + 10 * np.arange(15) + random.normal(0, 0.05, (20, 15))
-    points = np.column_stack([paths.reshape(-1, 2), days.ravel()])
+    points = np.column_stack(drifting(random, 20, 15))
     space = Space(("x", "y", "time"))
-    labels = floats_of(space, points, points / [100, 100, 50]).reshape(20, 15)
+    labels = floats_of(space, points).reshape(20, 15)
     assert np.mean(labels[:, 1:] == labels[:, :-1]) > 0.9 and len(np.unique(labels[:, 7])) >= 18
     scattered = random.uniform(0, [1000, 1000, 250], (300, 3))
-    assert floats_of(space, scattered, scattered / [100, 100, 50]) is None
+    assert floats_of(space, scattered) is None
 
 
 def test_anisotropy_is_found():
@@ -126,6 +124,106 @@ def test_an_error_of_each_pass_is_found_with_no_label():
     model = ds.objmap.fit_covariance().objmap.covariance()
     (shared,) = [term for term in model.terms if term.is_noise and term.is_shared]
     assert 0.2 < shared.variance.m < 1.2
+
+
+def drifting(random, floats, cycles):
+    """Their positions and days, each with a cycle of ten days."""
+    paths = random.uniform(0, 1000, (floats, 1, 2)) + random.normal(0, 20, (floats, cycles, 2)).cumsum(axis=1)
+    days = random.uniform(0, 100, (floats, 1)) + 10 * np.arange(cycles)
+    return paths.reshape(-1, 2), (days + random.normal(0, 0.05, days.shape)).ravel()
+
+
+def test_an_error_of_each_float_is_found_with_no_label(tmp_path):
+    random = np.random.default_rng(5)
+    points, days = drifting(random, 30, 10)
+    places = np.column_stack([points / 200, days / 100])
+    values = draw(covariance(places, places) + 0.02 * np.eye(300), random)
+    ds = dated(plane(points, t=values + np.repeat(0.5 * random.normal(size=30), 10)), days)
+    ds.objmap.fit_covariance().to_netcdf(tmp_path / "fit.nc")
+    fitted = xr.load_dataset(tmp_path / "fit.nc")
+    (shared,) = [term for term in fitted.objmap.covariance().terms if term.is_noise and term.is_shared]
+    assert 0.12 < shared.variance.m < 0.5 and fitted.objmap_fit_t.format_version == 3
+    true = om.Markov(1.0, {"horizontal": "200 km", "time": "100 days"}) + om.Noise(0.02)
+    labelled = ds.assign_coords(number=("obs", np.arange(300) // 10))
+    best = labelled.objmap.interpolate(ds, covariance=true + om.Noise(0.25, by="number")).t.values
+    assert np.std(fitted.objmap.interpolate(ds).t.values - values) < 1.25 * np.std(best - values)
+
+
+def test_seasons_that_fade_with_depth_are_found_beside_the_profile():
+    random = np.random.default_rng(6)
+    x, days = np.repeat(random.uniform(0, [[1000], [1100]], (2, 60)), 6, axis=1)
+    depth = np.tile(np.linspace(0, 250, 6), 60)
+
+    def mean(depth, days):
+        return 10 * np.exp(-depth / 150) + 3 * np.exp(-depth / 60) * np.cos(2 * np.pi * days / 365.25)
+
+    places = np.column_stack([x / 200, depth / 100, days / 30])
+    values = mean(depth, days) + 0.3 * draw(covariance(places, places) + 0.1 * np.eye(360), random)
+    ds = dated(plane(x[:, None], t=values), days).assign_coords(depth=("obs", depth, {"units": "m"}))
+    fitted = ds.objmap.fit_covariance()
+    assert "a profile in depth, with 1 harmonic" in str(fitted.objmap.summary())
+    future = om.grid(x=500.0, depth=[0.0, 100.0, 250.0], time=["2028-01-01", "2028-07-02"])
+    expected = mean(future.depth, (future.time - np.datetime64("2020-01-01")) / np.timedelta64(1, "D"))
+    with pytest.warns(om.ObjmapWarning, match="the map is the mean"):
+        assert abs(fitted.objmap.interpolate(future).t - expected).max() < 0.5
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_a_networks_errors_follow_the_spread_of_each_day(calendar):
+    random = np.random.default_rng(7)
+    points = random.uniform(0, 1000, (25, 2))
+    spread = np.where(np.arange(16) // 4 % 2, 3.0, 0.5)
+    matrix = covariance(points, points, om.Exponential, 300) + 0.05 * np.eye(25)
+    values = np.array([one * draw(matrix, random) for one in spread])
+    days = xr.date_range("2020-02-20", periods=16, calendar=calendar, use_cftime=calendar != "standard")
+    ds = plane(points, t=(("time", "obs"), values)).assign_coords(time=days)
+    error = ds.objmap.interpolate(om.grid(x=500.0, y=500.0).assign_coords(time=days)).t_error.values.ravel()
+    assert 3 < error[[5, 6, 13, 14]].mean() / error[[1, 2, 9, 10]].mean() < 9
+
+
+def test_two_scales_are_found():
+    ds = field(
+        400, lambda p: covariance(p, p, om.Gaussian, 400, 9.0) + covariance(p, p, om.Markov, 20), 0, 0.01
+    )
+    short, long = sorted(term.length.m for term in signals(ds.objmap.fit_covariance(mean="constant")))
+    assert short < 60 and long > 150
+
+
+def test_the_stretch_of_eddies_is_found_from_their_velocities():
+    random = np.random.default_rng(8)
+    points = random.uniform(0, 1000, (120, 2))
+    stream = Waves(100, random)
+    stretched = points / [3, 1]
+    flow = {"u": -100 * stream(stretched, 1), "v": 100 * stream(stretched, 0) / 3}
+    ds = plane(points, "m/s", **{name: one + random.normal(0, 0.1, 120) for name, one in flow.items()})
+    (signal,) = signals(ds.objmap.fit_covariance(om.Currents(u="u", v="v")))
+    assert 2.3 < signal.aspect < 4 and abs(signal.angle) < 10
+
+
+@pytest.mark.parametrize("kind", ["heavy tails", "bounds"])
+def test_the_search_goes_with_outliers_and_with_values_on_a_bound(kind):
+    ds = field(200, lambda p: covariance(p, p, length=np.array([50, 200])))
+    if kind == "bounds":
+        mapped = ds.clip(min=-0.5).objmap.interpolate(GRID, om.Field("t", bounds=(-0.5, None)))
+    else:
+        ds.t[:8] += 5
+        mapped = ds.objmap.interpolate(GRID, covariance=om.Noise(distribution="student"))
+    (signal,) = signals(mapped)
+    assert 2.5 < signal.aspect < 6 and abs(signal.angle) > 80
+    assert 0.025 < mapped.objmap.covariance().noise_variance < 0.1
+
+
+def test_a_batch_and_the_modes_of_profiles_are_searched_too():
+    random = np.random.default_rng(9)
+    points = random.uniform(0, 1000, (120, 2))
+    matrix = covariance(points, points, length=np.array([50, 200])) + 0.02 * np.eye(120)
+    values = np.array([[2, 0], [1, 0.5], [0, 1]]) @ [draw(matrix, random), draw(matrix, random)]
+    ds = plane(points, t=(("depth", "obs"), values)).assign_coords(depth=[0.0, 50.0, 100.0])
+    for fitted in (
+        ds.objmap.fit_covariance(batch="depth"),
+        ds.objmap.interpolate_profiles(GRID.assign_coords(depth=ds.depth)),
+    ):
+        assert signals(fitted)[0].aspect > 2.5
 
 
 @pytest.mark.parametrize("named", [False, True])

@@ -8,26 +8,29 @@ from typing import Any
 import numpy as np
 
 from ..cf.attributes import AXIS_ATTRIBUTES
+from ..cf.times import Dates, calendar_fields
 from ..data.means import MeanModel
 from ..data.observations import ObservedVariable
 from ..data.problem import Problem
 from ..data.rows import without_values
 from ..data.stacking import functionals_of
+from ..data.transforms import Bounded
 from ..exceptions import ObjmapError, warn
 from ..fitting.candidates import EVERY
 from ..fitting.data import FittingData
 from ..fitting.gross import gross_values
-from ..fitting.groups import casts_of, passes_of
-from ..fitting.holdout import Misses, mean_square, surprises
+from ..fitting.groups import casts_of, floats_of, passes_of, stations_of
+from ..fitting.holdout import Misses, is_direct, mean_square, surprises
 from ..fitting.record import Coverage, SearchRecord
 from ..fitting.result import FitResult
 from ..fitting.selection import polish
 from ..kernels.basis import Basis, Harmonic
 from ..model.amount import Amount
-from ..model.chosen import carried_mean
+from ..model.chosen import CyclicProfile, carried_mean
 from ..model.covariance import Covariance, components, parameters_of, sum_of
 from ..model.frame import Frame
-from ..model.noise import POSITION, is_nugget, label_names, noise_options
+from ..model.noise import FLOAT, POSITION, is_nugget, label_names, noise_options
+from ..model.parameters import POTENTIAL
 from ..model.trend import Trend
 from ..numerics.arrays import Floats, spaced
 from ..solvers.resources import thread_pool
@@ -49,8 +52,8 @@ _DAY = Amount(1.0, "day")
 
 
 def can_search(frame: Frame) -> bool:
-    """Whether one field is observed as it is. For velocities, only a family is chosen."""
-    return len(frame.fields) == len(frame.observed) == 1 and frame.channels.observed[0].multiple is not None
+    """Whether there is one field, beside any velocity potential."""
+    return len(set(frame.fields) - {POTENTIAL}) == 1
 
 
 def with_labels(
@@ -112,6 +115,11 @@ def axis_labels(observed: ObservedVariable) -> AxisLabels:
         attrs = {"units": column.units} if column.units else {}
         if column.kind in ("lon", "lat"):
             labels[axis] = (column.kind, dict(AXIS_ATTRIBUTES[column.kind]))
+        elif column.calendar:
+            origin = Dates(np.zeros(1), column.origin, column.calendar)
+            year, month, day = (int(calendar_fields(origin, part)[0]) for part in ("year", "month", "day"))
+            attrs = {"units": f"days since {year:04}-{month:02}-{day:02}", "calendar": column.calendar}
+            labels[axis] = (axis, attrs)
         else:
             labels[axis] = (axis, attrs | ({"axis": "Z", "positive": "down"} if axis == "z" else {}))
     return labels
@@ -200,23 +208,36 @@ def _compared(data: FittingData) -> list[Series]:
     return [one.of_slices(spaced(np.arange(len(one.slices)), _SLICES)) for one in series]
 
 
-def scope_of(observed: ObservedVariable, data: FittingData, noise: Covariance) -> Scope:
-    """What may be tried beside some bound noise."""
-    space = observed.frame.space
-    points = max(data.series, key=len).at.position
+def scope_of(problem: Problem, data: FittingData, plain: Covariance) -> Scope:
+    """What may be tried in place of the first term of a `plain` bound model."""
+    observed = problem.observed
+    frame = observed.frame
+    space = frame.space
+    others = list(plain.terms[1:])
+    noise = sum_of([term for term in others if term.is_noise])
+    if frame.potential is True:
+        others = list(noise.terms)  # the search adds a potential of the family that it tries
+    at = max(data.series, key=len).at
+    points = at.position[at.channel == at.channel.min()]
     free = not label_names(noise)
     passes = passes_of(space, points) if free else None
+    alone = free and len(frame.observed) == 1
+    # Floats are left out whole only where there are no casts, stations or passes, and are lost in a sample.
+    may_drift = alone and passes is None and len(points) <= _ROWS and stations_of(space, points) is None
+    has_sites = isinstance(problem.transform, Bounded) and observed.table.errors is not None
     unsized = all(
         noise_options(part).error or (is_nugget(part) and parameters_of(part).unknown and part.scale is None)
         for part in components(noise)
     )
     return Scope(
-        noise=noise,
-        means=list(_mean_steps(observed, data)) if observed.mean.given is None else [],
+        held=sum_of(others),
+        means=list(_mean_steps(observed, data)) if observed.mean.given is None and is_direct(frame) else [],
         labels=axis_labels(observed),
-        casts=free and len(space.axes) > 1 and casts_of(space, points) is not None,
+        floats=may_drift and floats_of(space, points) is not None,
+        casts=alone and len(space.axes) > 1 and casts_of(space, points) is not None,
         crossing=0.0 if passes is None else float(f"{3 * passes.crossing:.2g}"),
-        scales=unsized and observed.frame.order < 2,
+        scales=unsized and frame.order < 2 and is_direct(frame) and not has_sites,
+        has_sites=has_sites,
     )
 
 
@@ -225,6 +246,8 @@ def shared_keys(observed: ObservedVariable, scope: Scope) -> list[tuple[str, ...
     keys = list(observed.frame.labels)
     if scope.casts:
         keys.append(POSITION)
+    if scope.floats:
+        keys.append(FLOAT)
     if scope.crossing:
         keys.append(EVERY)
     return keys
@@ -232,7 +255,7 @@ def shared_keys(observed: ObservedVariable, scope: Scope) -> list[tuple[str, ...
 
 def _mean_steps(observed: ObservedVariable, data: FittingData) -> Iterator[MeanStep]:
     def step(change: Callable[[Trend], Trend | None], now: Trend | None) -> tuple[Trend, Basis] | None:
-        trend = change(now or Trend())
+        trend = change(now or (CyclicProfile() if "z" in space.axes else Trend()))
         if trend is None:
             return None
         try:
@@ -251,11 +274,11 @@ def _mean_steps(observed: ObservedVariable, data: FittingData) -> Iterator[MeanS
 
 
 def _with_period(period: Amount, now: Trend) -> Trend:
-    return Trend(now.degree, 1, [*now.period, period] if now.harmonics else period)
+    return type(now)(now.degree, 1, [*now.period, period] if now.harmonics else period)
 
 
 def _with_overtone(now: Trend) -> Trend | None:
-    return Trend(now.degree, 2, now.period) if now.harmonics else None
+    return type(now)(now.degree, 2, now.period) if now.harmonics else None
 
 
 def _is_supported(data: FittingData, basis: Basis) -> bool:
@@ -311,10 +334,12 @@ def _coverage(frame: Frame, position: Floats, z: Floats) -> Iterator[Coverage]:
 def leading_first(bound: Covariance, frame: Frame) -> Covariance:
     """The model with the largest of its terms that have a length along every axis first."""
 
-    def rank(term: Covariance) -> tuple[bool, bool, float]:
+    def rank(term: Covariance) -> tuple[int, bool, float]:
         if term.is_noise:
-            return True, True, 0.0
+            return 1, True, 0.0
+        if POTENTIAL in frame.names(term):
+            return 2, True, 0.0
         steady = "time" in frame.space.axes and "time" not in term.factors[0].length
-        return False, steady, -float(term.variance)
+        return 0, steady, -float(term.variance)
 
     return sum_of(sorted(bound.terms, key=rank))

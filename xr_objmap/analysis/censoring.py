@@ -14,6 +14,7 @@ from ..formats.fit import Fit
 from ..numerics.arrays import Floats, Ints
 from ..solvers.censored import Sites, propagate
 from ..solvers.source import Table
+from .fit import lacks_signal
 from .fitted import FittedProblem, fitted_problem
 from .robust import heavy_parts
 
@@ -39,13 +40,14 @@ def fit_censored(problem: Problem, fit_one: Callable[[Problem], Fit]) -> Fit:
     """What `fit_one` gives, but that values on a bound count as inequalities.
 
     With its sites held, the likelihood of expectation propagation has the gradient of the normal likelihood
-    of those sites (Seeger 2005). So finding the sites and fitting them take turns.
+    of those sites (Seeger 2005). So finding the sites and fitting them take turns. A search for the model
+    comes last, as it is too slow to repeat.
     """
     sides = censored_sides(problem)
     if sides is None:
         return fit_one(problem)
     observed = problem.observed
-    latent = problem
+    latent = replace(problem, provisional=True)
     sites = None
     before = np.nan
     for _ in range(_FITS):
@@ -59,7 +61,9 @@ def fit_censored(problem: Problem, fit_one: Callable[[Problem], Fit]) -> Fit:
             break
         before = signal
         sites = _sites(fitted, sides, sites)
-        latent = replace(problem, observed=replace(observed, table=_with_sites(observed.table, sites)))
+        latent = replace(latent, observed=replace(observed, table=_with_sites(observed.table, sites)))
+    if lacks_signal(problem.model):
+        return fit_one(replace(latent, provisional=False))
     # Only the last fit is used, so only its doubts are passed on.
     for doubt in doubts:
         warn(str(doubt.message), doubt.category)  # type: ignore[arg-type]

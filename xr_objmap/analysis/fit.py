@@ -11,7 +11,6 @@ import xarray as xr
 from ..data.observations import ObservedVariable
 from ..data.problem import Problem
 from ..data.stacking import with_casts
-from ..data.transforms import Bounded
 from ..exceptions import ObjmapError
 from ..fitting.candidates import usable_families
 from ..fitting.data import FittingData
@@ -37,7 +36,7 @@ from ..model.covariance import (
     with_scale,
 )
 from ..model.frame import Frame
-from ..model.noise import POSITION, Noise, is_nugget, noise_options
+from ..model.noise import POSITION, Noise, is_nugget
 from ..model.numeric import kernel_of, nugget_factors
 from ..model.parameters import VARIANCE, Key, Varying
 from ..model.subjects import Field
@@ -57,7 +56,7 @@ from .automatic import (
     with_labels,
     without_gross_values,
 )
-from .scales import lattice, lattice_places, local_scale
+from .scales import combined, lattice, lattice_places, local_scale
 from .staleness import assumed_units, pooled_spread
 
 #: The most nodes of the fields along one axis, and how many there are in a window.
@@ -96,12 +95,7 @@ def fit_model(
     def say(text: str) -> None:
         stage(f"{frame.variable}: {text}")
 
-    # Outliers and values on a bound are met by fitting several times over, which a search is too slow for.
-    repeated = isinstance(problem.transform, Bounded) or any(
-        noise_options(p).distribution for p in components(models[0])
-    )
-    repeated = repeated or not problem.cast_errors
-    automatic = lacks_signal(held) and method == "likelihood" and search == "full" and not repeated
+    automatic = lacks_signal(held) and method == "likelihood" and search == "full" and not problem.provisional
     if automatic and local is None and can_search(frame) and observed.count >= FEWEST:
         return _searched(problem, held, models[0], say)
     data = _fitting_data(observed, models[0])
@@ -149,13 +143,12 @@ def _fitting_data(observed: ObservedVariable, bound: Covariance) -> FittingData:
 def _searched(
     problem: Problem, held: Covariance | None, plain: Covariance, say: Callable[[str], None]
 ) -> Fit:
-    """The fit that a search finds, beside the noise of a `plain` bound model."""
+    """The fit that a search finds, in place of the first term of a `plain` bound model."""
     observed = problem.observed
-    noise = sum_of([term for term in plain.terms if term.is_noise])
     data = _fitting_data(observed, plain)
-    scope = scope_of(observed, data, noise)
+    scope = scope_of(problem, data, plain)
     observed = with_labels(problem, observed, shared_keys(observed, scope))
-    if scope.casts or scope.crossing:
+    if observed is not problem.observed:
         data = data.relabelled(observed.frame, observed.table.at)
     if scope.casts:
         data = data.between_casts()
@@ -187,7 +180,11 @@ def _with_scale(bound: Covariance, found: FitResult, scale: xr.DataArray | None)
         return bound
     index = iter(range(len(list(components(bound)))))
     scaled = found.parameters.scaled
-    return map_components(bound, lambda part: with_scale(part, scale) if next(index) in scaled else part)
+
+    def change(part: Component) -> Component:
+        return with_scale(part, combined(scale, part.scale)) if next(index) in scaled else part
+
+    return map_components(bound, change)
 
 
 def _record(
@@ -230,7 +227,9 @@ def _sized(
     model = found_fit.parameters.at(found_fit.x)
     if not parameters.profiled and not (signal_is_free(parameters) and data.table.counts.size > 1):
         return parameters.finished(found_fit.x), None
-    found = slice_variances(data, model, parameters.scaled)
+    found = found_fit.minimum.variances
+    if found is None or data.table.counts.size > 1 or not found_fit.is_thorough:
+        found = slice_variances(data, model, parameters.scaled)
     if not np.isfinite(found).any():
         found = np.full(found.shape, data.variance / kernel_of(data.frame, model).variance)
     bound = parameters.finished(

@@ -1,6 +1,8 @@
 """Outliers in a problem: screening them, a fit that withstands them, and maps under heavy-tailed noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,13 +11,15 @@ from ..data.problem import Problem
 from ..data.rows import without_values
 from ..data.stacking import cast_labels
 from ..exceptions import ObjmapError, StaleFitWarning, silenced
+from ..formats.fit import Fit
 from ..model.covariance import Component, Covariance, components, sum_of
 from ..model.noise import error_names, noise_options
 from ..model.numeric import channel_nuggets
 from ..numerics.arrays import Bools, Floats
 from ..solvers.robust import HeavyTails, find_outliers, outliers_from_trend, reweigh
-from .fit import fit_again, needs_fit, with_noise_scale
+from .fit import fit_again, fit_model, lacks_signal, needs_fit, with_noise_scale
 from .fitted import FittedProblem, fitted_problem
+from .staleness import pooled_spread
 
 THRESHOLD = 4.0
 _FITS = 3
@@ -38,7 +42,7 @@ def screen_outliers(problem: Problem, threshold: float = THRESHOLD) -> tuple[Boo
     # Real data have tails, so each fit trims more than the last. Few are made, and none at a low threshold.
     for done in range(_FITS):
         with silenced():
-            clean = replace(problem, observed=without_values(observed, flagged))
+            clean = replace(problem, observed=without_values(observed, flagged), provisional=True)
             if stale is not None:
                 clean = replace(clean, fit=fit_again(clean, stale))
             fitted = fitted_problem(clean).with_values_of(problem)
@@ -75,8 +79,22 @@ def heavy_parts(model: Covariance | None) -> list[Component]:
     return [part for part in (components(model) if model else ()) if noise_options(part).distribution]
 
 
+def fit_without_outliers(problem: Problem, fit_one: Callable[[Problem], Fit]) -> Fit:
+    """What `fit_one` gives. The likelihood is a normal one, so under heavy tails it is kept from outliers."""
+    if not heavy_parts(problem.model):
+        return fit_one(problem)
+    observed = problem.observed
+    clean = without_values(observed, screen_outliers(problem)[0])
+    fit = fit_one(replace(problem, observed=clean))
+    spread = fit.spread * pooled_spread(observed, 1.0) / pooled_spread(clean, 1.0)
+    return replace(fit, count=observed.count, spread=spread)
+
+
 def solvable(problem: Problem) -> FittedProblem:
     """The problem settled, with normal noise that gives the same map as any heavy-tailed noise."""
+    if problem.fit is None and heavy_parts(problem.model) and lacks_signal(problem.model):
+        fit = fit_without_outliers(problem, partial(fit_model, held=problem.model))
+        problem = replace(problem, fit=fit, model=fit.covariance)
     fitted = fitted_problem(problem)
     return _reweighted(problem, fitted) if heavy_parts(fitted.bound) else fitted
 

@@ -1,4 +1,4 @@
-"""A standard deviation that varies with depth or across a region, for the signal and the noise alike.
+"""A standard deviation that varies with depth, in time or across a region, for signal and noise alike.
 
 Dividing the data by it leaves a stationary field, so every other step of a fit works as it is. It is found by
 smoothing squared standardised residuals, which is a step of the local likelihood's fixed point.
@@ -35,6 +35,7 @@ AxisLabels = Mapping[str, tuple[str, Mapping[str, Any]]]
 #: The residuals' worth of belief that the scale is right as it is.
 _PRIOR = 12.0
 _LEVELS = 14
+_TIMES = 400
 _ROUNDS = 2
 _CELLS = 1200
 _BLOCKS = 240
@@ -127,8 +128,7 @@ def times(data: FittingData, scale: xr.DataArray | None, factor: xr.DataArray) -
     product = product.assign_coords(coords)
     points = np.concatenate([one.at.position for one in data.series])
     values = product.values / np.sqrt(np.mean(np.square(scale_at(data.frame, product, points))))
-    unit = 10.0 ** (np.floor(np.log10(values)) - 3)
-    return product.copy(data=np.round(values / unit) * unit)
+    return _rounded(product.copy(data=values))
 
 
 def depth_nodes(data: FittingData, labels: AxisLabels, window: float | None = None) -> xr.DataArray:
@@ -194,28 +194,41 @@ class Cells:
     squares: Floats
 
     @classmethod
-    def of(cls, data: FittingData, model: Covariance) -> "Cells":
+    def of(cls, data: FittingData, model: Covariance, in_time: bool = False) -> "Cells":
+        """Those of the horizontal, or else of time."""
+        space = data.frame.space
         points, squares = squared_innovations(data, model)
-        places = horizontal_places(data.frame.space, points)
+        places = points[:, [space.axes.index("time")]] if in_time else horizontal_places(space, points)
         cells = compact_groups(places, max(2 * len(places) // _CELLS, 8))
         centres = np.array([places[rows].mean(axis=0) for rows in cells])
         sums = np.array([squares[rows].sum() for rows in cells]) / squares.mean()
-        return cls(centres, np.array([float(len(rows)) for rows in cells]), sums)
+        counts = np.array([float(len(rows)) for rows in cells])
+        if in_time:
+            return cls(centres, counts, sums)
+        # The cells of one cast or station are one piece of evidence.
+        centres, labels = np.unique(centres.round(6), axis=0, return_inverse=True)
+        counts, sums = (np.bincount(labels.ravel(), one).astype(float) for one in (counts, sums))
+        return cls(centres, counts, sums)
 
     def variance(self, distances: Floats, window: float) -> Floats:
         """The mean square round some places, given their squared distances from the cells."""
         weights = np.exp(-np.minimum(2 * distances / window**2, 100.0))
         return (weights @ self.squares + _PRIOR) / (weights @ self.counts + _PRIOR)  # type: ignore[no-any-return]
 
-    def best_window(self) -> float | None:
+    def best_window(self, in_time: bool = False) -> float | None:
         """That which best predicts each cell from the others, or None if none clearly beats a constant."""
         distances = squared_distance(self.centres, self.centres)
         span = float(np.sqrt(distances.max()))
-        # A cell that shares its place with others, as those of a cast do, is not vouched for by them.
-        distances[distances <= (span / 200) ** 2] = np.inf
+        np.fill_diagonal(distances, np.inf)
+        windows = span / 2 / 1.6 ** np.arange(7)
+        if in_time:
+            windows = np.geomspace(span / 2, span / min(len(np.unique(self.centres)), _TIMES), 9)
+        else:
+            # A cell that shares its place with others, as those of a cast do, is not vouched for by them.
+            distances[distances <= (span / 200) ** 2] = np.inf
         best = None
         most = 0.0
-        for window in span / 2 / 1.6 ** np.arange(7) if span else ():
+        for window in windows if span else ():
             variance = self.variance(distances, window)
             gains = self.squares * (1 - 1 / variance) - self.counts * np.log(variance)
             if gains.sum() > max(most, _SURE * gains.std() * np.sqrt(len(gains)), 0.02 * self.counts.sum()):
@@ -223,11 +236,44 @@ class Cells:
                 most = float(gains.sum())
         return best
 
+    def in_time(self, nodes: xr.DataArray, window: float) -> xr.DataArray:
+        lags = nodes[nodes.dims[0]].values[:, None] - self.centres[:, 0]
+        return nodes.copy(data=np.sqrt(self.variance(np.square(lags), window)))
+
     def scale(self, space: Space, coords: Mapping[str, xr.Variable], window: float) -> xr.DataArray:
         variance = self.variance(squared_distance(lattice_places(space, coords), self.centres), window)
         return xr.DataArray(
             np.sqrt(variance).reshape([c.size for c in coords.values()]), coords, list(coords)
         )
+
+
+def time_nodes(data: FittingData, labels: AxisLabels, window: float) -> xr.DataArray:
+    """The nodes of a scale in time: those of the data if they are few, and one beyond each end."""
+    column = data.frame.space.axes.index("time")
+    nodes = np.unique(np.concatenate([one.at.position[:, column] for one in data.series]))
+    count = int(min(3 * np.ptp(nodes) / window, _TIMES)) + 1
+    if len(nodes) > count:
+        nodes = np.linspace(nodes[0], nodes[-1], count)
+    nodes = np.r_[nodes[0] - 3 * window, nodes, nodes[-1] + 3 * window]
+    name, attrs = labels["time"]
+    return xr.DataArray(np.ones(len(nodes)), {name: xr.Variable(name, nodes, attrs)}, [name])
+
+
+def combined(common: xr.DataArray | None, own: xr.DataArray | None) -> xr.DataArray | None:
+    """The product of two scales, without any dimension along which they cancel."""
+    if common is None or own is None:
+        return own if common is None else common
+    product = (common * own).assign_coords({**common.coords, **own.coords})
+    for dim in product.dims:
+        if (product.max([dim]) < 1.01 * product.min([dim])).all():
+            product = product.isel({dim: 0}, drop=True)
+    return _rounded(product) if product.ndim else None
+
+
+def _rounded(scale: xr.DataArray) -> xr.DataArray:
+    """To four digits."""
+    unit = 10.0 ** (np.floor(np.log10(scale.values)) - 3)
+    return scale.copy(data=np.round(scale.values / unit) * unit)
 
 
 def local_scale(

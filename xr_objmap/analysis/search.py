@@ -14,11 +14,12 @@ import xarray as xr
 
 from ..fitting.candidates import Role, Start, Structure, knee, usable_families
 from ..fitting.data import FittingData
+from ..fitting.groups import SCATTERED
 from ..fitting.holdout import Holdout, Misses, trend_evidence
 from ..fitting.parameters import FreeParameters
 from ..fitting.record import Trial
 from ..fitting.reml import Objective
-from ..fitting.selection import descend, scan
+from ..fitting.selection import descend, first_lengths
 from ..kernels.basis import Basis
 from ..model.covariance import Component, Covariance, components, parameters_of, smoothness
 from ..model.parameters import ANGLE, ASPECT, VARIANCE, Key
@@ -33,6 +34,7 @@ from .scales import (
     lattice,
     scale_at,
     spread_by_depth,
+    time_nodes,
     times,
 )
 
@@ -45,10 +47,16 @@ _PER_PARAMETER = 2.5
 #: With this much more again, the left-out groups need only not disagree.
 _CLEAR = 6.0
 _CERTAIN = 15.0
+#: The least share of the CRPS for which a map is made slower.
+_WORTH = 0.003
+#: More where slopes are mapped: a short term that hardly changes a field can rule its derivatives.
+_WORTH_FOR_SLOPES = 0.02
 #: A fit of a candidate stops when a step gains less deviance than this.
 _ENOUGH = 1.0
 #: The observations that each parameter needs before it is tried.
 _SUPPORT = 15
+#: The most values of a scale.
+_NODES = 8000
 
 #: A mean to try, in words, and what it makes of the mean so far. None says that it does not apply.
 MeanStep = tuple[str, Callable[[Trend | None], tuple[Trend, Basis] | None]]
@@ -58,12 +66,14 @@ MeanStep = tuple[str, Callable[[Trend | None], tuple[Trend, Basis] | None]]
 class Scope:
     """What a search may try."""
 
-    noise: Covariance  #: bound: what the user holds, and the nugget
+    held: Covariance  #: bound: the terms that the user gave, and the nugget
     means: Sequence[MeanStep]
     labels: AxisLabels
     casts: bool
+    floats: bool
     crossing: float  #: as in `Structure`; zero if there are no passes
     scales: bool
+    has_sites: bool  #: whether the rows with given errors stand for values on a bound
 
 
 @dataclass(frozen=True)
@@ -131,31 +141,38 @@ class Search:
         self._steady_term()
         self._second_scale()
         self._travel()
-        if self.best.structure.roles != plain.roles:
+        if self.best.structure != plain:
             self._families(most=1)
         self._smooth_passes()
+        self._time_scale()
         self._regional_scale()
 
     def score(self, candidate: Candidate) -> Misses:
-        return self.holdout.misses(candidate.setting.data, candidate.model, candidate.setting.row_scales)
+        setting = candidate.setting
+        return self.holdout.misses(setting.data, candidate.model, setting.row_scales, self.pool.map)
+
+    @property
+    def _doubt_of_more(self) -> float:
+        """That for a step which slows the map. Only observations in groups mislead the likelihood."""
+        return 0.5 if self.holdout.kind == SCATTERED else -0.5
 
     def _begin(self, data: FittingData) -> None:
         self.say("searching for the lengths")
-        structure = Structure({Role.MAIN: usable_families(data.frame.order)[0]})
+        structure = Structure(
+            {Role.MAIN: usable_families(data.frame.order)[0]}, divergent=data.frame.potential is True
+        )
         setting = Setting(data)
         parameters = self._parameters(setting, structure)
-        x = parameters.vector("start")
-        for _ in range(2 if len(data.frame.space.axes) > 2 else 1):
-            x = scan(Objective.of(data, parameters, x, _BLOCKS // 2, self.pool), parameters, x)
+        x = first_lengths(data, parameters, self.pool)
         self.best = self._placed(setting, structure, [structure.named(parameters, x)]).improved(8)
-        self.holdout = Holdout.of(data, self.best.model)
+        self.holdout = Holdout.of(data, self.best.model, self.scope.has_sites)
         self.misses = self.score(self.best)
         name = type(structure.families[Role.MAIN]).__name__
         self.trials.append(Trial(f"one {name} term", float(self.misses.crps.mean()), True))
 
     def _parameters(self, setting: Setting, structure: Structure) -> FreeParameters:
         data = setting.data
-        model = structure.model(data.frame, self.scope.noise)
+        model = structure.model(data.frame, self.scope.held)
         return FreeParameters.for_data(data, model)
 
     def _placed(
@@ -164,7 +181,7 @@ class Search:
         """At the best of some starts, and on the blocks of another fit if one is given."""
         parameters = self._parameters(setting, structure)
         points = [structure.vector(parameters, start) for start in starts]
-        objective = like or Objective.of(setting.data, parameters, points[0], _BLOCKS, self.pool)
+        objective = like or Objective.of(setting.data, parameters, points[0], _BLOCKS, self.pool, rough=True)
         deviances = [score.deviance for score in objective(parameters, points)]
         x = points[int(np.argmin(deviances))]
         return Candidate(setting, structure, parameters, objective, x, min(deviances))
@@ -174,14 +191,19 @@ class Search:
     ) -> bool:
         """Keep a candidate if it earns that. `evidence` is its gain in deviance beyond what chance gives.
 
-        With clear evidence, it may do worse on the left-out groups by `doubt` standard errors.
+        With clear evidence, it may do worse on the left-out groups by `doubt` standard errors. If that is
+        negative it must do better by as many, and by enough to be worth a slower map. With less
+        evidence it must do better by one more.
         """
         if evidence <= 0:
             self.trials.append(Trial(step, None, False))
             return False
         misses = self.score(candidate)
         gain, error = misses.gain_over(self.misses, by_log_score)
-        kept = gain > (-doubt if evidence > _CLEAR else 1.0) * error
+        kept = gain > (-doubt if evidence > _CLEAR else 1 - doubt) * error
+        if doubt < 0 and not by_log_score:
+            worth = _WORTH_FOR_SLOPES if candidate.parameters.frame.order else _WORTH
+            kept = kept and gain > worth * float(self.misses.crps.sum())
         self.trials.append(Trial(step, float(misses.crps.mean()), kept))
         if kept:
             self.best = candidate
@@ -244,9 +266,10 @@ class Search:
         deviance = self.best.deviance
         for family in families[families.index(self.best.structure.families[Role.MAIN]) + 1 :][:most]:
             structure = self.best.structure
-            (start,) = self._stretched(
-                Role.MAIN, Role.MAIN, [np.log(knee(structure.families[Role.MAIN]) / knee(family))]
-            )
+            shift = [np.log(knee(structure.families[Role.MAIN]) / knee(family))]
+            (start,) = self._stretched(Role.MAIN, Role.MAIN, shift)
+            (potential,) = self._stretched(Role.POTENTIAL, Role.POTENTIAL, shift)
+            start = {**start, **potential}
             shorter = {name: x - 0.7 * (name[1].name == "length") for name, x in start.items()}
             noisy = self._some_noise()
             noisier = {name: x + 1.5 for name, x in noisy.items()}
@@ -260,6 +283,9 @@ class Search:
     def _shared_errors(self) -> None:
         if self.scope.casts:
             self._cast_errors()
+        if self.scope.floats:
+            sizes: list[Start] = [{(Role.FLOAT, VARIANCE): size} for size in (-4.0, -2.5, -1.0)]
+            self._try(Role.FLOAT.value, replace(self.best.structure, floats=True), sizes, doubt=-0.5)
         if self.scope.crossing:
             length = Key("length", "horizontal")
             changes = [
@@ -350,7 +376,7 @@ class Search:
                 # The new term takes the large scales, and leaves the first one smaller and shorter.
                 (shorter,) = self._stretched(Role.MAIN, Role.MAIN, [-0.8])
                 changes.append({**shape, **shorter, (role, VARIANCE): size + 0.5})
-        self._try(role.value, structure, changes)
+        self._try(role.value, structure, changes, doubt=0.0 if role is Role.STEADY else self._doubt_of_more)
 
     def _steady_term(self) -> None:
         frame = self.best.setting.plain.frame
@@ -389,7 +415,12 @@ class Search:
             for axis in space.horizontal
             for sign in (-1, 1)
         ]
-        self._try("features that travel", replace(self.best.structure, travels=True), [{}, *changes])
+        self._try(
+            "features that travel",
+            replace(self.best.structure, travels=True),
+            [{}, *changes],
+            self._doubt_of_more,
+        )
 
     def _rescaled(self, candidate: Candidate, factor: xr.DataArray, steps: int) -> Candidate:
         setting = candidate.setting
@@ -416,6 +447,33 @@ class Search:
             )
         self._judge(step, candidate, np.inf, doubt=-2.0, by_log_score=True)
 
+    def _time_scale(self) -> None:
+        """Only a network, which sees many places at once, tells a lively time from a lively place."""
+        best = self.best
+        data = best.setting.plain
+        space = data.frame.space
+        if not self.scope.scales or "time" not in space.axes or not space.horizontal:
+            return
+        when = max(data.series, key=len).at.position[:, space.axes.index("time")]
+        if len(when) < _SUPPORT * max(len(np.unique(when)), 20):
+            return
+        step = "a variance that varies in time"
+        cells = Cells.of(best.setting.data, best.model, in_time=True)
+        window = cells.best_window(in_time=True)
+        if window is None:
+            self.trials.append(Trial(step, None, False))
+            return
+        self.say(f"trying {step}")
+        nodes = time_nodes(data, self.scope.labels, window)
+        factor = times(data, None, cells.in_time(nodes, window))
+        # One smoothing is drawn too far towards a constant where the spread changes several times over.
+        cells = Cells.of(divided(best.setting.data, factor), best.model, in_time=True)
+        factor = times(data, factor, cells.in_time(nodes, window))
+        if Role.STEADY in best.structure.families:
+            scales = {Role.STEADY: factor.copy(data=1 / factor.values)}
+            best = replace(best, structure=replace(best.structure, scales=scales))
+        self._judge(step, self._rescaled(best, factor, 3), np.inf)
+
     def _regional_scale(self) -> None:
         best = self.best
         space = best.setting.plain.frame.space
@@ -430,12 +488,12 @@ class Search:
             return
         self.say(f"trying {step}")
         points = np.concatenate([one.at.position for one in best.setting.plain.series])
-        most = 24 if best.setting.scale is not None else 72
+        most = 72 if best.setting.scale is None else int(np.sqrt(_NODES / best.setting.scale.size))
         coords = lattice(space, self.scope.labels, points, window, 2.5, most)
         candidate = self._rescaled(best, cells.scale(space, coords, window), 0)
         cells = Cells.of(candidate.setting.data, candidate.model)
         candidate = self._rescaled(candidate, cells.scale(space, coords, window), 1)
-        self._judge(step, candidate, np.inf)
+        self._judge(step, candidate, np.inf, doubt=-1.0 if best.parameters.frame.order else 0.0)
 
 
 def _family_name(family: Component) -> str:

@@ -21,6 +21,7 @@ from ..kernels.basis import (
     ClassOffsets,
     Constant,
     Covariate,
+    CycleByDepth,
     DepthSpline,
     FieldTrend,
     Harmonic,
@@ -31,6 +32,7 @@ from ..kernels.basis import (
 from ..kernels.functionals import LinearFunctional
 from ..model import units
 from ..model.amount import Amount, is_quantity
+from ..model.chosen import CyclicProfile
 from ..model.frame import Frame
 from ..model.trend import Trend
 from ..numerics import limits
@@ -74,6 +76,8 @@ class MeanModel:
 
     @property
     def _own_axes(self) -> tuple[str, ...]:
+        if isinstance(self.given, CyclicProfile):
+            return ("z", "time")
         if isinstance(self.given, Trend):
             named = (self.given.axes or ()) if self.given.degree else ()
             return (*named, "time") if self.given.harmonics and "time" not in named else named
@@ -106,6 +110,10 @@ class MeanModel:
         if isinstance(self.given, Trend):
             parts += _trend(self.given, points, columns, where, frame)
         elif self.given is not None or "z" in frame.space.axes:
+            parts.append(DepthSpline.of(points, where["z"]))
+        if isinstance(self.given, CyclicProfile):
+            coarse = DepthSpline.of(points, where["z"], share=0.5)
+            parts += [CycleByDepth(part, coarse) for part in parts if isinstance(part, Harmonic)]
             parts.append(DepthSpline.of(points, where["z"]))
         terms = FieldTrend(tuple(parts))
         limits.TREND_TERMS.check(terms.size, f"The mean of {frame.variable!r}")

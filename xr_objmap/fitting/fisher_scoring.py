@@ -16,6 +16,7 @@ class Score:
 
     deviance: float
     derivatives: Callable[[], tuple[Floats, Floats]]
+    variances: Floats | None = None  #: the most likely one of each slice, over the model's
 
 
 @dataclass(frozen=True)
@@ -23,18 +24,26 @@ class Minimum:
     x: Floats
     deviance: float
     std: Floats  #: of each parameter, from the information matrix
+    variances: Floats | None = None  #: as in `Score`
 
 
 Evaluate = Callable[[list[Floats]], Iterable[Score]]
 
 
 def minimise(
-    evaluate: Evaluate, start: Floats, low: Floats, high: Floats, enough: float, steps: int
+    evaluate: Evaluate,
+    start: Floats,
+    low: Floats,
+    high: Floats,
+    enough: float,
+    steps: int,
+    settled: float = 0.0,
 ) -> Minimum:
     """Fisher scoring, ``x <- x - (I + damping)^-1 gradient`` with ``I`` the expected information.
 
     The damping is Levenberg and Marquardt's. It takes so many `steps`, or stops when one gains under
-    `enough`. `evaluate` scores several points.
+    `enough`. A step leaves a small share of what it gained, so one that gains under `settled` is the last
+    too. `evaluate` scores several points.
     """
     x = start.clip(low, high)
     (here,) = evaluate([x])
@@ -66,7 +75,7 @@ def minimise(
                     if slope < 0
                     else 1.0
                 )
-                if abs(best - 1) > 0.25:
+                if abs(best - 1) > 0.25 and here.deviance - there.deviance > settled:
                     other = (x + best * (trial - x)).clip(low, high)
                     (score,) = evaluate([other])
                     if score.deviance < there.deviance:
@@ -77,6 +86,7 @@ def minimise(
         gain = here.deviance - there.deviance
         x = trial
         here = there
-        if gain < enough:
+        if gain < max(enough, settled):
             break
-    return Minimum(x, here.deviance, np.sqrt(2 * np.diag(np.linalg.inv(information + 1e-8 * np.eye(len(x))))))
+    std = np.sqrt(2 * np.diag(np.linalg.inv(information + 1e-8 * np.eye(len(x)))))
+    return Minimum(x, here.deviance, std, here.variances)

@@ -32,6 +32,8 @@ Map = Callable[..., Iterator[Any]]
 FLOOR = 1e-9
 #: The information of more slices than this is estimated from so many random combinations of them.
 _PROBES = 4
+#: The random vectors that estimate a trace. They add about one part in this many to a parameter's variance.
+_SIGNS = 12
 
 
 def factorise(upper: Floats, noise: Floats) -> Cholesky:
@@ -126,12 +128,14 @@ def deviance_slopes(
     residuals: Residuals,
     blocks: Sequence[Conditional],
     profiled: bool,
+    sampled: bool,
     each: Map,
 ) -> tuple[Floats, Floats]:
     """The gradient and the information, per step of each parameter.
 
     `noises` has each observation's noise, and then a row for its change with each parameter. If `profiled`,
-    each slice's variance follows the parameters at its most likely value.
+    each slice's variance follows the parameters at its most likely value. If `sampled`, the trace is
+    estimated, which halves the cost.
     """
     slices = residuals.values.shape[1]
     probes = residuals.values
@@ -140,7 +144,7 @@ def deviance_slopes(
     # The determinant of the trend's equations changes as the misfit would, were its terms the residuals.
     columns = np.hstack([probes, np.sqrt(slices) * residuals.trend, residuals.values])
     matrices = list(each(lambda part: part.matrices(part.embed(residuals.at)), variations.parts))
-    work = partial(_block_slopes, variations, matrices, noises, columns, probes.shape[1], slices)
+    work = partial(_block_slopes, variations, matrices, noises, columns, probes.shape[1], slices, sampled)
     gradients, given, own, innovations = zip(*each(work, blocks), strict=True)
     shifts = np.concatenate(given, axis=1).reshape(len(variations.weights), -1)
     stretches = np.concatenate(own, axis=1)
@@ -162,6 +166,7 @@ def _block_slopes(
     columns: Floats,
     probes: int,
     slices: int,
+    sampled: bool,
     block: Conditional,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The gradient, ``B dC a`` and ``B dC v`` for each parameter, and the innovations of probes and trend."""
@@ -173,13 +178,16 @@ def _block_slopes(
     z = whitened[given:].copy()
     whitened[given:] = 0.0
     a = factor.backward(whitened)
-    whitener = factor.last_rows(len(block.rows))
-    v = whitener.T @ z
+    directions = _signs(len(z)) if sampled and len(z) > 2 * _SIGNS else np.eye(len(z))
+    padded = np.zeros((len(joint), z.shape[1] + directions.shape[1]))
+    padded[given:] = np.hstack([z, directions])
+    v, spanning = np.hsplit(factor.backward(padded), [z.shape[1]])
+    # The upper triangle of what multiplies dC: B' B + a a' - (a + v) (a + v)'.
     sensitivity = np.zeros((len(joint), len(joint)))
-    lapack.subtract_square(sensitivity.T, whitener.T, times=-slices)
-    first = np.hstack([a[:, probes:] + v[:, probes:] / 2, v[:, probes:]])
-    lapack.subtract_product(sensitivity, first, np.roll(first, first.shape[1] // 2, axis=1).T)
-    sensitivity *= _both_triangles(len(joint))
+    lapack.subtract_square(sensitivity.T, np.hstack([np.sqrt(slices) * spanning, a[:, probes:]]), times=-1.0)
+    lapack.subtract_square(sensitivity.T, a[:, probes:] + v[:, probes:])
+    diagonal = np.einsum("ii->i", sensitivity)
+    diagonal /= 2
     vectors = np.hstack([a[:, :probes], v[:, :probes]])
     traces = np.empty(len(matrices))
     products = np.empty((len(matrices), *vectors.shape))
@@ -188,16 +196,13 @@ def _block_slopes(
         traces[index] = np.vdot(sensitivity, upper)
         products[index] = lapack.symmetric_product(upper.T, vectors)
     noise = noises[1:, joint]
-    gradient = variations.weights @ traces + noise @ sensitivity.diagonal()
-    moved = whitener @ (np.tensordot(variations.weights, products, axes=1) + noise[:, :, None] * vectors)
+    gradient = 2 * (variations.weights @ traces + noise @ diagonal)
+    changes = np.tensordot(variations.weights, products, axes=1) + noise[:, :, None] * vectors
+    moved = factor.forward(np.hstack(list(changes)))[given:].reshape(len(z), len(changes), -1).swapaxes(0, 1)
     return gradient, moved[:, :, :probes], moved[:, :, probes:], z[:, :-slices]
 
 
-def _both_triangles(size: int) -> Floats:
-    """The weights by which a sum over an upper triangle is that over the whole of a symmetric matrix."""
-    return _triangle(1 << size.bit_length())[:size, :size]
-
-
-@lru_cache(maxsize=4)
-def _triangle(size: int) -> Floats:
-    return np.triu(np.full((size, size), 2.0)) - np.eye(size)
+@lru_cache(maxsize=256)
+def _signs(rows: int) -> Floats:
+    """A few columns ``W`` with ``W W'`` the identity on average (Hutchinson 1989)."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], (rows, _SIGNS)) / _SIGNS**0.5  # type: ignore[no-any-return]

@@ -9,12 +9,15 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from ..kernels.functionals import Functionals
 from ..numerics.arrays import Floats, Ints, spaced
 from ..numerics.geometry import Space
 from ..numerics.neighbours import compact_groups
 
 #: Fewer groups than this say too little of how a model does on another.
 FEWEST_GROUPS = 8
+#: The kind of `Groups` that hold one observation each.
+SCATTERED = "observations"
 #: A pause of this many sampling intervals ends a pass.
 _PAUSE = 100
 #: The observations in a block of space and time: about as many as one platform adds to a map.
@@ -25,6 +28,8 @@ _PROBES = 2000
 #: A float reports again within this share of its cycle, and within so many of its usual steps.
 _PUNCTUAL = 0.02
 _STRAY = 4.0
+#: The drifts that are tried, over that which would cross the data once in their record.
+_SPEEDS = (0.1, 1.0, 10.0, 100.0)
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ def stations_of(space: Space, points: Floats) -> Ints | None:
 
 def passes_of(space: Space, points: Floats) -> Passes | None:
     """The passes of an instrument that moves fast, if observations that follow in time lie side by side."""
-    if "time" not in space.axes or not space.horizontal or "z" in space.axes:
+    if "time" not in space.axes or not space.horizontal or "z" in space.axes or len(points) < FEWEST_GROUPS:
         return None
     time = points[:, space.axes.index("time")]
     order = np.argsort(time, kind="stable")
@@ -91,13 +96,26 @@ def passes_of(space: Space, points: Floats) -> Passes | None:
     return Passes(labels, crossing)
 
 
-def floats_of(space: Space, points: Floats, places: Floats) -> Ints | None:
+def floats_of(space: Space, points: Floats) -> Ints | None:
     """A label for each drifting platform, if most observations have one nearby a set time later."""
     if "time" not in space.axes or not space.horizontal or len(points) < 100:
         return None
-    time = points[:, space.axes.index("time")]
-    flat = horizontal_places(space, points)
-    some = spaced(np.arange(len(points)), _PROBES)
+    columns = [i for i, axis in enumerate(space.axes) if axis != "z"]
+    _, first, visit = np.unique(points[:, columns], axis=0, return_index=True, return_inverse=True)
+    time = points[first, columns[-1]]
+    flat = horizontal_places(space, points[first])
+    if len(first) < 100 or not np.ptp(time):
+        return None
+    speed = np.linalg.norm(np.ptp(flat, axis=0)) / np.ptp(time)
+    found = (_chains(flat, time, speed * factor) for factor in _SPEEDS)
+    usable = [labels for labels in found if labels is not None]
+    return min(usable, key=np.max)[visit.ravel()] if usable else None
+
+
+def _chains(flat: Floats, time: Floats, speed: float) -> Ints | None:
+    """Link visits by the commonest lags between neighbours, where a `speed` makes time a distance."""
+    places = np.column_stack([flat, speed * time])
+    some = spaced(np.arange(len(time)), _PROBES)
     near = cKDTree(places, balanced_tree=False).query(places[some], k=5)[1][:, 1:]
     lags = np.abs(time[near] - time[some, None]).ravel()
     steps = np.linalg.norm(flat[near] - flat[some, None], axis=2).ravel()[lags > 0]
@@ -110,10 +128,10 @@ def floats_of(space: Space, points: Floats, places: Floats) -> Ints | None:
         if own.mean() > 0.03 and np.median(steps[own]) > 0:
             links.append(_successors(flat / np.median(steps[own]), time / np.median(lags[own])))
     first, second = np.hstack(links)
-    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(len(time),) * 2)
     count, labels = sparse.csgraph.connected_components(graph, directed=False)
     sizes = np.bincount(labels)
-    if count < FEWEST_GROUPS or np.median(sizes[labels]) < 4 or sizes.max() > len(points) / 4:
+    if count < FEWEST_GROUPS or np.median(sizes[labels]) < 4 or sizes.max() > len(time) / 4:
         return None
     return labels  # type: ignore[no-any-return]
 
@@ -123,7 +141,25 @@ def _successors(places: Floats, cycles: Floats) -> Ints:
     tree = cKDTree(np.column_stack([places, cycles / _PUNCTUAL]), balanced_tree=False)
     distances, rows = tree.query(np.column_stack([places, (cycles + 1) / _PUNCTUAL]), k=2)
     sure = np.flatnonzero((distances[:, 0] < _STRAY) & (distances[:, 0] < distances[:, 1] / 2))
+    # Where a float's record ends, another's may seem to go on. The nearer claim wins.
+    sure = sure[np.argsort(distances[sure, 0], kind="stable")]
+    sure = sure[np.unique(rows[sure, 0], return_index=True)[1]]
     return np.array([sure, rows[sure, 0]])
+
+
+def groups_by_channel(space: Space, at: Functionals, places: Floats) -> Groups:
+    """Variables that were measured together are left out together. Other instruments are grouped apart."""
+    channels, counts = np.unique(at.channel, return_counts=True)
+    if len(channels) == 1 or stations_of(space, at.position) is not None:
+        return groups_of(space, at.position, places)
+    labels = np.full(len(at), -1)
+    kinds = []
+    for channel in channels:
+        own = at.channel == channel
+        groups = groups_of(space, at.position[own], places[own])
+        labels[own] = groups.labels + labels.max() + 1
+        kinds.append(groups.kind)
+    return Groups(labels, kinds[counts.argmax()])
 
 
 def groups_of(space: Space, points: Floats, places: Floats) -> Groups:
@@ -134,15 +170,14 @@ def groups_of(space: Space, points: Floats, places: Floats) -> Groups:
     passes = passes_of(space, points)
     if passes is not None:
         return Groups(passes.labels, "passes")
-    floats = floats_of(space, points, places)
+    floats = floats_of(space, points)
     if floats is not None:
         return Groups(floats, "floats")
-    size = _gap_size(space, points)
-    if "time" in space.axes and space.horizontal:
-        size = _RUN
-    size = min(size, len(points) // 30)
+    size = len(points) // 30
+    if size >= 2:
+        size = min(size, _RUN if "time" in space.axes and space.horizontal else _gap_size(space, points))
     if size < 2:
-        return Groups(np.arange(len(points)), "observations")
+        return Groups(np.arange(len(points)), SCATTERED)
     labels = np.empty(len(points), dtype=np.intp)
     for label, rows in enumerate(compact_groups(places, size)):
         labels[rows] = label

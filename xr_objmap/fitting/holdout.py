@@ -8,37 +8,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..kernels.base import Kernel
 from ..kernels.basis import Basis
 from ..model.covariance import Covariance
+from ..model.frame import Frame
 from ..model.numeric import channel_nuggets, kernel_of
-from ..numerics.arrays import Floats, Ints, smallest, spaced
+from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import cholesky_of
-from ..numerics.neighbours import compact_groups
 from ..numerics.scores import normal_crps
 from ..solvers.source import Observations, Series
 from .data import FittingData
-from .groups import groups_of
+from .folds import DENSE, Fold, Neighbours, folds_of
+from .gradient import Map
+from .groups import groups_by_channel
 
-#: With no more observations than this, every group is mapped from all the rest.
-_DENSE = 800
-#: The folds in all, the observations that one scores, and the neighbours that it is mapped from.
+#: The observations from which the trend is found, where folds are mapped from their neighbours.
+_FOR_TREND = 640
 _FOLDS = 120
-_SCORED = 12
-_NEIGHBOURS = 220
-#: The share of the neighbours that comes from all the rows, from a quarter and from a sixteenth of them.
-_THINNED = ((1, 0.6), (4, 0.25), (16, 0.15))
 _FLOOR = 1e-8
 #: A residual counts as no more than this many errors when errors are calibrated.
 WILDEST = 6.0
-
-
-@dataclass(frozen=True)
-class Fold:
-    left_out: Ints
-    scored: Ints
 
 
 @dataclass(frozen=True)
@@ -75,42 +65,70 @@ class Misses:
 class Holdout:
     """The folds of some series, whose rows must be in a random order."""
 
-    folds: list[list[Fold]]
+    neighbours: list[Neighbours]
     kind: str
+    has_sites: bool  #: whether rows with given errors stand for values on a bound, and so are not scored
 
     @classmethod
-    def of(cls, data: FittingData, model: Covariance) -> "Holdout":
+    def of(cls, data: FittingData, model: Covariance, has_sites: bool = False) -> "Holdout":
         kernel = kernel_of(data.frame, model)
-        folds = []
+        neighbours = []
         kinds = []
         for series in data.series:
             places = kernel.search_coordinates(series.at.position)
-            groups = groups_of(data.frame.space, series.at.position, places)
+            groups = groups_by_channel(data.frame.space, series.at, places)
             kinds.append(groups.kind)
-            folds.append(_folds(groups.labels, places, max(_FOLDS // len(data.series), 8)))
-        return cls(folds, max(kinds, key=kinds.count))
+            folds = folds_of(groups.labels, places, max(_FOLDS // len(data.series), 8))
+            neighbours.append(Neighbours(data.frame.space, series.at.position, folds))
+        return cls(neighbours, max(kinds, key=kinds.count), has_sites)
 
-    def misses(self, data: FittingData, model: Covariance, scales: Sequence[Floats]) -> Misses:
+    def misses(
+        self, data: FittingData, model: Covariance, scales: Sequence[Floats], each: Map = map
+    ) -> Misses:
         """Those of a bound model, for data that have been divided by the `scales` of their rows."""
         kernel = kernel_of(data.frame, model)
         parts = []
         factors = []
         first = 0
-        for series, folds, scale in zip(data.series, self.folds, scales, strict=True):
-            predict = _from_all if len(series) <= _DENSE else from_neighbours
+        unit_kernel = kernel.normalised()
+        for series, neighbours, scale in zip(data.series, self.neighbours, scales, strict=True):
+            folds = neighbours.folds
             noise = _noise(data, model, kernel, series)
-            residual, variance = predict(kernel.normalised(), data.basis, series, noise, folds)
+            if len(series) <= DENSE:
+                residual, variance = _from_all(unit_kernel, data.basis, series, noise, folds)
+            else:
+                residual, variance = _from_neighbours(
+                    unit_kernel, data.basis, series, noise, neighbours, each
+                )
             rows = np.concatenate([fold.scored for fold in folds])
             fold = first + np.repeat(np.arange(len(folds)), [len(fold.scored) for fold in folds])
             first += len(folds)
+            measured = series.noise[rows] == 0
+            if self.has_sites and measured.sum() > 2:
+                residual, variance, rows, fold = (one[measured] for one in (residual, variance, rows, fold))
             for misfit, values in zip(residual.T, series.values.T, strict=True):
                 factor = mean_square(misfit / np.sqrt(variance))
-                unit = scale[rows] / (np.std(values * scale) if data.table.counts.size > 1 else 1.0)
+                unit = scale[rows] / _spreads(data, series, values * scale)[rows]
                 error = np.sqrt(factor * variance)
                 parts.append((misfit * unit, error * unit, fold, series.at.position[rows]))
                 factors.append(factor / kernel.variance)
         residual, error, fold, position = map(np.concatenate, zip(*parts, strict=True))
         return Misses(residual, error, fold, position, float(np.mean(factors)))
+
+
+def is_direct(frame: Frame) -> bool:
+    """Whether one field is observed as it is."""
+    return len(frame.fields) == len(frame.observed) == 1 and frame.channels.observed[0].multiple is not None
+
+
+def _spreads(data: FittingData, series: Series, values: Floats) -> Floats:
+    """What each row's miss is divided by, so that slices and channels count alike."""
+    spreads = np.ones(len(series))
+    if data.table.counts.size > 1 or not is_direct(data.frame):
+        for channel in np.unique(series.at.channel):
+            own = series.at.channel == channel
+            spreads[own] = np.std(values[own]) or 1.0
+    return spreads
 
 
 def mean_square(z: Floats) -> float:
@@ -128,9 +146,10 @@ def surprises(data: FittingData, model: Covariance, others: Series) -> Floats:
     kernel = kernel_of(data.frame, model)
     rows = len(series) + np.arange(len(others))
     noise = np.concatenate([_noise(data, model, kernel, one) for one in (series, others)])
-    folds = [Fold(rows, row) for row in rows[:, None]]
-    residual, variance = from_neighbours(
-        kernel.normalised(), data.basis, series.join(others), noise, folds, len(series)
+    joined = series.join(others)
+    neighbours = Neighbours(data.frame.space, joined.at.position, [Fold(rows, row) for row in rows[:, None]])
+    residual, variance = _from_neighbours(
+        kernel.normalised(), data.basis, joined, noise, neighbours, sound=len(series)
     )
     return residual[:, 0] / np.sqrt(variance * kernel.variance)  # type: ignore[no-any-return]
 
@@ -140,9 +159,9 @@ def trend_evidence(data: FittingData, model: Covariance, smaller: Basis, larger:
     kernel = kernel_of(data.frame, model)
     total = 0.0
     for whole in data.series:
-        series = whole.take(np.arange(min(len(whole), _DENSE)))
+        series = whole.take(np.arange(min(len(whole), _FOR_TREND)))
         noise = _noise(data, model, kernel, series)
-        factor = cholesky_of(_matrix(kernel.normalised(), kernel.embed(series.at), noise))
+        factor = cholesky_of(_with_noise(kernel.normalised().upper(kernel.embed(series.at)), noise))
         values = factor.forward(series.values.copy())
         squares = []
         for basis in (smaller, larger):
@@ -153,110 +172,67 @@ def trend_evidence(data: FittingData, model: Covariance, smaller: Basis, larger:
     return total
 
 
-def _folds(labels: Ints, places: Floats, most: int) -> list[Fold]:
-    order = np.argsort(labels, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    if len(labels) <= _DENSE:
-        return [Fold(rows, rows) for rows in groups]
-    if len(groups) == len(labels):
-        # Single observations go several at a time, far enough apart that one hardly informs another.
-        sets = [np.sort(rows)[:_SCORED] for rows in compact_groups(places, 8 * _SCORED)]
-        return [Fold(sets[i], sets[i]) for i in spaced(np.arange(len(sets)), most)]
-    # The rows are in a random order, so this draws groups in proportion to their size.
-    groups = sorted(groups, key=lambda rows: int(rows[0]))[: 2 * most]
-    random = np.random.default_rng(0)
-    folds = []
-    for rows in groups:
-        # A wide group is scored in parts, each on a sample of its rows.
-        size = max(2 * _SCORED, min(len(rows) // 8, 8 * _SCORED))
-        folds += [
-            Fold(rows, np.sort(rows[part])[: 2 * _SCORED]) for part in compact_groups(places[rows], size)
-        ]
-    count = int(np.clip(most * _SCORED / np.mean([len(fold.scored) for fold in folds]), most, 2 * most))
-    return [folds[i] for i in np.sort(random.permutation(len(folds))[:count])]
-
-
 def _noise(data: FittingData, model: Covariance, kernel: Kernel, series: Series) -> Floats:
     """Each observation's independent noise, over the variance of the signal."""
     nugget = np.add(*channel_nuggets(data.frame, model, frozenset()))[series.at.channel]
     return (series.shares * nugget + series.noise) / kernel.variance
 
 
-def _matrix(kernel: Kernel, features: Floats, noise: Floats) -> Floats:
-    matrix = kernel.upper(features)
-    diagonal = np.einsum("ii->i", matrix)
+def _with_noise(upper: Floats, noise: Floats) -> Floats:
+    diagonal = np.einsum("ii->i", upper)
     diagonal += noise + _FLOOR * diagonal
-    return matrix
+    return upper
 
 
 def _from_all(
     kernel: Kernel, basis: Basis, series: Series, noise: Floats, folds: Sequence[Fold]
 ) -> tuple[Floats, Floats]:
     """Residuals and their variances, from the diagonal blocks of the precision (Dubrule 1983)."""
-    root = cholesky_of(_matrix(kernel, kernel.embed(series.at), noise)).forward(np.eye(len(series)))
+    matrix = _with_noise(kernel.upper(kernel.embed(series.at)), noise)
+    least = 1 / matrix.diagonal()  # each row's precision, with a known mean and no others
+    root = cholesky_of(matrix).forward(np.eye(len(series)))
     directions, sizes, _ = np.linalg.svd(root @ basis(series.at), full_matrices=False)
     directions = directions[:, sizes > 1e-9 * sizes.max(initial=0.0)]
     root -= directions @ (directions.T @ root)
     weights = root.T @ (root @ series.values)
     if len(folds) == len(series):
         rows = np.concatenate([fold.scored for fold in folds])
-        variance = 1 / np.square(root).sum(axis=0).clip(1e-12)
+        variance = 1 / np.square(root).sum(axis=0).clip(1e-12 * least)
         return (weights * variance[:, None])[rows], variance[rows]
     residuals = []
     variances = []
     for fold in folds:
         own = root[:, fold.scored]
-        covariance = np.linalg.inv(own.T @ own + 1e-10 * np.eye(len(fold.scored)))
+        covariance = np.linalg.inv(own.T @ own + np.diag(1e-10 * least[fold.scored]))
         residuals.append(covariance @ weights[fold.scored])
         variances.append(np.diag(covariance))
     return np.concatenate(residuals), np.concatenate(variances)
 
 
-def from_neighbours(
+def _from_neighbours(
     kernel: Kernel,
     basis: Basis,
     series: Observations,
     noise: Floats,
-    folds: Sequence[Fold],
-    sound: int = _DENSE,
+    neighbours: Neighbours,
+    each: Map = map,
+    sound: int = _FOR_TREND,
 ) -> tuple[Floats, Floats]:
     """The same by simple kriging, about the trend that the first rows give, of which so many are `sound`."""
     features = kernel.embed(series.at)
+    upper = kernel.matrices(features)
     terms = basis(series.at)
-    some = slice(min(sound, _DENSE))
-    factor = cholesky_of(_matrix(kernel, features[some], noise[some]))
-    whitened = [factor.forward(columns[some].copy()) for columns in (terms, series.values)]
+    some = np.arange(min(sound, _FOR_TREND))
+    factor = cholesky_of(_with_noise(upper(some), noise[some]))
+    whitened = [factor.forward(columns[some]) for columns in (terms, series.values)]
     values = series.values - terms @ np.linalg.lstsq(whitened[0], whitened[1], rcond=1e-9)[0]
-    cartesian = kernel.space.cartesian(series.at.position)
-    cartesian = cartesian - cartesian.mean(axis=0)
-    metrics = [np.ascontiguousarray((cartesian @ part.metric.transform).T) for part in kernel.correlations]
-    norms = [np.square(places).sum(axis=0) for places in metrics]
-    residuals = []
-    variances = []
-    for fold in folds:
-        near = [
-            _neighbours(places, norm, fold, _NEIGHBOURS // len(metrics))
-            for places, norm in zip(metrics, norms, strict=True)
-        ]
-        given = np.unique(np.concatenate(near))
+
+    def predict(fold: Fold, given: Ints) -> tuple[Floats, Floats]:
         rows = np.append(given, fold.scored)
-        lower = cholesky_of(_matrix(kernel, features[rows], noise[rows])).panels[0]
+        factor = cholesky_of(_with_noise(upper(rows), noise[rows]))
         count = len(given)
-        z = solve_triangular(lower[:count, :count], values[given], lower=True, check_finite=False)
-        residuals.append(values[fold.scored] - lower[count:, :count] @ z)
-        variances.append(np.square(np.tril(lower[count:, count:])).sum(axis=1))
+        root = np.tril(factor.panels[0][count:, count:])
+        return root @ factor.forward(values[rows])[count:], np.square(root).sum(axis=1)
+
+    residuals, variances = zip(*each(predict, neighbours.folds, neighbours.under(kernel)), strict=True)
     return np.concatenate(residuals), np.concatenate(variances)
-
-
-def _neighbours(places: Floats, norms: Floats, fold: Fold, count: int) -> Ints:
-    """Rows near a fold and not of it. `places` is (direction, row), and `norms` their squares."""
-    anchors = fold.scored[:4]
-    distance = norms + (norms[anchors, None] - 2 * places[:, anchors].T @ places).min(axis=0)
-    distance[fold.left_out] = np.inf
-    found = []
-    for thinning, share in _THINNED:
-        own = distance[: max(len(distance) // thinning, count + 1)]
-        nearest = smallest(own, int(share * count))
-        found.append(nearest[np.isfinite(own[nearest])])
-        distance[found[-1]] = np.inf
-    return np.concatenate(found)

@@ -4,10 +4,12 @@ Its deviance is ``log|C| + log|F' C^-1 F| + (d - F b)' C^-1 (d - F b)``, with ``
 least-squares trend (Patterson and Thompson 1971).
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,8 +18,8 @@ from ..kernels.basis import Basis
 from ..model.covariance import Covariance
 from ..model.frame import Frame
 from ..model.numeric import channel_nuggets, kernel_of
-from ..numerics.arrays import Floats, Ints, shuffled
-from ..numerics.neighbours import canonical_order
+from ..numerics.arrays import Floats, Ints, shuffled, smallest
+from ..numerics.neighbours import box_distance, canonical_order
 from ..solvers.kriging import Innovations, about_mean
 from ..solvers.source import Series
 from ..solvers.vecchia import Conditional, VecchiaFactor, coarse_to_fine
@@ -29,7 +31,10 @@ from .parameters import FreeParameters, term_spans
 #: With no more observations than this the likelihood is exact.
 EXACT = 600
 BLOCK = 128
-_FIRST = 256
+#: Beyond so many blocks, it is as quick to cut up all the observations as to search them for each block.
+_FEW_BLOCKS = 64
+#: From so many observations on, a gradient that is not quite exact serves.
+_SAMPLED = 4000
 #: The step in a parameter over which the covariance is differenced.
 _DELTA = 1e-5
 
@@ -44,21 +49,47 @@ class LikelihoodBlocks:
     blocks: tuple[Conditional, ...]
 
     @classmethod
-    def of(cls, basis: Basis, kernel: Kernel, series: Series, most: int) -> "LikelihoodBlocks":
-        """At most about `most` blocks, which are compact under a kernel."""
+    def of(
+        cls, basis: Basis, kernel: Kernel, series: Series, most: int, size: int = BLOCK
+    ) -> "LikelihoodBlocks":
+        """At most about `most` blocks of a `size`, which are compact under a kernel."""
         places = kernel.search_coordinates(series.at.position)
         order = canonical_order(places, *series.values.T[:2])[shuffled(len(places))]
-        first = EXACT if len(places) <= min(EXACT, most * BLOCK) else _FIRST
-        blocks = coarse_to_fine(places.take(order, axis=0), first, BLOCK, BLOCK, most)
+        first = EXACT if len(places) <= min(EXACT, most * size) else 2 * size
+        places = places.take(order, axis=0)
+        if most <= _FEW_BLOCKS and len(places) > 4 * most * size:
+            blocks = _scattered_blocks(places, size, most)
+        else:
+            blocks = coarse_to_fine(places, first, size, size, most)
         used = np.unique(np.concatenate([block.joint for block in blocks]))
-        own = series.take(order[used])
         renumbered = tuple(Conditional(*map(used.searchsorted, block)) for block in blocks)
+        own = series.take(order[used])
         return cls(own, np.hstack([basis(own.at), own.values]), basis.size, renumbered)
 
     @property
     def rows(self) -> Ints:
         """The observation to which each innovation belongs."""
         return np.concatenate([block.rows for block in self.blocks])
+
+
+def _scattered_blocks(places: Floats, size: int, most: int) -> list[Conditional]:
+    """A few blocks like those of `coarse_to_fine`, round random points, without cutting up all the rest."""
+    ends = [len(places)]
+    while ends[0] > 2 * size:
+        ends.insert(0, max(ends[0] // 4, size))
+    columns = np.ascontiguousarray(places.T)
+    blocks = [Conditional(np.arange(0), np.arange(ends[0]))]
+    for level, (start, stop) in enumerate(pairwise(ends), start=1):
+        left = len(ends) - level
+        count = max((most - len(blocks)) // (left + (left > 1)), 1)
+        taken = np.zeros(stop - start, dtype=bool)
+        for _ in range(min(count, max(len(taken) // size, 1))):
+            centre = places[start + taken.argmin()]
+            distance = box_distance(columns[:, :stop], centre, centre)
+            rows = smallest(np.where(taken, np.inf, distance[start:]), size)
+            taken[rows] = True
+            blocks.append(Conditional(smallest(distance[:start], size), np.sort(rows) + start))
+    return blocks
 
 
 def likelihood_innovations(kernel: Kernel, design: LikelihoodBlocks, noise: Floats) -> Innovations:
@@ -78,11 +109,13 @@ def _whiten(kernel: Kernel, design: LikelihoodBlocks, noise: Floats, each: Map) 
 
 
 def share_blocks(
-    basis: Basis, kernel: Kernel, series: Sequence[Series], blocks: int
+    basis: Basis, kernel: Kernel, series: Sequence[Series], blocks: int, size: int = BLOCK
 ) -> list[LikelihoodBlocks]:
     """Some series, with about so many blocks among them."""
     total = sum(map(len, series))
-    return [LikelihoodBlocks.of(basis, kernel, one, max(blocks * len(one) // total, 3)) for one in series]
+    return [
+        LikelihoodBlocks.of(basis, kernel, one, max(blocks * len(one) // total, 3), size) for one in series
+    ]
 
 
 @dataclass(frozen=True)
@@ -91,10 +124,20 @@ class Objective:
     designs: list[LikelihoodBlocks]
     scales: list[float]  #: of each design's signal variance, where the likelihood does not find its own
     pool: Executor
+    rough: bool  #: whether a deviance within about one of the least is good enough
+    #: A descent starts where a comparison or another descent ended.
+    _recent: deque[tuple[FreeParameters, Floats, Score]] = field(default_factory=partial(deque, maxlen=8))
 
     @classmethod
     def of(
-        cls, data: FittingData, parameters: FreeParameters, x: Floats, blocks: int, pool: Executor
+        cls,
+        data: FittingData,
+        parameters: FreeParameters,
+        x: Floats,
+        blocks: int,
+        pool: Executor,
+        size: int = BLOCK,
+        rough: bool = False,
     ) -> "Objective":
         """Arrange the evidence in about this many blocks, which are compact under the model at `x`."""
         model = parameters.at(x)
@@ -106,14 +149,23 @@ class Objective:
             scales = [
                 float(np.square(trend_residuals(data.basis, one)).mean()) / data.variance for one in series
             ]
-        designs = share_blocks(data.basis, kernel_of(data.frame, model), series, blocks)
-        return cls(data, designs, scales, pool)
+        designs = share_blocks(data.basis, kernel_of(data.frame, model), series, blocks, size)
+        return cls(data, designs, scales, pool, rough)
+
+    @property
+    def size(self) -> int:
+        """The observations of one slice of each design, in all."""
+        return sum(len(block.rows) for design in self.designs for block in design.blocks)
 
     def __call__(self, parameters: FreeParameters, points: list[Floats]) -> Iterator[Score]:
         """The threads share out several points, or the blocks of one. The sums are the same either way."""
-        if len(points) == 1:
-            return iter([self.score(parameters, points[0], self.pool.map)])
-        return self.pool.map(partial(self.score, parameters), points)
+        if len(points) > 1:
+            scores = list(self.pool.map(partial(self.score, parameters), points))
+        else:
+            known = [one for owner, x, one in self._recent if owner is parameters and (x == points[0]).all()]
+            scores = known[:1] or [self.score(parameters, points[0], self.pool.map)]
+        self._recent.extend((parameters, x, one) for x, one in zip(points, scores, strict=True))
+        return iter(scores)
 
     def score(self, parameters: FreeParameters, x: Floats, each: Map = map) -> Score:
         model = parameters.at(x)
@@ -133,7 +185,9 @@ class Objective:
 
         deviances, whitened, variances = zip(*over_designs(one, self.designs, self.scales), strict=True)
         derivatives = partial(self._derivatives, parameters, x, whitened, variances)
-        return Score(float(excess @ excess) + sum(deviances), derivatives)
+        return Score(
+            float(excess @ excess) + sum(deviances), derivatives, np.concatenate(variances) / kernel.variance
+        )
 
     def _derivatives(
         self, parameters: FreeParameters, x: Floats, whitened: Sequence[Floats], variances: Sequence[Floats]
@@ -156,8 +210,9 @@ class Objective:
             )
             noises[1:] -= noises[0]
             residuals = Residuals.of(design.series.at, design.columns, white, design.terms, sizes)
+            sampled = len(sizes) == 1 and (self.rough or self.size >= _SAMPLED)
             return deviance_slopes(
-                variations, noises, residuals, design.blocks, parameters.profiled, over_blocks
+                variations, noises, residuals, design.blocks, parameters.profiled, sampled, over_blocks
             )
 
         found = over_designs(one, self.designs, self.scales, whitened, variances)

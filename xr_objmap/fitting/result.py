@@ -26,6 +26,7 @@ class FitResult:
     minimum: Minimum
     silent: bool  #: whether noise alone explains the data as well
     choice: int  #: among the models that were offered
+    is_thorough: bool = False  #: whether its last likelihood had as many blocks as any has
 
     @property
     def x(self) -> Floats:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..model.covariance import Covariance, components, sum_of
+from ..model.noise import is_nugget
 from ..model.numeric import kernel_of
 from ..model.parameters import ANGLE, ASPECT, VARIANCE, Key
 from ..numerics.arrays import Floats
@@ -14,7 +16,7 @@ from ..solvers.resources import thread_pool
 from .data import FittingData
 from .fisher_scoring import Minimum, minimise
 from .parameters import FreeParameters
-from .reml import Objective
+from .reml import BLOCK, Objective
 from .result import FitResult
 
 #: Blocks of the likelihood for the first search, for choosing the family, and for the last search.
@@ -25,6 +27,8 @@ _FINE = 160
 _EFFORT = 240
 #: A rougher family is kept unless a smoother one lowers the deviance by more than this.
 _MARGIN = 4.0
+#: A share of the signal's variance.
+_SOME_NOISE = 0.02
 
 
 def fit_likelihood(data: FittingData, models: Sequence[Covariance], say: Callable[[str], None]) -> FitResult:
@@ -32,16 +36,22 @@ def fit_likelihood(data: FittingData, models: Sequence[Covariance], say: Callabl
     options = [FreeParameters.for_data(data, model) for model in models]
     with thread_pool() as pool:
         parameters = options[len(options) // 3]
-        x = parameters.vector("start")
         say("searching for the lengths")
-        for _ in range(2 if len(data.frame.space.axes) > 2 else 1):
-            x = scan(Objective.of(data, parameters, x, _ROUGH, pool), parameters, x)
-        objective = Objective.of(data, parameters, x, _ROUGH, pool)
-        x = _turn(objective, parameters, descend(objective, parameters, x, 0.5)).x
+        x = first_lengths(data, parameters, pool)
+        objective = Objective.of(data, parameters, x, 2 * _ROUGH, pool, BLOCK // 2, rough=True)
+        x = _turn(objective, parameters, descend(objective, parameters, x, 0.5, settled=2.0)).x
         if len(options) > 1:
             parameters, x = _choose(Objective.of(data, parameters, x, _CHOICE, pool), options, x, say)
         say("refining")
         return _finish(data, parameters, x, next(i for i, u in enumerate(options) if u is parameters), pool)
+
+
+def first_lengths(data: FittingData, parameters: FreeParameters, pool: Executor) -> Floats:
+    """A start from a `scan`. With several axes there is another, on blocks that suit what the first found."""
+    x = parameters.vector("start")
+    for _ in range(2 if len(data.frame.space.axes) > 2 else 1):
+        x = scan(Objective.of(data, parameters, x, _ROUGH, pool, BLOCK // 2), parameters, x)
+    return x
 
 
 def _choose(
@@ -99,17 +109,35 @@ def refit(data: FittingData, earlier: FitResult) -> FitResult:
 def polish(data: FittingData, parameters: FreeParameters, x: Floats, pool: Executor) -> FitResult:
     """The last search for a model that was chosen. One with many parameters gets fewer blocks."""
     objective = Objective.of(data, parameters, x, min(_FINE, _EFFORT // max(len(x), 1)), pool)
-    size = sum(len(design.rows) for design in objective.designs)
-    return _result(objective, parameters, descend(objective, parameters, x, max(0.1, size / 2000), most=4), 0)
+    x = _with_enough_noise(objective, parameters, x)
+    enough = max(0.1, objective.size / 2000)
+    return _result(objective, parameters, descend(objective, parameters, x, enough, most=4), 0)
 
 
 def _finish(
     data: FittingData, parameters: FreeParameters, x: Floats, choice: int, pool: Executor
 ) -> FitResult:
+    if sum(map(len, data.series)) > 2 * _CHOICE * BLOCK:
+        # Steps on fewer blocks are as good until the minimum is near.
+        objective = Objective.of(data, parameters, x, _CHOICE, pool, rough=True)
+        x = descend(objective, parameters, x, 2.0, most=4, settled=40.0).x
     objective = Objective.of(data, parameters, x, _FINE, pool)
-    size = sum(len(design.rows) for design in objective.designs)
+    size = objective.size
+    if size > _CHOICE * BLOCK:
+        x = _with_enough_noise(objective, parameters, x)
     minimum = descend(objective, parameters, x, 0.002 if size < 2000 else size / 20_000)
-    return _result(objective, parameters, minimum, choice)
+    return replace(_result(objective, parameters, minimum, choice), is_thorough=True)
+
+
+def _with_enough_noise(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats:
+    """`x`, or a start with more noise. A few blocks can miss the close pairs that alone show the noise."""
+    parts = list(components(parameters.model))
+    nuggets = np.array([is_nugget(parts[one.part]) for one in parameters.free], dtype=bool)
+    noisier = np.where(nuggets, np.maximum(x, np.log(_SOME_NOISE)), x)
+    if not (noisier > x + 1).any():
+        return x
+    here, there = objective(parameters, [x, noisier])
+    return x if here.deviance <= there.deviance else noisier
 
 
 def _result(objective: Objective, parameters: FreeParameters, minimum: Minimum, choice: int) -> FitResult:
@@ -118,19 +146,27 @@ def _result(objective: Objective, parameters: FreeParameters, minimum: Minimum, 
 
 
 def descend(
-    objective: Objective, parameters: FreeParameters, x: Floats, enough: float, most: int = 40
+    objective: Objective,
+    parameters: FreeParameters,
+    x: Floats,
+    enough: float,
+    most: int = 40,
+    settled: float = 0.0,
 ) -> Minimum:
     """The minimum near `x`, in no more than `most` steps."""
     # Ample data are searched last, from nearby. If a few steps do not settle them the model is not exact
     # anyway, and what is left to gain is within its misfit.
     steps = int(np.clip(800 // sum(len(design.blocks) for design in objective.designs), 5, most))
+    settled = max(settled, (objective.size // 1500) ** 2)
     low = parameters.vector("low")
     high = parameters.vector("high")
-    return minimise(partial(objective, parameters), x, low, high, enough, steps)
+    return minimise(partial(objective, parameters), x, low, high, enough, steps, settled)
 
 
 def scan(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats:
     """Try the whole range of each length and speed in turn, as the deviance is flat far from its minimum."""
+    (here,) = objective(parameters, [x])
+    least = here.deviance
     for i, parameter in enumerate(parameters.free):
         name = parameter.key.name
         if name == "length":
@@ -139,8 +175,11 @@ def scan(objective: Objective, parameters: FreeParameters, x: Floats) -> Floats:
             values = np.array([-9, -3, -1, -0.3, 0.3, 1, 3, 9])
         else:
             continue
-        trials = [x] + [np.where(np.arange(len(x)) == i, value, x) for value in values]
-        x = trials[int(np.argmin([score.deviance for score in objective(parameters, trials)]))]
+        trials = [np.where(np.arange(len(x)) == i, value, x) for value in values]
+        deviances = [score.deviance for score in objective(parameters, trials)]
+        if min(deviances) < least:
+            least = min(deviances)
+            x = trials[int(np.argmin(deviances))]
     return x
 
 

@@ -14,9 +14,9 @@ from ..cf.missing import screened_field
 from ..fitting.record import Coverage, SearchRecord, Trial
 from ..model import units
 from ..model.amount import Amount
-from ..model.chosen import about, carried_mean
+from ..model.chosen import CyclicProfile, about, carried_mean
 from ..model.covariance import Covariance, components, parameters_of
-from ..model.noise import POSITION, is_shared, label_key
+from ..model.noise import FLOAT, POSITION, is_shared, label_key, label_names
 from ..model.subjects import Coupled, Description
 from ..model.trend import Trend, axis_names
 from .model import (
@@ -34,7 +34,7 @@ from .model import (
 from .versions import read_versioned
 
 FIT_PREFIX = "objmap_fit_"
-FIT_VERSION = 2
+FIT_VERSION = 3
 #: What version 1 can hold of a component, and of each kind of subject. Anything more needs version 2.
 _FIRST_NUMBERS = ("variance", "std", "ratio", "length", "angle", "velocity", "nu", "cross")
 _FIRST_OPTIONS = ("cross", "error", "by", "on", "distribution", "dof", "lag", "covariance", "units")
@@ -93,7 +93,7 @@ class Fit:
             carried_mean(self.covariance) is not None
             or len(signal) > 1
             or bool(signal[0].fields or signal[0].named("aspect") or signal[0].named("velocity"))
-            or any(is_shared(part) and label_key(part) in ((), POSITION) for part in parts)
+            or any(is_shared(part) and label_key(part) in ((), POSITION, FLOAT) for part in parts)
         )
 
 
@@ -139,11 +139,19 @@ def store_fit(fit: Fit) -> xr.Variable:
     attrs = {
         "long_name": f"covariance model of {fit.variable}",
         "comment": repr(fit.covariance),
-        "format_version": np.int32(1 if _is_version_1(data) else FIT_VERSION),
+        "format_version": np.int32(_version(fit, data)),
         "variable": fit.variable,
         "fit": json.dumps(data),
     }
     return xr.Variable((), np.int8(0), attrs)
+
+
+def _version(fit: Fit, data: Any) -> int:
+    """The first whose reader would take a fit rightly."""
+    mean = carried_mean(fit.covariance) if fit.mean is None else fit.mean
+    if isinstance(mean, CyclicProfile) or FLOAT in label_names(fit.covariance):
+        return 3
+    return 1 if _is_version_1(data) else 2
 
 
 def _is_version_1(data: Any) -> bool:
@@ -264,7 +272,7 @@ def _search_from_data(data: Any) -> SearchRecord:
 
 def _mean_to_data(mean: Any) -> Any:
     if isinstance(mean, Trend):
-        return {"trend": trend_to_data(mean)}
+        return {"cyclic_profile" if isinstance(mean, CyclicProfile) else "trend": trend_to_data(mean)}
     if isinstance(mean, Amount):
         return {"difference" if isinstance(mean.units, units.Difference) else "known": amount_to_data(mean)}
     if isinstance(mean, xr.DataArray):
@@ -279,6 +287,9 @@ def _mean_from_data(data: Any) -> Any:
     if kind == "difference":
         amount = amount_from_data(value)
         return amount and replace(amount, units=units.Difference(amount.units))
+    if kind == "cyclic_profile":
+        trend = trend_from_data(value)
+        return CyclicProfile(trend.degree, trend.harmonics, trend.period)
     readers = {
         "trend": trend_from_data,
         "known": amount_from_data,

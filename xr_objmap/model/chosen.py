@@ -1,9 +1,13 @@
-"""A covariance that carries the mean about which it was chosen."""
+"""A covariance that carries the mean about which it was chosen, and a mean that only a search chooses."""
 
 from dataclasses import dataclass
 
 from .covariance import Covariance, Sum
 from .trend import Trend
+
+
+class CyclicProfile(Trend):
+    """A mean profile in depth, with harmonics whose amplitude and phase change with depth."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -8,13 +8,16 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from ..analysis.fitted import fitted_problem
+from ..analysis.fitted import FittedProblem, fitted_problem
 from ..cf.axes import Axes
 from ..cf.variables import dequantified
 from ..data.options import Options
 from ..data.problem import read_problem
 from ..data.selection import only_one, select_variables
 from ..exceptions import ObjmapError, listed
+from ..fitting.data import sampled_extents
+from ..fitting.variogram import BINS
+from ..kernels.functionals import Functionals
 from ..model.covariance import Covariance, components, length_axes, sum_of, value_of
 from ..model.frame import Frame
 from ..model.numeric import kernel_of
@@ -29,6 +32,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 #: More curves than this cannot be told apart.
 _MOST_CURVES = 5
+_TERM_COLOURS = ("C1", "C2", "C4", "C5")
+#: The observations that show what the mean takes up, and the share of the signal from which it is drawn.
+_SAMPLED = 500
+_NOTABLE = 0.15
 _MOST_DOTS = 20_000
 _DOTS = {"linewidths": 0, "rasterized": True}
 
@@ -41,6 +48,11 @@ def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along
     frame = problem.observed.frame
     key = table.attrs["along"]
     signal = sum_of([term for term in fitted.bound.terms if not term.is_noise])
+    some = about.table.at[spaced(about.rows, _SAMPLED)]
+    reach = _reach(frame, signal, key, some)
+    if bins is None and table["lag_upper"].max() < reach / 4:
+        # The default bins end where the pairs first fade, which among a few close ones is chance.
+        table = variogram_table(replace(problem, observed=about), np.linspace(0, reach, BINS + 1), along)
     lags = np.linspace(0, table["lag_upper"].max().item(), 200)
     curve = _curve(frame, signal, key, lags)
     noise = float(fitted.uniform[0].mean())
@@ -53,23 +65,45 @@ def plot_covariance(ds: xr.Dataset, var: Any, options: Options, bins: Any, along
         table["lag"], covariance, s=10 + 40 * count / max(count.max(), 1), color="0.25", label="binned pairs"
     )
     axes.plot(lags, curve, label=" + ".join(map(_families, signal.terms)))
+    absorbed = _absorbed(fitted, some)
+    if absorbed > _NOTABLE * curve[0]:
+        axes.plot(lags, curve - absorbed, color="0.25", linewidth=1, label="less what the mean takes up")
     for number, term in enumerate(signal.terms if len(signal.terms) > 1 else (), start=1):
-        axes.plot(
-            lags, _curve(frame, term, key, lags), "--", linewidth=1, label=f"term {number}: {_families(term)}"
-        )
-    if key == "horizontal" and _is_directional(signal):
-        first = np.degrees(kernel_of(frame.for_lags(), signal).correlations[0].metric.angle)
+        label = f"term {number}: {_families(term)}"
+        color = _TERM_COLOURS[(number - 1) % len(_TERM_COLOURS)]
+        axes.plot(lags, _curve(frame, term, key, lags), "--", color=color, linewidth=1, label=label)
+    directional = [term for term in signal.terms if _is_directional(term)]
+    if key == "horizontal" and directional:
+        first = np.degrees(kernel_of(frame.for_lags(), directional[0]).correlations[0].metric.angle)
         for angle, style in ((first, ":"), (first + 90, "-.")):
             one = _curve(frame, signal, key, lags, [angle])
-            axes.plot(lags, one, style, color="C0", linewidth=1, label=f"{angle:.0f}° from the x axis")
+            axes.plot(lags, one, style, color="C0", linewidth=1, label=f"{angle % 180:.0f}° from the x axis")
     axes.plot(
         [0, 0], [curve[0], curve[0] + noise], "_-", color="C3", linewidth=3, label=f"noise, {noise:.3g}"
     )
     axes.plot(0, dequantified(table["variance"].variable)[0], "x", color="0.25", label="variance of the data")
     axes.set(xlabel=caption(f"{key} lag", table["lag"].attrs), ylabel=caption("covariance", covariance.attrs))
     axes.set_title(frame.variable)
-    axes.legend()
+    if len(axes.lines) > _MOST_CURVES:
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, fontsize="small", frameon=False)
+    else:
+        axes.legend()
     return figure
+
+
+def _reach(frame: Frame, signal: Covariance, key: str, at: Functionals) -> float:
+    """Twice the shortest length along an axis, or half the extent of some observations if that is less."""
+    column = frame.space.axes.index(frame.spanned(key)[0])
+    lengths = [part.metric.lengths[column] for part in kernel_of(frame.for_lags(), signal).correlations]
+    return min(2 * min(lengths), sampled_extents(frame, [at.position])[key].span / 2)
+
+
+def _absorbed(fitted: FittedProblem, at: Functionals) -> float:
+    """The variance of the signal that a least-squares mean of some observations takes from their pairs."""
+    kernel = replace(kernel_of(fitted.observed.frame, fitted.bound), shared=())
+    features = kernel.embed(at)
+    terms = fitted.observed.basis(at)
+    return float(np.trace(np.linalg.pinv(terms) @ kernel(features, features) @ terms)) / len(at)
 
 
 def _families(term: Covariance) -> str:

@@ -8,11 +8,10 @@ import xarray as xr
 
 from ..analysis.censoring import fit_censored
 from ..analysis.fit import fit_model
-from ..analysis.robust import heavy_parts, screen_outliers
-from ..analysis.staleness import anchors_of, pooled_spread
+from ..analysis.robust import fit_without_outliers
+from ..analysis.staleness import anchors_of
 from ..data.options import Options, check_target
 from ..data.problem import Problem
-from ..data.rows import without_values
 from ..data.selection import for_each_variable, select_variables
 from ..exceptions import ObjmapError, listed
 from ..formats.fit import Fit, Window, fit_coordinates, fitted_names, load_fit
@@ -42,17 +41,7 @@ def fit_covariance(
         return replace(fit_censored(problem, fitted), anchors=anchors)
 
     def fitted(problem: Problem) -> Fit:
-        if not heavy_parts(problem.model):
-            return fit_model(problem, problem.model, method, search, window)
-        # The likelihood is a normal one, so under heavy tails it is kept from the outliers.
-        observed = problem.observed
-        clean = without_values(problem.observed, screen_outliers(problem)[0])
-        fit = fit_model(replace(problem, observed=clean), problem.model, method, search, window)
-        return replace(
-            fit,
-            count=observed.count,
-            spread=fit.spread * pooled_spread(observed, 1.0) / pooled_spread(clean, 1.0),
-        )
+        return fit_without_outliers(problem, lambda one: fit_model(one, one.model, method, search, window))
 
     fits = for_each_variable(select_variables(ds, var, options, fresh=True), one, lenient=var is None)
     return ds.assign_coords(

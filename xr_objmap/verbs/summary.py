@@ -11,14 +11,16 @@ import xarray as xr
 from ..fitting.record import SearchRecord
 from ..formats.fit import UNRECORDED, Fit
 from ..model.amount import Amount
-from ..model.chosen import carried_mean
+from ..model.chosen import CyclicProfile, carried_mean
 from ..model.covariance import Component, Covariance, parameters_of
-from ..model.noise import POSITION, is_shared, noise_options
+from ..model.noise import FLOAT, POSITION, is_shared, noise_options
 from ..model.parameters import ANGLE, ASPECT, NU, RATIO, STD, VARIANCE, Key
+from ..model.subjects import DIRECTION, Currents, Description, Field
 from ..model.trend import Trend
 from .fit_covariance import named_fit
 
 _ALONG = {"": "", "horizontal": " horizontally", "z": " in depth", "time": " in time"}
+_INFERRED: dict[tuple[str, ...], str] = {POSITION: "cast", FLOAT: "float, as positions and times suggest"}
 #: Errors are called sound if the rms z of left-out observations is within this factor of one.
 _SOUND = 1.3
 
@@ -66,7 +68,9 @@ def summary(ds: xr.Dataset, var: Any) -> FitSummary:
         rows.append(("slices", "each has a variance of its own"))
     if fit.coast is not None:
         rows.append(("coast", "correlation goes by water"))
-    how = "given" if fit.method == "given" else f"fitted to {fit.count:,} observations"
+    # A direction is solved as two components.
+    count = fit.count // 2 if getattr(fit.subject, "transform", None) == DIRECTION else fit.count
+    how = "given" if fit.method == "given" else f"fitted to {count:,} observations"
     sections = [Section(f"The model of {fit.variable}, {how}", tuple(rows))]
     record = fit.search or SearchRecord()
     if record.trials:
@@ -81,9 +85,13 @@ def _mean(fit: Fit) -> str:
         return "a background field"
     if isinstance(mean, Amount):
         return f"known, {_shown(mean)}"
+    if mean is None and isinstance(fit.subject, Currents) and not fit.subject.height:
+        return "the default: a uniform flow"
     if not isinstance(mean, Trend):
         return "a profile in depth" if mean is not None or "z" in fit.axes else "the default: a constant"
     parts = [{0: "a constant", 1: "a linear trend"}.get(mean.degree, f"a polynomial of degree {mean.degree}")]
+    if isinstance(mean, CyclicProfile):
+        parts = ["a profile in depth"]
     if mean.harmonics:
         periods = " and ".join(map(_shown, mean.period))
         parts.append(f"{mean.harmonics} harmonic{'s' * (mean.harmonics > 1)} of {periods}")
@@ -110,7 +118,7 @@ def _words(part: Component) -> Iterator[str]:
     if not part.is_noise:
         yield type(part).__name__ + (f" of order {_shown(numbers[NU])}" if NU in numbers else "")
     if options.by:
-        yield "common to each " + ("cast" if options.by == POSITION else " and ".join(map(str, options.by)))
+        yield "common to each " + _INFERRED.get(options.by, " and ".join(map(str, options.by)))
     if options.error:
         yield f"given in {options.error}"
     if options.on or part.coupled:
@@ -140,8 +148,19 @@ def _words(part: Component) -> Iterator[str]:
         yield f"its {key.name} runs from {np.nanmin(values):.2g} to {np.nanmax(values):.2g} along {along}"
 
 
+def _is_indirect(subject: Description | None) -> bool:
+    """Whether anything but the field itself is observed."""
+    if isinstance(subject, Currents):
+        return bool(subject.u or subject.v or subject.radial)
+    return isinstance(subject, Field) and bool(subject.observe)
+
+
 def _trials(record: SearchRecord, fit: Fit) -> Section:
-    unit = "over each slice's spread" if fit.slices else fit.units
+    unit = fit.units
+    if fit.slices:
+        unit = "over each slice's spread"
+    elif _is_indirect(fit.subject):
+        unit = "over the data's spread"
     rows = tuple(
         (one.step, "no support" if one.crps is None else f"{one.crps:.4g}", "kept" if one.kept else "")
         for one in record.trials
