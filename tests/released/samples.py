@@ -14,6 +14,8 @@ import pandas as pd
 import xarray as xr
 
 import xr_objmap as om
+from xr_objmap.model.chosen import CyclicProfile
+from xr_objmap.model.noise import FLOAT
 
 FOLDER = Path(__file__).parent
 GRID = om.grid(lon=(-60, -58, 0.5), lat=(35, 37, 1.0), time=["2020-01-05"])
@@ -135,10 +137,36 @@ def second_fit_cases():
     }
 
 
+def third_fit_cases():
+    """Those that need version 3, each with its observations. Only a search chooses these models."""
+    random = np.random.default_rng(4)
+    start = np.datetime64("2019-11-01", "ns")
+    lon, lat = (random.uniform(low, low + 2, (12, 1)) + random.normal(0, 0.02, (12, 10)) for low in (-60, 35))
+    days = random.uniform(0, 30, (12, 1)) + 10 * np.arange(10)
+    temp = 15 + np.sin(3 * lon) + random.normal(0, 0.3, (12, 1)) + random.normal(0, 0.1, (12, 10))
+    columns = {"lon": lon, "lat": lat, "time": start + (days * 86400).astype("m8[s]"), "temp": temp}
+    floats = xr.Dataset({name: ("obs", values.ravel()) for name, values in columns.items()})
+    casts = floats.assign_coords(depth=("obs", np.arange(120) % 6 * 20.0, {"units": "m"}))
+    lengths = {"horizontal": "60 km", "time": "50 days"}
+    noise = om.Noise(0.01)
+    return {
+        "floats": (floats, {"covariance": om.Markov(1.0, lengths) + noise + om.Noise(0.1, by=FLOAT)}),
+        "cyclic_profile": (
+            casts,
+            {
+                "covariance": om.Markov(1.0, {**lengths, "z": "40 m"}) + noise,
+                "mean": CyclicProfile(period="35 days"),
+            },
+        ),
+    }
+
+
 def use_fit(name, stored):
+    if name == "cyclic_profile":
+        return stored.objmap.interpolate(GRID.assign_coords(depth=[10.0, 70.0]))
     if name == "trend":
         return stored.objmap.interpolate(GRID, axes=("x", "y"))
-    return stored.objmap.interpolate(GRID if name in ("product", "travelling") else FLAT)
+    return stored.objmap.interpolate(GRID if name in ("product", "travelling", "floats") else FLAT)
 
 
 def drifting():
@@ -211,8 +239,8 @@ USES = {
 def made(kind):
     """Each case of a format, as this release stores it."""
     if kind == "fit":
-        for name, arguments in second_fit_cases().items():
-            yield name, survey().objmap.fit_covariance(**arguments)
+        for name, (observations, arguments) in third_fit_cases().items():
+            yield name, observations.objmap.fit_covariance("temp", **arguments)
     elif kind == "restart":
         first = drifting().isel(obs=slice(6))
         model = om.Markov(1.0, 2.0) + om.Noise(0.01)
