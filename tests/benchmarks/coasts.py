@@ -166,7 +166,7 @@ def island():
         model = om.Matern(nu=2.5)
         mapped = ds.objmap.interpolate(plane, om.Currents(u="u", v="v"), covariance=model, coast=coast)
         miss = abs(mapped.u + 1j * mapped.v - flow)
-        across = ((mapped.u + 1j * mapped.v) * z.conj() / abs(z)).real.where(sea & (abs(z) < 10.5))
+        across = ((mapped.u + 1j * mapped.v) * z.conj() / abs(z).where(sea)).real.where(sea & (abs(z) < 10.5))
         print(
             f"Potential flow, coast={coast is not False}: rms {rms(miss):.3f} m/s, within 5 km of the island "
             f"{rms(miss.where(abs(z) < 15)):.3f}, and across its shore {rms(across):.3f}"

@@ -86,12 +86,12 @@ def _relative_speed(fitted: FittedProblem) -> float:
     """
     table = fitted.table
     velocities = [index for index, one in enumerate(fitted.kernel.channels.observed) if one.order]
-    rows = np.flatnonzero(np.isin(table.at.channel, velocities) & (table.group_of_rows >= 0))
-    if not len(rows):
+    used = np.isin(table.at.channel, velocities) & (table.group_of_rows >= 0)
+    if not used.any():
         return 1.0
-    rows = spaced(rows, _SPEEDS)
+    rows = spaced(np.flatnonzero(used), _SPEEDS)
     squares = np.square(np.asarray(table.values[rows])) / table.noise.signal[table.group_of_rows[rows]]
-    return max(float(np.nanmean(squares)), 1.0) ** 0.5
+    return float(np.sqrt(max(np.nanmean(squares), 1.0)))
 
 
 def _velocity_lengths(kernel: Kernel) -> Floats:
