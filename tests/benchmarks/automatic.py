@@ -81,7 +81,7 @@ def plain(random):
 
 def two_scales(random):
     ds = scattered(
-        random, 500, lambda p: covariance(p, p, length=200, variance=2.0) + covariance(p, p, length=20) / 2
+        random, 1200, lambda p: covariance(p, p, length=200, variance=2.0) + covariance(p, p, length=20) / 2
     )
     true = om.Markov(2.0, 200) + om.Markov(0.5, 20) + om.Noise(0.05)
     return ds, {"covariance": true}, lambda model: len(signals(model)) == 2

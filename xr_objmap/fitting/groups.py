@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from ..kernels.functionals import Functionals
 from ..numerics.arrays import Floats, Ints, spaced
 from ..numerics.geometry import Space
-from ..numerics.neighbours import compact_groups
+from ..numerics.neighbours import canonical_order, compact_groups
 
 #: Fewer groups than this say too little of how a model does on another.
 FEWEST_GROUPS = 8
@@ -50,7 +50,11 @@ def horizontal_places(space: Space, points: Floats) -> Floats:
 
 def row_labels(places: Floats) -> Ints:
     """A number for each distinct row."""
-    return np.unique(places.round(9), axis=0, return_inverse=True)[1].ravel()
+    rounded = places.round(8)
+    order = canonical_order(rounded)
+    labels = np.empty(len(order), dtype=np.intp)
+    labels[order] = np.append(0, np.cumsum(np.diff(rounded[order], axis=0).any(axis=1)))
+    return labels
 
 
 def casts_of(space: Space, points: Floats) -> Ints | None:

@@ -166,6 +166,7 @@ def _is_version_1(data: Any) -> bool:
         and not any(value for key, value in subject.items() if key not in _FIRST_SUBJECT)
         and not any(value for key, value in trend.items() if key not in _FIRST_TREND)
         and subject.get("transform") != "direction"
+        and '"grid_mapping": {' not in json.dumps([data["mean"], data["covariance"], data["held"]])
     )
 
 
