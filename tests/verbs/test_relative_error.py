@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import xr_objmap as om
+from tests.solvers.kinds import EDDIES, passes, survey
 from xr_objmap.solvers import relative
 
 LENGTH = 3e4
@@ -51,12 +52,20 @@ def test_the_error_is_that_of_a_dense_solve_for_the_field_less_its_mean(mean):
     assert "less its horizontal mean" in out.streamfunction_error.long_name
 
 
-def test_draws_give_the_same_error_where_one_solve_is_too_dear(monkeypatch):
-    ds = velocities()
-    monkeypatch.setattr(relative, "_DENSE", 10)
-    error = ds.objmap.interpolate(GRID, FLOW, covariance=MODEL).streamfunction_error.values.ravel()
-    ratio = error / dense_error(ds, np.ones(error.size, dtype=bool), True)
-    assert np.sqrt(np.mean(np.square(ratio - 1))) < 0.12
+@pytest.mark.parametrize("mean", [None, 0])
+def test_anchors_give_the_same_error_where_one_solve_is_too_dear(monkeypatch, mean):
+    ds = velocities(60)
+    monkeypatch.setattr(relative, "is_dense_cheaper", lambda *_: False)
+    error = ds.objmap.interpolate(GRID, FLOW, covariance=MODEL, mean=mean).streamfunction_error.values.ravel()
+    np.testing.assert_allclose(
+        error, dense_error(ds, np.ones(error.size, dtype=bool), mean is None), rtol=0.02
+    )
+
+
+def test_anchors_hold_the_tolerance_at_each_level_with_shared_errors(monkeypatch):
+    drifters = survey(300, 0, passes, [EDDIES], 0.05, offset=0.05, seen="radials")
+    monkeypatch.setattr(relative, "is_dense_cheaper", lambda *_: False)
+    np.testing.assert_array_less(drifters.deviations(), (0.02, 0.1, 0.02))
 
 
 def test_each_time_has_its_own_constant():

@@ -152,7 +152,11 @@ class MappedProblem:
         ]
 
     def _solved(self, how: MapOptions) -> dict[int, Estimate]:
-        posterior = self.posterior or self.fitted.process.condition(self.fitted.table)
+        process = self.fitted.process
+        if self._is_relative(0) and "skill" not in how.outputs:
+            channels = replace(process.kernel.channels, relative=True)
+            process = replace(process, kernel=replace(process.kernel, channels=channels))
+        posterior = self.posterior or process.condition(self.fitted.table)
         found = posterior.predict(
             self.targets.plain, variance=how.needs_variance, name=str(self.problem.name)
         )

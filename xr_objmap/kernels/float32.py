@@ -6,6 +6,9 @@ from ..numerics.arrays import Floats
 from .base import Kernel
 from .derivatives import RadialDerivatives, embedding_derivatives
 
+#: The entries that are worked at a time, so that the temporaries stay in cache.
+_CACHE = 1 << 16
+
 
 class Float32Covariance:
     """Between some observations and any run of some targets, good to about 1e-7 of the variance.
@@ -39,6 +42,9 @@ class Float32Covariance:
 
 class Float32Gradients:
     """`Kernel.toward` and `Kernel.prior` in single precision, for a joint kernel that is `radial`."""
+
+    #: The most columns of weights for which `weighted` is quicker than a product with the matrix.
+    FEW = 6
 
     def __init__(self, kernel: Kernel, observed: Floats, targets: Floats) -> None:
         self.part = kernel.correlations[0]
@@ -84,3 +90,24 @@ class Float32Gradients:
                 if level is not None:
                     out += slopes(0) * level[part]
         return result.reshape(len(r2), len(self.outputs) * r2.shape[1])
+
+    def weighted(self, weights: Floats) -> Floats:
+        """The covariances' sums with some weights on the observations, as (output, target, column)."""
+        count = self.right.shape[1]
+        weights = weights.astype(np.float32)
+        moments = (weights[:, :, None] * self.short[:, None]).reshape(len(weights), -1)
+        values = np.zeros((count, weights.shape[1]))
+        slopes = np.zeros((count, moments.shape[1]))
+        step = max(_CACHE // count, 16)
+        for rows in (slice(start, start + step) for start in range(0, len(weights), step)):
+            r2 = (self.left[rows] @ self.right).astype(np.float32)
+            derivatives = RadialDerivatives(self.part, np.abs(r2, out=r2))
+            values += derivatives(0).T @ weights[rows]
+            slopes += derivatives(1).T @ moments[rows]
+        result = np.zeros((len(self.outputs), *values.shape))
+        for out, (level, slope) in zip(result, self.outputs, strict=True):
+            if level is not None:
+                out += level[:, None] * values
+            if slope is not None:
+                out += np.einsum("tck,kt->tc", slopes.reshape(*values.shape, -1), slope)
+        return result

@@ -229,6 +229,7 @@ class Channels:
 
     observed: tuple[LinearFunctional, ...] = (VALUE,)
     wanted: tuple[LinearFunctional, ...] = (VALUE,)
+    relative: bool = False  #: whether the first output's error is found elsewhere, so that a map may skip it
 
     @cached_property
     def direct(self) -> bool:

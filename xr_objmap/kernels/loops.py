@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.jit import Step, as_float, as_integer, call, compiled, inlined
+from ..numerics.jit import Step, as_float, as_integer, call, compiled, inlined, widest
 
 Jet = tuple[float, float, float, float]
 
@@ -66,6 +66,7 @@ def fill(
     `sizes` is by term and by each point's entry in the column `channel`, unless that is negative. `space` is
     zero, with room for the work space and then a strip.
     """
+    widest()
     for j in range(STRIP):
         space[_TERM + j] = 1.0
     work = space.ctypes.data
@@ -163,6 +164,7 @@ def _spline(splines: Any, which: int, position: float) -> Any:
 @Step
 def squares(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Add the squared differences of the columns from the first operand to the second."""
+    widest()
     column = code[0]
     while column + 3 <= code[1]:
         at = column * STRIP
@@ -185,6 +187,7 @@ def squares(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
 @Step
 def varying_square(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The same for up to three columns whose length varies. Half its square is in the third operand's."""
+    widest()
     x = code[0]
     count = code[1] - x
     y = x + (count > 1)
@@ -227,6 +230,7 @@ def _combined(own: Any, sign: float, b: Any, at: int) -> Any:
 @Step
 def on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """East and north lengths. The operands are the first columns of the position and of the local shape."""
+    widest()
     position = code[0] * STRIP
     shape = code[1] * STRIP
     here = _three(a, code[0], 1)
@@ -242,6 +246,7 @@ def on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> Non
 @Step
 def travelling(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """`on_sphere` for features that travel. The third operand is the column of time."""
+    widest()
     position = code[0] * STRIP
     shape = code[1] * STRIP
     time = code[2] * STRIP
@@ -266,6 +271,7 @@ def travelling(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> No
 @Step
 def amplitude(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Multiply the term by a column of both points."""
+    widest()
     at = code[0] * STRIP
     own = a[code[0]]
     for j in range(n):
@@ -281,6 +287,7 @@ def _correlate(work: Any, j: int, correlation: float) -> None:
 @Step
 def gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Multiply the term by a correlation of the squared separation, which starts again from zero."""
+    widest()
     for j in range(n):
         _correlate(work, j, _exp(-work[_R2 + j]))
 
@@ -288,6 +295,7 @@ def gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None
 @Step
 def matern(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand is the order less a half: 0, 1 or 2."""
+    widest()
     linear = 1.0 if code[0] > 0 else 0.0
     square = 1 / 3 if code[0] > 1 else 0.0
     for j in range(n):
@@ -298,6 +306,7 @@ def matern(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
 
 @Step
 def spherical(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    widest()
     for j in range(n):
         r2 = 1.0 if work[_R2 + j] > 1.0 else work[_R2 + j]
         _correlate(work, j, 1.0 + 0.5 * math.sqrt(r2) * (r2 - 3.0))
@@ -306,6 +315,7 @@ def spherical(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> Non
 @Step
 def spline(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand says which."""
+    widest()
     which = code[0]
     for j in range(n):
         work[_R2 + j] = _spline_position(work[_R2 + j])
@@ -373,6 +383,7 @@ def _scale_term(work: Any, j: int, factor: Jet) -> None:
 
 @Step
 def jet_squares(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    widest()
     width = code[3]
     column = code[0]
     while column + 3 <= code[1]:
@@ -388,6 +399,7 @@ def jet_squares(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> N
 
 @Step
 def jet_varying_square(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    widest()
     scale = code[2]
     width = code[3]
     for column in range(code[0], code[1]):
@@ -414,6 +426,7 @@ def _plus_product(x: Jet, factor: float, y: Jet, z: Jet) -> Jet:
 @Step
 def jet_on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Features travel unless the third operand is negative."""
+    widest()
     position = code[0]
     shape = code[1]
     time = code[2]
@@ -455,6 +468,7 @@ def jet_on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) ->
 
 @Step
 def jet_amplitude(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    widest()
     at = code[0] * STRIP
     further = code[3] * STRIP
     own = a[code[0]]
@@ -473,6 +487,7 @@ def _jet_correlate(work: Any, j: int, value: float, slope: float, bend: float) -
 
 @Step
 def jet_gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    widest()
     for j in range(n):
         value = _exp(-work[_R2 + j])
         _jet_correlate(work, j, value, -value, value)
@@ -481,6 +496,7 @@ def jet_gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> 
 @Step
 def jet_matern(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand is the order less a half: 1 or 2."""
+    widest()
     markov = code[0] == 1
     for j in range(n):
         r2 = work[_R2 + j]
@@ -499,6 +515,7 @@ def jet_matern(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> No
 @Step
 def jet_spline(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand numbers the first of three: the value, the slope, and the bend times ``r**2``."""
+    widest()
     which = code[0]
     for j in range(n):
         r2 = work[_R2 + j]
@@ -510,6 +527,7 @@ def jet_spline(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> No
 @Step
 def contract(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Make the term a value: the covariance of each point's derivative plus a column times its value."""
+    widest()
     at = code[0] * STRIP
     own = a[code[0]]
     for j in range(n):

@@ -70,6 +70,15 @@ def _call(context: Any, step: Any, code: Any, a: Any, b: Any, work: Any, tables:
     return numba.void(*[numba.int64] * 7), generate
 
 
+def _widest(context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # llvmlite's own `add` takes only the attributes that have no value.
+        builder.function.attributes.update({'"prefer-vector-width"="512"', "noinline"})
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
 def _reinterpreting(source: Any, target: Any) -> Any:
     def typed(context: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -82,6 +91,8 @@ def _reinterpreting(source: Any, target: Any) -> Any:
 
 #: Run a `Step`, given its address, those of its five arrays, and its count.
 call: Callable[..., None] = intrinsic(_call)
+#: Let the calling loop use the widest vectors that the processor has. LLVM would use half of AVX-512.
+widest: Callable[[], None] = intrinsic(_widest)
 #: The same 64 bits as the other type.
 as_integer: Callable[[float], int] = _reinterpreting(numba.float64, numba.int64)
 as_float: Callable[[int], float] = _reinterpreting(numba.int64, numba.float64)

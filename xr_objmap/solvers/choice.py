@@ -23,7 +23,7 @@ from .resources import memory_limit
 from .source import Observations, ObservationSource
 from .target import Target
 from .tiled.compression import PATCH
-from .tiled.solver import TiledSolver, add_tiled_run
+from .tiled.solver import TiledSolver, add_tiled_run, crowds_of
 
 Purpose = Literal["predict", "leave_out", "integrate"]
 
@@ -40,6 +40,8 @@ MOST_ITERATIVE = 150_000
 #: More observations than this are mapped in tiles if the target needs under this share of them at a time.
 _LONG_RECORD = 30_000
 _LOCAL = 0.2
+#: More than this within about a length of a rough family are solved sooner whole than by averages in tiles.
+_CROWD = 10_000
 
 #: One covariance, plain or of derivatives, and one operation of a factorisation and of an error.
 _ENTRY = 7e-9
@@ -61,7 +63,7 @@ class _Cost:
 
 
 _TILED = _Cost(0.05, 1.5e-4, 1e-5)
-_ITERATIVE = _Cost(0.3, 4e-4, 3e-5)
+_ITERATIVE = _Cost(0.3, 5.5e-4, 3e-5)
 #: How much dearer either is where observations are derivatives or share errors.
 _COUPLED = 3.0
 
@@ -165,6 +167,12 @@ def _add_cheapest_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], T
     return add_tiled_run(graph, run)
 
 
+def is_dense_cheaper(kernel: Kernel, count: int, cells: int) -> bool:
+    """Whether one factorisation is the quickest way to the error of a field less its mean."""
+    anchored = _COUPLED * _ITERATIVE.seconds(count, cells)
+    return count <= ALWAYS_DENSE or (_fits(count) and _dense_seconds(kernel, count, cells) < anchored)
+
+
 def _is_local(kernel: Kernel) -> bool:
     """Whether observations are values of one field with errors of their own, so that near ones screen far."""
     return kernel.pointwise or kernel.radial
@@ -178,12 +186,18 @@ def _suits_tiles(graph: MapGraph, run: SliceRun, count: int) -> bool:
     if not _is_local(kernel):
         return False
     if len(kernel.space.axes) <= 2:
-        return True
+        return count <= _CROWD or _largest_crowd(graph, run) <= _CROWD
     if count <= _LONG_RECORD:
         return False
     partitions = graph.partitions(run.group, PATCH)
     needed = max(len(partitions.within(box, graph.job.reach)) for _, box in graph.blocks.values())
     return needed < _LOCAL * len(partitions.rows)
+
+
+def _largest_crowd(graph: MapGraph, run: SliceRun) -> int:
+    partitions = graph.partitions(run.group, PATCH)
+    crowds = crowds_of(graph, run.group)
+    return max((sum(len(partitions.rows[i]) for i in crowd) for crowd in crowds), default=0)
 
 
 def _fits(count: int) -> bool:

@@ -104,6 +104,18 @@ class Nodes:
             result[:, owners] += np.add.reduceat(cross, firsts, axis=1)
         return result
 
+    def prior_with(self, targets: Floats, number: int) -> Floats:
+        """The covariance of the output at some embedded targets with one sum."""
+        result = np.zeros(len(targets))
+        first, last = self.starts[number : number + 2]
+        for start in range(first, last, _BLOCK):
+            nodes = slice(start, min(start + _BLOCK, last))
+            for part in (slice(row, row + _BLOCK) for row in range(0, len(targets), _BLOCK)):
+                result[part] += (
+                    self.job.kernel.among(targets[part], self.features[nodes], 0) @ self.weights[nodes]
+                )
+        return result
+
     def prior(self, large: Callable[[Ints], float] | None = None) -> Floats:
         """The variance of each sum. `large` may give that of one with thousands of nodes."""
         result = self.rest.copy()

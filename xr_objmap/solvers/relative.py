@@ -8,21 +8,16 @@ import numpy as np
 from dask.delayed import delayed
 
 from ..numerics.arrays import Floats
-from .choice import GaussianProcess
+from .choice import GaussianProcess, is_dense_cheaper
 from .integrals import Nodes, Sums
+from .iterative.anchors import anchored_variances
 from .kriging import Job, KrigingSystem, TrendEstimate, by_slice
-from .resources import check_global_solve
-from .sampling import build_draws
+from .resources import check_global_solve, one_blas_thread
 from .source import Array, Observations, Table
 from .target import Target
 
-#: One solve is used up to so many observations, and so many multiplications (some seconds' work).
-_DENSE = 6000
-_WORK = 3e11
-#: The multiplications that take as long as one covariance, if thinning keeps a tenth of the cells.
-_COVARIANCE = 30
-#: Beyond that the variance is that of draws. So many give the error to within about 6%.
-_DRAWS = 128
+#: The tolerance to which the nodes of a mean are thinned, over that of the map.
+_THINNING = 5.0
 _CELLS = 2048
 
 
@@ -34,17 +29,15 @@ def relative_variance(
     The mean is taken `across` some of the target's dimensions, with `weights` of the target's shape.
     """
     weights = _shares(target, weights, across)
-    counts = table.counts.astype(float)
-    level = prod(target.shape[dimension] for dimension in across)
-    work = prod(target.shape) * (counts.max() ** 2 + _COVARIANCE * level) * len(np.unique(table.gaps))
-    if process.tolerance and (counts.max() > _DENSE or work > _WORK):
-        return _from_draws(process, table, target, weights, across)
-    check_global_solve(int(counts.max()))
-    layers = [da.full(target.shape, np.nan, chunks=-1)] * counts.size
+    count = int(table.counts.max())
+    dense = not process.tolerance or is_dense_cheaper(process.kernel, count, prod(target.shape))
+    if dense:
+        check_global_solve(count)
+    layers = [da.full(target.shape, np.nan, chunks=-1)] * table.counts.size
     for series in table.series():
-        task = delayed(_exact, pure=True, traverse=False)
+        task = delayed(_of_series, pure=True, traverse=False)
         arguments = (delayed(one, pure=True, traverse=False) for one in (process, series, target, weights))
-        layer = da.from_delayed(task(*arguments, across), target.shape, float)
+        layer = da.from_delayed(task(*arguments, across, dense), target.shape, float)
         for number in series.slices:
             layers[number] = layer
     return da.stack(layers)
@@ -70,58 +63,60 @@ def _mean(layers: Array, shares: Floats, across: tuple[int, ...]) -> Array:
     return da.nansum(layers * shares, axis=tuple(1 + d for d in across), keepdims=True)
 
 
-def _exact(
-    process: GaussianProcess, observed: Observations, target: Target, weights: Floats, across: tuple[int, ...]
+def _of_series(
+    process: GaussianProcess,
+    observed: Observations,
+    target: Target,
+    weights: Floats,
+    across: tuple[int, ...],
+    dense: bool,
 ) -> Floats:
-    """Universal kriging of the functional that is a value less the weighted sum."""
-    channels = replace(process.kernel.channels, wanted=process.kernel.channels.wanted[:1])
-    kernel = replace(process.kernel, channels=channels)
-    # The result is a small difference of large numbers, so the mean's nodes are thinned very little.
-    job = Job(kernel, replace(process.trend, channels=channels), 1e-3 * process.tolerance)
-    sample = job.sample(observed)
-    system = KrigingSystem(kernel, sample, np.arange(len(sample)))
-    trend = TrendEstimate.solve(by_slice(system.normal_equations())).covariance[0]
-    terms = system.factor.forward(sample.basis.copy())
     result = np.full(target.shape, np.nan)
     others = [1 if dimension in across else size for dimension, size in enumerate(target.shape)]
+    levels = []
     for index in np.ndindex(*others):
         level = tuple(slice(None) if d in across else slice(i, i + 1) for d, i in enumerate(index))
         wanted, points = target.take(level).wanted()
-        if not len(points):
-            continue
-        mean = Nodes.of(job, Sums(0, points[None], weights[level][wanted][None]))
-        with_data = mean.covariance(sample.features, np.arange(1))
-        own = mean.weights @ _with_mean(mean, mean.features)
-        found = []
-        for part in _pieces(points):
-            features = kernel.embed(part)
-            whitened = system.factor.forward(kernel.toward(sample.features, features) - with_data)
-            unseen = (job.basis.toward(part)[:, 0] - mean.terms).T - terms.T @ whitened
-            prior = kernel.prior(features) - 2 * _with_mean(mean, features) + own
-            found.append(prior - np.square(whitened).sum(axis=0) + (unseen * (trend @ unseen)).sum(axis=0))
-        result[level][wanted] = np.concatenate(found).clip(min=0.0)
+        if len(points):
+            levels.append((level, wanted, points))
+    if not levels:
+        return result
+    most = max(len(points) for _, _, points in levels)
+    nodes = np.stack([np.resize(points, (most, points.shape[1])) for _, _, points in levels])
+    shares = np.stack(
+        [np.pad(weights[level][wanted], (0, most - wanted.sum())) for level, wanted, _ in levels]
+    )
+    job = Job(process.kernel, process.trend, process.tolerance)
+    with one_blas_thread():
+        means = Nodes.of(replace(job, tolerance=_THINNING * job.tolerance), Sums(0, nodes, shares))
+    means = replace(means, job=replace(means.job, tolerance=job.tolerance))
+    solve = _dense_variances if dense else anchored_variances
+    found = solve(means, observed, [points for _, _, points in levels])
+    for (level, wanted, _), variances in zip(levels, found, strict=True):
+        result[level][wanted] = variances
     return result
 
 
-def _pieces(rows: Floats) -> list[Floats]:
-    return np.array_split(rows, len(rows) // _CELLS + 1)
-
-
-def _with_mean(mean: Nodes, features: Floats) -> Floats:
-    """The prior covariance of the field at some embedded targets with its weighted sum."""
-    total = np.zeros(len(features))
-    for nodes, weights in zip(_pieces(mean.features), _pieces(mean.weights), strict=True):
-        total += np.concatenate(
-            [mean.job.kernel.among(part, nodes, 0) @ weights for part in _pieces(features)]
-        )
-    return total
-
-
-def _from_draws(
-    process: GaussianProcess, table: Table, target: Target, weights: Floats, across: tuple[int, ...]
-) -> Array:
-    no_noise = [np.zeros(table.counts.shape)] * process.kernel.outputs
-    draws = build_draws(process, table, target, "relative", _DRAWS, 0, no_noise)[0]
-    mean = _mean(draws, weights, across)
-    variance = (draws - mean).reshape(-1, _DRAWS, *target.shape).var(axis=1, ddof=1)
-    return variance / table.noise.signal.reshape(-1, *(1,) * len(target.shape))
+def _dense_variances(means: Nodes, observed: Observations, levels: list[Floats]) -> list[Floats]:
+    """Universal kriging of the functional that is a value less the weighted sum."""
+    job = means.job
+    kernel = job.kernel
+    sample = job.sample(observed)
+    system = KrigingSystem(kernel, sample, np.arange(len(sample)))
+    trend = TrendEstimate.solve(by_slice(system.normal_equations()))
+    terms = system.factor.forward(sample.basis.copy())
+    found = []
+    for level, points in enumerate(levels):
+        nodes = slice(*means.starts[level : level + 2])
+        with_data = means.covariance(sample.features, np.array([level]))
+        own = means.weights[nodes] @ means.prior_with(means.features[nodes], level)
+        mean_terms = means.weights[nodes] @ job.basis.toward(means.points[nodes])[:, 0]
+        parts = []
+        for part in np.array_split(points, len(points) // _CELLS + 1):
+            features = kernel.embed(part)
+            whitened = system.factor.forward(kernel.toward(sample.features, features) - with_data)
+            unseen = job.basis.toward(part)[:, 0] - mean_terms - whitened.T @ terms
+            prior = kernel.prior(features) - 2 * means.prior_with(features, level) + own
+            parts.append(prior - np.einsum("ij,ij->j", whitened, whitened) + trend.variance_of(unseen))
+        found.append(np.concatenate(parts).clip(min=0.0))
+    return found

@@ -55,20 +55,6 @@ class VecchiaFactor:
             log_std.append(factor.log_diagonal()[len(block.given) :])
         return np.concatenate(whitened), np.concatenate(log_std)
 
-    def solve(self, x: Floats) -> Floats:
-        """``U' U x``, which is about ``C^-1 x``."""
-        result = np.zeros_like(x)
-        for joint, whitener in self._whiteners:
-            result[joint] += whitener.T @ (whitener @ x.take(joint, axis=0))
-        return result
-
-    def draw_weights(self, white: Floats) -> Floats:
-        """``U' white``, which gives white noise about the covariance ``C^-1``."""
-        result = np.zeros_like(white)
-        for block, (joint, whitener) in zip(self.blocks, self._whiteners, strict=True):
-            result[joint] += whitener.T @ white.take(block.rows, axis=0)
-        return result
-
     def colour(self, x: Floats) -> Floats:
         """Overwrite `x` with ``U^-1 x``, which gives white noise the covariance ``C``."""
         for block, weights, root in self._regressions:
@@ -84,22 +70,16 @@ class VecchiaFactor:
             x[block.rows] = root.T @ own
         return self.colour(x)
 
-    def _whitener(self, block: Conditional) -> Floats:
+    def whitener(self, block: Conditional) -> Floats:
         """A block's rows of ``U``, on the columns of its joint set."""
-        joint = block.joint
-        last = np.eye(len(joint), len(block.rows), -len(block.given))
-        return self.factorise(joint).backward(last).T
-
-    @cached_property
-    def _whiteners(self) -> list[tuple[Ints, Floats]]:
-        return [(block.joint, self._whitener(block)) for block in self.blocks]
+        return self.factorise(block.joint).last_rows(len(block.rows))
 
     @cached_property
     def _regressions(self) -> list[tuple[Conditional, Floats, Floats]]:
         """For each block, what gives ``x[rows] = weights x[given] + root z`` with ``z`` white."""
         found = []
         for block in self.blocks:
-            before, own = np.hsplit(self._whitener(block), [len(block.given)])
+            before, own = np.hsplit(self.whitener(block), [len(block.given)])
             root = solve_triangular(own, np.eye(len(own)), lower=True, check_finite=False)
             found.append((block, -root @ before, root))
         return found

@@ -11,24 +11,33 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ...kernels.base import Kernel
 from ...kernels.float32 import Float32Gradients
-from ...numerics.arrays import Floats, Ints, smallest, spaced
-from ...numerics.neighbours import box_distance
-from ..kriging import PIECE, Job, KrigingSystem, Sample, least_variance
+from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced
+from ...numerics.neighbours import Bins, box_distance, cell_of
+from ..kriging import Job, KrigingSystem, Sample, least_variance
 from ..tiled.halo import LARGEST_TILE, Candidates, HaloSize, Probes, initial_neighbours, warn_of_size
-from ..tiled.tiling import BlockTargets, Tiling
+from ..tiled.local import exposed_targets
+from ..tiled.tiling import BlockTargets, Neighbourhood, Tiling
 from .system import DRAWS
 
 #: The part of an error variance that a halo may be measured to miss, over the tolerance. It is taken off, and
-#: what is then left must be under 2.
-_MISSED = 1.0
+#: what is then left must be under 2. The second is for a halo that is measured at only some of its sites.
+_MISSED = (1.5, 1.0)
+#: A site that missed this part of what it may could have passed by chance, so it is measured again.
+_DOUBTFUL = 0.3
+#: A halo is measured at a site in each cell of this width, in lengths, and at some more.
+_GAUGE_WIDTH = 0.5
+#: The sites by which more rows are chosen.
 _PROBES = 32
 #: The neighbours that a target is given before its halo is measured: at first, at least and at most.
 _FIRST_NEIGHBOURS = 50.0
 _FEWEST_NEIGHBOURS = 16.0
 _MOST_NEIGHBOURS = 600.0
+#: The covariances with sites that are held at a time.
+_ENTRIES = 1 << 18
 #: The nearest rows, and the scouts, among which a halo looks for more.
 _NEAREST = 3000
 _SCOUTS = 1000
@@ -52,10 +61,12 @@ class Quantities:
     covariance: Callable[[Ints, Ints], Covariances]  #: of some rows of the sample with some sites
     prior: Floats  #: variance
     of_trend: Floats  #: the error variance that the trend adds
-    drawn: Floats  #: the global estimate from each draw
+    drawn: Callable[[Ints], Floats]  #: the global estimate from each draw, at some sites
 
     @classmethod
-    def at(cls, job: Job, sample: Sample, targets: Floats, of_trend: Floats, drawn: Floats) -> "Quantities":
+    def at(
+        cls, job: Job, sample: Sample, targets: Floats, of_trend: Floats, drawn: Callable[[Ints], Floats]
+    ) -> "Quantities":
         """The kernel's outputs at some embedded targets."""
         kernel = job.kernel
         toward = quickest_toward(job, float(sample.noise.min()))
@@ -75,11 +86,23 @@ def local_variances(job: Job, sample: Sample, targets: BlockTargets, quantities:
     result = np.empty_like(quantities.prior)
     for area, around in tiling:
         rows = around.pool[initial_neighbours(around.distance, sample.spacing[around.pool], around.needed)]
-        result[:, area.rows], added, share = errors(area.rows, around.low, around.high, rows)
+        result[:, area.rows], added, share = errors(area.rows, around, rows)
         change = np.interp(share, [0, 0.3, 1], [0.88, 1, 1.15])
         size.neighbours = float(np.clip(size.neighbours * change, size.fewest, _MOST_NEIGHBOURS))
         size.learn_distant(added // 2)
     return result
+
+
+def _gauges(targets: Floats, halo: Floats) -> Ints:
+    """Those of a tile's targets at which its halo is measured. Places have a row for each direction."""
+    every = np.arange(targets.shape[1])
+    if len(every) > halo.shape[1]:
+        cells = Bins.of(every, list(cell_of(targets, _GAUGE_WIDTH)))
+        more = shuffled(len(every))[: halo.shape[1] // 3]
+        chosen = np.unique(np.r_[cells.first, exposed_targets(targets, halo), more])
+        if len(chosen) < len(every) / 3:
+            return chosen
+    return every
 
 
 @dataclass(frozen=True)
@@ -92,35 +115,61 @@ class _LocalErrors:
     quantities: Quantities
     tolerance: float
 
-    def __call__(self, sites: Ints, low: Floats, high: Floats, rows: Ints) -> tuple[Floats, int, float]:
-        """The variances at some sites in a box, from a halo that starts as `rows`.
+    def __call__(self, sites: Ints, around: Neighbourhood, rows: Ints) -> tuple[Floats, int, float]:
+        """The variances at the sites of a tile, from a halo that starts as `rows`.
 
-        Also gives how many rows were added, and the share of the sites that needed any.
+        Also gives how many rows were added, and the share of the gauges that needed any.
         """
         system = KrigingSystem(self.kernel, self.sample, rows)
-        variance, excess = self._measured(system, sites)
+        gauges = _gauges(around.targets, self.sources.take(rows, axis=1))
+        left = np.empty((len(self.quantities.prior), len(sites)))
+        missed = np.empty_like(left)
+        others = np.delete(np.arange(len(sites)), gauges)
+        limit = _MISSED[bool(len(others))] * self.tolerance
+        left[:, gauges], missed[:, gauges], share = self._grown(system, sites[gauges], around, limit)
+        if len(others):
+            left[:, others] = self._left(system, sites[others])[0]
+            places = around.targets.T
+            nearest = gauges[cKDTree(places[gauges]).query(places[others])[1]]
+            part = missed[:, nearest] / left[:, nearest].clip(min=1e-300)
+            missed[:, others] = left[:, others] * part.clip(max=limit)
+        variance = (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
+        return variance, len(system.rows) - len(rows), share
+
+    def _grown(
+        self, system: KrigingSystem, sites: Ints, around: Neighbourhood, limit: float
+    ) -> tuple[Floats, Floats, float]:
+        """Grow a halo until it serves some sites. Gives `_left` there, and the share that failed at first."""
+        initial = len(system.rows)
+        drawn = self.quantities.drawn(sites)
+        left, missed = self._left(system, sites, drawn)
+        excess = self._share_missed(sites, left, missed) / limit
         failing = np.flatnonzero(excess > 1)
         share = len(failing) / len(sites)
-        excess = excess[failing]
-        distance = box_distance(self.sources, low, high) if len(failing) else np.empty(0)
+        distance = box_distance(self.sources, around.low, around.high) if len(failing) else np.empty(0)
         while len(failing) and len(system.rows) < len(self.sample):
             if len(system.rows) >= LARGEST_TILE:
                 warn_of_size(self.tolerance)
                 break
-            count = max(
-                48, min(int(len(system.rows) * (0.3 if excess.max() < 3 else 0.6)), 16 * len(failing))
-            )
-            count = max(count, (len(system.rows) - len(rows)) // 3)
-            worst = smallest(-excess, _PROBES // 2 // len(variance))
-            probed = np.union1d(failing[worst], spaced(failing, _PROBES // 2 // len(variance)))
+            growth = 0.3 if excess.max() < 3 else 0.6
+            count = max(48, min(int(len(system.rows) * growth), 16 * len(failing)))
+            count = max(count, (len(system.rows) - initial) // 3)
+            each = max(_PROBES // 2 // len(left), 1)
+            probed = np.union1d(smallest(-excess, min(each, len(failing))), spaced(failing, each))
             system.add(self._most_wanted(system, sites[probed], distance, count))
-            variance[:, failing], excess = self._measured(system, sites[failing])
-            failing = failing[excess > 1]
-            excess = excess[excess > 1]
-        return variance, len(system.rows) - len(rows), share
+            again = np.flatnonzero(excess > _DOUBTFUL)
+            left[:, again], missed[:, again] = self._left(system, sites[again], drawn[:, again])
+            excess = self._share_missed(sites, left, missed) / limit
+            failing = np.flatnonzero(excess > 1)
+        return left, missed, share
 
-    def _measured(self, system: KrigingSystem, sites: Ints) -> tuple[Floats, Floats]:
-        """The variances, and for each site the most that the halo misses over what it may."""
+    def _share_missed(self, sites: Ints, left: Floats, missed: Floats) -> Floats:
+        """For each site, the largest part of an error variance that the halo misses."""
+        variance = (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
+        return (missed / (variance + 1e-9 * self.quantities.prior[:, sites])).max(axis=0)  # type: ignore[no-any-return]
+
+    def _left(self, system: KrigingSystem, sites: Ints, drawn: Floats | None = None) -> tuple[Floats, Floats]:
+        """The variances that a halo leaves and, given the global estimates of the draws, what it misses."""
         quantities = self.quantities
         kinds = len(quantities.prior)
         count = len(system.rows)
@@ -128,21 +177,20 @@ class _LocalErrors:
         dtype = np.float32 if coarse else np.float64
         factor = system.factor.leading(count, dtype)
         whiten = factor.whitener(kinds * len(sites)) if coarse else factor.forward
-        draws: Floats = system.factor.forward(self.sample.values.take(system.rows, axis=0)).astype(dtype)
+        draws = None
+        if drawn is not None and count < len(self.sample):
+            draws = system.factor.forward(self.sample.values.take(system.rows, axis=0)).astype(dtype)
         left = quantities.prior[:, sites]
-        missed = np.empty_like(left)
+        missed = np.zeros_like(left)
         covariances = quantities.covariance(system.rows, sites)
-        step = max(256, PIECE // max(count * kinds, 1))
+        step = max(128, _ENTRIES // max(count * kinds, 1))
         for part in (slice(start, start + step) for start in range(0, len(sites), step)):
             whitened = whiten(covariances(part).astype(dtype, copy=False))
             left[:, part] -= np.einsum("ij,ij->j", whitened, whitened).reshape(kinds, -1)
-            apart = (whitened.T @ draws).reshape(kinds, -1, DRAWS) - quantities.drawn[:, sites[part]]
-            missed[:, part] = np.einsum("ksd,ksd->ks", apart, apart) / DRAWS
-        if count == len(self.sample):
-            missed[:] = 0.0
-        variance = (left - missed).clip(min=0.0) + quantities.of_trend[:, sites]
-        allowed = _MISSED * self.tolerance * (variance + 1e-9 * quantities.prior[:, sites])
-        return variance, (missed / allowed).max(axis=0)
+            if drawn is not None and draws is not None:
+                apart = (whitened.T @ draws).reshape(kinds, -1, DRAWS) - drawn[:, part]
+                missed[:, part] = np.einsum("ksd,ksd->ks", apart, apart) / DRAWS
+        return left, missed
 
     def _most_wanted(self, system: KrigingSystem, sites: Ints, distance: Floats, count: int) -> Ints:
         remoteness = distance / (self.sample.spacing + 1e-12)

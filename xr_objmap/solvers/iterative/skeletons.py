@@ -9,13 +9,15 @@ needs nothing of a kernel but its entries (Martinsson and Rokhlin 2005; Cai, Cho
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
+from ...numerics import lapack
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
+from ...numerics.blocks import Blocks
 from ...numerics.neighbours import box_distance, halve
 
 #: The covariance matrix of two sets of rows.
@@ -97,7 +99,11 @@ class Clusters:
 
     def margin(self, clusters: Ints | int) -> Floats:
         """The distance beyond which a skeleton serves."""
-        return _APART * np.linalg.norm(self.high[clusters] - self.low[clusters], axis=-1)  # type: ignore[no-any-return]
+        return self._margins[clusters]
+
+    @cached_property
+    def _margins(self) -> Floats:
+        return _APART * np.linalg.norm(self.high - self.low, axis=-1)  # type: ignore[no-any-return]
 
     def gap(self, clusters: Ints, low: Floats, high: Floats) -> Floats:
         """The distance of each from a box."""
@@ -106,16 +112,13 @@ class Clusters:
 
     def seen_from(self, low: Floats, high: Floats) -> tuple[Ints, Ints]:
         """The leaves that are near a box, and the largest clusters that are distant from it."""
-        near = []
-        distant = []
-        waiting: Ints = np.zeros(1, dtype=np.intp)
-        while len(waiting):
-            apart = self.gap(waiting, low, high) > self.margin(waiting)
-            leaf = self.is_leaf(waiting)
-            distant.append(waiting[apart])
-            near.append(waiting[~apart & leaf])
-            waiting = self.halves[waiting[~apart & ~leaf]].ravel()
-        return np.concatenate(near), np.concatenate(distant)
+        every = np.arange(len(self))
+        apart = self.gap(every, low, high) > self._margins
+        # The halves of a distant cluster are distant too.
+        covered = self.halves[apart].ravel()
+        largest = apart.copy()
+        largest[covered[covered >= 0]] = False
+        return np.flatnonzero(~apart & self.is_leaf(every)), np.flatnonzero(largest)
 
     def pairs(self) -> tuple[Ints, Ints]:
         """Pairs of near leaves, and of distant clusters, that cover one triangle of the matrix."""
@@ -145,22 +148,29 @@ class Skeletons:
     clusters: Clusters
     rows: Ints  #: the point in each slot
     slots: list[Ints]  #: those of each cluster's skeleton
-    #: From the leaves up, for each skeleton that is smaller than what it stands for: the slots of both, and
-    #: the interpolation, as (skeleton, member).
-    transfers: list[tuple[Ints, Ints, Floats]]
+    #: From the leaves up, the interpolation of each skeleton that is smaller than what it stands for, as
+    #: (its slots, those of its members).
+    transfers: Blocks
 
     @classmethod
     def of(
-        cls, places: Floats, scale: Floats, viewers: Sequence[Viewers], accuracy: float, pool: Executor
+        cls,
+        places: Floats,
+        scale: Floats,
+        viewers: Sequence[Viewers],
+        accuracy: float,
+        pool: Executor,
+        dtype: Any = np.float64,
     ) -> "Skeletons":
         """Each point's covariances, times its `scale`, are kept to `accuracy` in the norm over the viewers.
 
         With an accuracy of zero every point stands for itself.
         """
         clusters = Clusters.of(places)
-        samples = [dict(_samples(clusters, one)) for one in viewers] if accuracy else []
+        samples = list(pool.map(lambda one: dict(_samples(clusters, one)), viewers if accuracy else []))
         rows: Ints = np.arange(len(places))
         slots = list(clusters.rows)
+        patterns = []
         transfers = []
 
         def choose(cluster: int) -> tuple[Ints, Floats] | None:
@@ -180,24 +190,32 @@ class Skeletons:
                     members = slots[cluster]
                     slots[cluster] = np.arange(end, end + len(kept))
                     end += len(kept)
-                    transfers.append((slots[cluster], members, interpolation))
+                    if len(kept):
+                        patterns.append((slots[cluster], members))
+                        transfers.append(interpolation.astype(dtype, copy=False))
                     added.append(
                         (rows[members[kept]], np.linalg.norm(interpolation * scale[members], axis=1))
                     )
             rows, scale = map(np.concatenate, zip(*added, strict=True))
-        return cls(clusters, rows, slots, transfers)
+        return cls(clusters, rows, slots, Blocks.of(patterns, transfers.__getitem__, dtype))
 
     @classmethod
     def checked(
-        cls, places: Floats, scale: Floats, viewers: Sequence[Viewers], accuracy: float, pool: Executor
+        cls,
+        places: Floats,
+        scale: Floats,
+        viewers: Sequence[Viewers],
+        accuracy: float,
+        pool: Executor,
+        dtype: Any = np.float64,
     ) -> "Skeletons":
         """The same, made finer or given up if they are found to miss the accuracy."""
         # Viewers that were not sampled see a few times more than is aimed at.
         for aim in (accuracy, accuracy / 4, accuracy / 30):
-            found = cls.of(places, scale, viewers, aim, pool)
-            if all(found._misfit(scale, one) < _MISSED * accuracy for one in viewers):
+            found = cls.of(places, scale, viewers, aim, pool, dtype)
+            if max(pool.map(partial(found._misfit, scale), viewers)) < _MISSED * accuracy:
                 return found
-        return cls.of(places, scale, viewers, 0.0, pool)
+        return cls.of(places, scale, viewers, 0.0, pool, dtype)
 
     def _misfit(self, scale: Floats, viewers: Viewers) -> float:
         """The rms of what skeletons change in the effect of random weights on a few of the viewers."""
@@ -215,16 +233,14 @@ class Skeletons:
 
     def gathered(self, weights: Floats) -> Floats:
         """Weights on the points, and after them those on skeletons with the same effect from afar."""
-        result = np.empty((len(self.rows), weights.shape[1]))
+        result = np.zeros((len(self.rows), weights.shape[1]))
         result[: len(weights)] = weights
-        for own, members, interpolation in self.transfers:
-            result[own] = interpolation @ result.take(members, axis=0)
+        self.transfers.sweep(result)
         return result
 
     def spread(self, values: Floats) -> None:
         """The transpose of `gathered`, in place: add the values in the skeletons' slots to the points'."""
-        for own, members, interpolation in reversed(self.transfers):
-            values[members] += interpolation.T @ values.take(own, axis=0)
+        self.transfers.sweep(values, back=True)
 
     def seen_from(self, places: Floats) -> Ints:
         """The fewest slots that stand for all the points at some places."""
@@ -275,14 +291,14 @@ def _skeleton(
     if largest * _ROUNDING > accuracy**2:
         return None
     factor, order, rank, _ = dpstrf(gram.T, tol=accuracy**2, lower=1, overwrite_a=1)
-    factor = np.tril(factor[:, :rank])
     order -= 1
     thinned = any((sample.counts > 1).any() for _, sample in drawn)
     if rank > _WORTH * len(rows) or (thinned and rank > _TRUSTED * columns):
         return None
     kept = order[:rank]
-    interpolation = np.empty((rank, len(rows)))
-    interpolation[:, order] = solve_triangular(
-        factor[:rank], factor.T, lower=True, trans="T", check_finite=False
-    )
+    interpolation = np.zeros((rank, len(rows)))
+    interpolation[np.arange(rank), kept] = 1.0
+    others = factor[rank:, :rank].T
+    lapack.solve(factor[:rank, :rank], others, transposed=True)
+    interpolation[:, order[rank:]] = others
     return kept, interpolation * scale[kept, None] / scale

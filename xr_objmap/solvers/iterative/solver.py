@@ -18,7 +18,6 @@ from ..source import Observations, ObservationSource, Series
 from ..target import Block, Target, scattered
 from ..tiled.solver import TiledPosterior, TiledSolver
 from ..tiled.tiling import BlockTargets
-from .errors import Quantities, local_variances
 from .solution import VIEWERS, Solution
 from .sums import iterative_sums
 from .system import GlobalSystem
@@ -111,22 +110,30 @@ def _solve(job: Job, series: list[Series], points: Floats) -> list[tuple[Ints, S
     return [(one.slices, Solution.of(job, job.sample(one), points)) for one in series]
 
 
+def _from_output(job: Job, first: int) -> Job:
+    channels = replace(job.kernel.channels, wanted=job.kernel.channels.wanted[first:])
+    return replace(job, kernel=replace(job.kernel, channels=channels)) if first else job
+
+
 def _map_block(job: Job, block: Block, solved: list[tuple[Ints, Solution]]) -> Floats:
     """A block's layers, as (layer, slice, *block)."""
     wanted, points = block.wanted()
     outputs = job.kernel.outputs
-    result = np.empty((job.solved + outputs, sum(len(slices) for slices, _ in solved), len(points)))
+    result = np.full((job.solved + outputs, sum(len(slices) for slices, _ in solved), len(points)), np.nan)
     with one_blas_thread():
         targets = BlockTargets.of(job, points)
         places = job.kernel.search_coordinates(points)
         for slices, solution in solved:
-            anomaly, of_terms, drawn = solution.split(solution.at(job, targets.features, places))
+            effects = solution.at(job, targets.features, places, solution.weights)
+            of_terms, anomaly = np.split(effects, [job.basis.size], axis=-1)
             trend = (targets.basis @ solution.mean.coefficients).transpose(1, 2, 0)
             result[:outputs, slices] = trend + anomaly.mT
             result[job.solved :, slices] = trend
             if solution.sample is not None:
-                of_trend = solution.mean.variance_of(targets.basis.transpose(1, 0, 2) - of_terms)
-                quantities = Quantities.at(job, solution.sample, targets.features, of_trend, drawn)
-                variances = local_variances(job, solution.sample, targets, quantities)
-                result[outputs : job.solved, slices] = variances[:, None]
+                first = int(job.kernel.channels.relative)
+                unseen = (targets.basis.transpose(1, 0, 2) - of_terms)[first:]
+                variances = solution.variances(
+                    _from_output(job, first), targets, places, solution.mean.variance_of(unseen)
+                )
+                result[outputs + first : job.solved, slices] = variances[:, None]
     return scattered(result, wanted)

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from ...numerics.arrays import Floats, Ints, shuffled
-from ...numerics.neighbours import compact_groups, thinning_scales
+from ...numerics.neighbours import thinning_scales
 from ..integrals import CELL, Integrals, Nodes, Sums
 from ..kriging import Job
 from ..resources import one_blas_thread, thread_pool
@@ -14,7 +14,7 @@ from ..tiled.tiling import BlockTargets
 from .errors import Quantities, local_variances
 from .matrix import CompressedMatrix
 from .skeletons import Skeletons, Viewers
-from .solution import TOGETHER, VIEWERS, Solution, target_viewers
+from .solution import VIEWERS, Solution, target_viewers, views
 from .system import GlobalSystem
 
 #: With more small sums than this, their errors are found as those of a map are.
@@ -41,26 +41,26 @@ def iterative_sums(job: Job, observations: Observations, over: Sums) -> Integral
         effects = []
         left = []
         for sums in np.array_split(np.arange(len(nodes)), len(nodes) // _COLUMNS + 1):
-            cross = _covariance(system, nodes, sums)
+            cross = covariance_with_sums(system, nodes, sums)
             effects.append(cross.T @ weights)
             left.append(_left(system, cross, prior[sums]))
     of_terms, anomaly = np.hsplit(np.vstack(effects), [nodes.job.basis.size])
     return nodes.integrals(mean, anomaly, of_terms, np.concatenate(left), prior)
 
 
-def _covariance(system: GlobalSystem, nodes: Nodes, sums: Ints) -> Floats:
+def covariance_with_sums(system: GlobalSystem, nodes: Nodes, sums: Ints) -> Floats:
     """That of every observation with some sums."""
     skeletons = system.skeletons
     result = np.zeros((len(skeletons.rows), len(sums)))
 
-    def with_group(group: Ints) -> tuple[Ints, Floats]:
-        slots = skeletons.seen_from(nodes.places.take(group, axis=0))
+    def with_group(view: tuple[Ints, Ints]) -> tuple[Ints, Floats]:
+        group, slots = view
         sources = system.sample.features.take(skeletons.rows[slots], axis=0)
         return slots, system.kernel.toward(sources, nodes.features.take(group, axis=0)) @ nodes.weights[group]
 
     for column, number in enumerate(sums):
         own = np.arange(*nodes.starts[number : number + 2])
-        groups = [own[group] for group in compact_groups(nodes.places[own], TOGETHER)]
+        groups = [(own[group], slots) for group, slots in views(skeletons, nodes.places[own])]
         for slots, values in system.pool.map(with_group, groups):
             result[slots, column] += values
     skeletons.spread(result)
@@ -99,19 +99,20 @@ def _as_map(nodes: Nodes, solution: Solution) -> Integrals:
     sample = solution.sample
     assert sample is not None
     firsts = nodes.starts[:-1]
+    weights = np.hstack([solution.weights, solution.draws])
     parts = []
     with one_blas_thread():
         for sums in np.array_split(np.arange(len(nodes)), len(nodes.points) // 2**16 + 1):
             own, starts = nodes.of_sums(sums)
-            at_nodes = solution.at(job, nodes.features[own], nodes.places[own])[0]
+            at_nodes = solution.at(job, nodes.features[own], nodes.places[own], weights)[0]
             parts.append(np.add.reduceat(at_nodes * nodes.weights[own, None], starts))
-        anomaly, of_terms, drawn = solution.split(np.vstack(parts))
+        of_terms, anomaly, drawn = np.hsplit(np.vstack(parts), [job.basis.size, solution.weights.shape[1]])
         prior = nodes.prior()
         quantities = Quantities(
             lambda rows, sums: lambda part: nodes.covariance(sample.features[rows], sums[part]),
             prior[None].clip(min=1e-100),
             np.zeros((1, len(nodes))),
-            drawn[None],
+            lambda sums: drawn[None, sums],
         )
         middles = BlockTargets.of(job, nodes.points[(firsts + nodes.starts[1:]) // 2])
         left = local_variances(job, sample, middles, quantities)[0]

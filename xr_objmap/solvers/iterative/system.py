@@ -14,15 +14,13 @@ from ...kernels.base import Kernel
 from ...kernels.functionals import SharedError
 from ...numerics.arrays import Floats, Ints
 from ...numerics.neighbours import compact_groups
-from ..kriging import Job, Sample, TrendEstimate, by_slice, vecchia_factor
+from ..kriging import Job, Sample, TrendEstimate, by_slice
 from ..resources import memory_limit
 from ..tiled.compression import PATCH, condense
-from ..vecchia import VecchiaFactor, scrambled_blocks
-from .matrix import SHARES, CompressedMatrix
+from .matrix import CompressedMatrix
+from .preconditioner import Preconditioner
 from .skeletons import Entries, Skeletons, Viewers
 
-#: The Vecchia blocks of the preconditioner: the first level, each block, and its neighbours.
-_PRECONDITIONER = (1024, 128, 256)
 #: What compression may change in each equation, over its noise's standard deviation, over the tolerance.
 _COMPRESSION = 0.2
 #: The same for rounding.
@@ -56,18 +54,17 @@ class GlobalSystem:
         whole: bool = False,
     ) -> None:
         kernel = job.kernel
-        sample, self.left_out = _condensed(kernel, sample, 0.0 if whole else job.tolerance)
+        sample, self.left_out = condensed(kernel, sample, 0.0 if whole else job.tolerance, pool)
         self.kernel = kernel
         self.sample = sample
         self.tolerance = job.tolerance
         self.pool = pool
         self.steps = 0  #: of the last solve
         self.noise = _noise_matrix(sample)
-        blocks = scrambled_blocks(sample.places, *_PRECONDITIONER)
-        self.factors = [vecchia_factor(kernel, sample, blocks[share::SHARES]) for share in range(SHARES)]
+        self.precondition = Preconditioner(kernel, sample, pool)
         white = np.random.default_rng(0).normal(size=(len(sample), DRAWS))
         #: About what ``C^-1 d`` would be for some draws of the data from the model.
-        self.rough_draws: Floats = self._summed(lambda factor: factor.draw_weights(white))
+        self.rough_draws = self.precondition.weights(white)
         precision = np.square(self.rough_draws).mean(axis=1)
         #: One over each row's noise, as a standard deviation.
         self.sharpness = np.sqrt(np.maximum(1 / (sample.noise + _LEAST_NOISE / precision), precision))
@@ -91,13 +88,6 @@ class GlobalSystem:
     def times(self, weights: Floats) -> Floats:
         """``C weights``."""
         return sum((part(weights) for part in self.parts), self.noise @ weights)
-
-    def precondition(self, values: Floats) -> Floats:
-        """About ``C^-1 values``."""
-        return self._summed(lambda factor: factor.solve(values))
-
-    def _summed(self, part: Callable[[VecchiaFactor], Floats]) -> Floats:
-        return reduce(np.add, self.pool.map(part, self.factors))
 
     def solve(
         self, right: Floats, settled: Callable[[Floats, Floats, Floats, Ints], np.ndarray]
@@ -133,8 +123,11 @@ class GlobalSystem:
         )
         return solution, residual
 
-    def weights(self) -> tuple[Floats, TrendEstimate]:
-        """``C^-1 [F, d - F b]``, and the generalised least-squares trend ``b``."""
+    def weights(self, finer: Floats | float = 1.0) -> tuple[Floats, TrendEstimate]:
+        """``C^-1 [F, d - F b]``, and the generalised least-squares trend ``b``.
+
+        The trend's terms and then the slices are solved so many times `finer` than a map needs.
+        """
         sample = self.sample
         terms = sample.basis.shape[1]
         # The data are taken about a first guess of the trend, and its terms are made about orthonormal.
@@ -143,7 +136,7 @@ class GlobalSystem:
         root = guess.root()
         anomaly = sample.about(guess).values
         spread = np.sqrt(np.einsum("ij,ij->j", anomaly, self.precondition(anomaly)) / len(sample))
-        allowed = _RESIDUAL * self.tolerance * np.append(np.ones(terms), spread)
+        allowed = _RESIDUAL * self.tolerance * np.append(np.ones(terms), spread) / finer
         right = np.hstack([sample.basis @ root, anomaly])
 
         def settled(_: Floats, residual: Floats, __: Floats, columns: Ints) -> np.ndarray:
@@ -163,8 +156,8 @@ class GlobalSystem:
         )
         return solution, mean
 
-    def draws(self) -> Floats:
-        """``C^-1 d`` for some draws of the data from the model.
+    def draws(self) -> tuple[Floats, Floats]:
+        """``C^-1 d`` and ``d``, for some draws of the data from the model.
 
         The preconditioner ``P`` gives such weights roughly, and ``(P C)^-1/2`` corrects them. That is found
         by the Lanczos method in the inner product of ``C`` (Chow and Saad 2014), in a few of the steps of a
@@ -172,14 +165,16 @@ class GlobalSystem:
         """
         vector = self.rough_draws
         vectors: list[Floats] = []
+        products = []
         sizes = []
         diagonal = []
-        for _ in range(min(self.steps // 3 + 2, _LANCZOS_STEPS)):
+        for _ in range(min(self.steps // 3 + 2, max(self.steps, 1), _LANCZOS_STEPS)):
             product = self.times(vector)
             sizes.append(np.sqrt(np.einsum("ij,ij->j", vector, product).clip(min=1e-300)))
             if sizes[-1].min() < 1e-3 and vectors:  # nothing is left to correct
                 break
             product /= sizes[-1]
+            products.append(product)
             vectors.append(vector / sizes[-1])
             vector = self.precondition(product)
             diagonal.append(np.einsum("ij,ij->j", vector, product))
@@ -190,7 +185,8 @@ class GlobalSystem:
         for draw, (own, beside) in enumerate(zip(np.transpose(diagonal), np.transpose(sizes), strict=True)):
             values, directions = eigh_tridiagonal(own, beside[1 : len(own)])
             shares[:, draw] = beside[0] * directions @ (directions[0] / np.sqrt(values.clip(min=1e-6)))
-        return reduce(np.add, map(np.multiply, vectors, shares))
+        weights, values = (reduce(np.add, map(np.multiply, one, shares)) for one in (vectors, products))
+        return weights, values
 
     def _shared(self, error: SharedError) -> CompressedMatrix:
         """The matrix of an error that groups share. Groups are set far apart, as they are independent."""
@@ -212,7 +208,7 @@ class GlobalSystem:
         # Each equation sums thousands of rounded entries, times weights of about `scale`.
         rounding = 6e-8 * np.sqrt(min(len(places), 4000)) * np.quantile(self.scale, 0.9) ** 2
         dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
-        skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool)
+        skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool, dtype)
         return CompressedMatrix(entries, skeletons, dtype, _MEMORY * memory_limit(), self.pool)
 
 
@@ -223,14 +219,13 @@ def _without_shared(kernel: Kernel) -> Callable[[Floats, Floats], Floats]:
     return lambda a, b: signal(a[:, :width], b[:, :width])
 
 
-def _condensed(kernel: Kernel, sample: Sample, tolerance: float) -> tuple[Sample, Floats]:
+def condensed(kernel: Kernel, sample: Sample, tolerance: float, pool: Executor) -> tuple[Sample, Floats]:
     """Fewer rows where they are dense, and the trend's normal equations that those lack."""
     terms = sample.basis.shape[1]
     left_out = np.zeros((terms, terms + sample.values.shape[1]))
     if tolerance:
-        parts = [
-            condense(kernel, sample.take(rows), tolerance) for rows in compact_groups(sample.places, PATCH)
-        ]
+        patches = compact_groups(sample.places, PATCH)
+        parts = list(pool.map(lambda rows: condense(kernel, sample.take(rows), tolerance), patches))
         sample = Sample.join([fewer for fewer, _ in parts])
         left_out = np.sum([equations for _, equations in parts], axis=0)
     return sample.spaced(), left_out

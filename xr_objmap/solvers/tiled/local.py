@@ -78,7 +78,7 @@ def _predictor(tiling: Tiling, rows: Ints, around: Neighbourhood, mean: TrendEst
         inside = 0
     system = KrigingSystem(kernel, sample, pool[initial_neighbours(distance, sample.spacing[pool], needed)])
     sources = tiling.sources.take(system.rows, axis=1)
-    exposed = _exposed(around.targets, sources[:, inside:])
+    exposed = exposed_targets(around.targets, sources[:, inside:])
     probes = Probes.at(kernel, sample, tiling.targets.features[rows[exposed]])
     even = is_even(kernel, around.targets[:, exposed], sources, distance)
     halo = grow_halo(system, pool, distance, inside, probes, tolerance, even)
@@ -121,7 +121,7 @@ def _cheapest_predictor(
     return KrigingPredictor(system, mean, error_rows, np.float32, bool(float32))
 
 
-def _exposed(targets: Floats, halo: Floats) -> Ints:
+def exposed_targets(targets: Floats, halo: Floats) -> Ints:
     """The targets most affected by what lies outside: at corners, mid-side and nearest to the halo."""
     if targets.shape[1] <= _PROBES:
         return np.arange(targets.shape[1])

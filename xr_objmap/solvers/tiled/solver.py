@@ -199,13 +199,20 @@ def _add_gauge(graph: MapGraph, run: SliceRun, partitions: Partitions) -> TaskRe
     )
 
 
+def crowds_of(graph: MapGraph, group: int) -> list[list[int]]:
+    """`crowded_partitions`, found once for a graph."""
+    if group not in graph.crowds:
+        graph.crowds[group] = crowded_partitions(
+            graph.job.kernel, graph.source, graph.partitions(group, PATCH)
+        )
+    return graph.crowds[group]
+
+
 def _add_averages(
     graph: MapGraph, run: SliceRun, partitions: Partitions, patches: list[TaskRef], tolerance: TaskRef
 ) -> tuple[Partitions, list[TaskRef]]:
     """Add the tasks that put one patch in the place of each crowd, for the trend alone."""
-    if run.group not in graph.crowds:
-        graph.crowds[run.group] = crowded_partitions(graph.job.kernel, graph.source, partitions)
-    crowds = graph.crowds[run.group]
+    crowds = crowds_of(graph, run.group)
     if not crowds:
         return partitions, patches
     made = list(patches)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Floats, Ints, ranked
+from ...numerics.arrays import Floats, Ints, ranked, smallest
 from ...numerics.geometry import local_frame, squared_distance
 from ...numerics.neighbours import box_distance, within_reach
 from ..kriging import Job, Sample
@@ -21,6 +21,10 @@ _CROWDED = 2500
 _OVERHEAD = 1e-3
 #: A tile with fewer seconds of arithmetic is held up by its Python, which threads cannot share.
 _GRAIN = 3e-3
+#: The same for a tile of errors, whose halo is measured against all the observations and then grown.
+_ERROR_CROWDED = 600
+_ERROR_OVERHEAD = 2e-2
+_ERROR_POOL = 1500
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ class Tiling:
     def __init__(self, job: Job, sample: Sample, targets: BlockTargets, size: HaloSize | None = None) -> None:
         self.job = job
         self.targets = targets
+        self.errors_alone = size is not None
         self.averages = None if size else CellAverages.of(job.kernel, sample, job.tolerance)
         self.sample = self.averages.sample if self.averages else sample
         self.sources = self.sample.places.T.copy()  #: laid out and turned as `BlockTargets.places`
@@ -102,7 +107,15 @@ class Tiling:
     def _seconds(self, nearest: float, targets: float) -> float:
         """The cost on one core of a tile that needs its `nearest` observations. Only ratios matter."""
         n = nearest + self.size.distant
-        arithmetic = 6e-9 * n**2 + 1.7e-11 * n**3 + targets * (2e-9 * n + 6e-12 * n**2)
+        if self.errors_alone:
+            n += nearest / 3
+            return (
+                _ERROR_OVERHEAD
+                + 5e-8 * n**2
+                + 5e-11 * n**3
+                + targets * self.job.kernel.outputs * _target_seconds(n)
+            )
+        arithmetic = 6e-9 * n**2 + 1.7e-11 * n**3 + targets * _target_seconds(n)
         return _OVERHEAD + max(_GRAIN, arithmetic)
 
     def _neighbourhood(self, area: Area) -> Neighbourhood:
@@ -120,6 +133,13 @@ class Tiling:
         neighbours = self.size.neighbours
         radius = _radius(sources, (low + high) / 2, int(neighbours))
         needed = min(_needed(distance, (high - low).tolist(), radius, neighbours), len(pool))
+        if self.errors_alone and len(pool) > 2 * (kept := 2 * needed + _ERROR_POOL):
+            # Such a halo only starts from the pool, so the nearest rows and some scouts are enough.
+            scouts = smallest(distance / (self.sample.spacing[pool] + 1e-12), _ERROR_POOL)
+            near = np.union1d(smallest(distance, kept), scouts)
+            pool = pool[near]
+            sources = sources.take(near, axis=1)
+            distance = distance[near]
         return Neighbourhood(targets, low, high, pool, sources, distance, radius, needed)
 
     def _halves(self, area: Area, around: Neighbourhood) -> list[Area]:
@@ -128,7 +148,7 @@ class Tiling:
         widths = (around.high - around.low).tolist()
         axis = max(range(len(widths)), key=lambda d: round(widths[d], 8))
         whole = self._seconds(around.needed, len(area.rows))
-        crowded = around.needed > max(_CROWDED, 3 * neighbours)
+        crowded = around.needed > max(_ERROR_CROWDED if self.errors_alone else _CROWDED, 3 * neighbours)
         # Halves cannot be cheaper than two empty tiles, so most small tiles are spared the trial.
         if len(area.rows) < 2 or widths[axis] <= 1e-6 or (not crowded and whole <= 2 * self._seconds(0, 0)):
             return []
@@ -154,6 +174,10 @@ class Tiling:
             Area(area.rows.take(side), area.weight.take(side) * _fade(inset, blend_width), around.pool)
             for side, inset in sides
         ]
+
+
+def _target_seconds(rows: float) -> float:
+    return 2e-9 * rows + 6e-12 * rows**2
 
 
 def _fade(inset: Floats, half: float) -> Floats:

@@ -1,0 +1,43 @@
+"""About the inverse of the observations' covariance, as a Vecchia factor that is held whole."""
+
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...kernels.base import Kernel
+from ...numerics.arrays import Floats
+from ...numerics.blocks import Blocks, summed
+from ..kriging import Sample, vecchia_factor
+from ..vecchia import VecchiaFactor, scrambled_blocks
+from .matrix import SHARES
+
+#: The Vecchia blocks: the first level, each block, and its neighbours.
+_BLOCKS = (1024, 128, 256)
+#: With less noise than this, the factor is held in double precision.
+_SINGLE = 1e-5
+
+
+class Preconditioner:
+    """``U`` with ``U' U`` about ``C^-1``."""
+
+    def __init__(self, kernel: Kernel, sample: Sample, pool: Executor) -> None:
+        blocks = scrambled_blocks(sample.places, *_BLOCKS)
+        factors = [vecchia_factor(kernel, sample, blocks[share::SHARES]) for share in range(SHARES)]
+        dtype = np.float32 if sample.noise.min() > _SINGLE else np.float64
+        self.parts = [lambda part=part: part for part in pool.map(partial(_held, dtype=dtype), factors)]
+        self.pool = pool
+
+    def __call__(self, values: Floats) -> Floats:
+        """``U' U values``."""
+        return self.weights(summed(self.parts, values, self.pool, plain=True, transposed=False))
+
+    def weights(self, white: Floats) -> Floats:
+        """``U' white``, which gives white noise about the covariance ``C^-1``."""
+        return summed(self.parts, white, self.pool, plain=False, transposed=True)
+
+
+def _held(factor: VecchiaFactor, dtype: Any) -> Blocks:
+    patterns = [(block.rows, block.joint) for block in factor.blocks]
+    return Blocks.of(patterns, lambda number: factor.whitener(factor.blocks[number]), dtype)
