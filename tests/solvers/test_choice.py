@@ -1,10 +1,11 @@
 """A map gets the solver that costs least. Only the graphs are made."""
 
 import dask
+import numpy as np
 import pytest
 from dask.utils import key_split
 
-from tests.solvers.cases import floats
+from tests.solvers.cases import floats, one_cluster
 from tests.solvers.kinds import KINDS
 
 STEPS = {"objmap_factorise": "dense", "objmap_solve": "iterative", "objmap_prepare": "tiled"}
@@ -18,6 +19,13 @@ def solvers(array):
 @pytest.mark.parametrize(("cells", "expected"), [(10, "dense"), (400, "tiled")])
 def test_the_size_of_the_target_decides_between_one_solve_and_tiles(cells, expected):
     assert solvers(floats(1200, 0, cells=cells).map().v) == {expected}
+
+
+@pytest.mark.parametrize(("family", "expected"), [("Exponential", "iterative"), ("Gaussian", "tiled")])
+def test_a_large_crowd_under_a_rough_family_is_solved_whole(family, expected):
+    case = one_cluster(20_000, 0, family)
+    case.values = np.sin(case.points["x"])
+    assert solvers(case.map().v) == {expected}
 
 
 @pytest.mark.parametrize(("limit", "expected"), [("2 GiB", "dense"), ("10 MiB", "iterative")])

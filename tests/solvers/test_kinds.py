@@ -4,12 +4,33 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.solvers.cases import floats, one_cluster
+from tests.solvers.dense import assert_within
 from tests.solvers.kinds import KINDS
 
 
 @pytest.mark.parametrize("name", ["cast-offsets", "pass-offsets", "vectors"])
 def test_the_default_tolerance_holds(name):
     np.testing.assert_array_less(KINDS[name](1400, 1).deviations(), (0.02, 0.1, 0.02))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [one_cluster(1500, 0, "Exponential", mean="constant"), floats(900, 0, cells=110)],
+    ids=["crowd", "fine grid"],
+)
+def test_errors_hold_where_halos_are_measured_at_some_of_the_cells(monkeypatch, case):
+    monkeypatch.setattr("xr_objmap.solvers.choice._suits_tiles", lambda *_: False)
+    assert_within(case.map(), case.solve())
+
+
+def test_the_components_of_a_vector_are_left_out_together():
+    survey = KINDS["vectors"](1000, 0)
+    found, exact = (survey.ds.objmap.cross_validate(**survey.options, tolerance=t) for t in (0.02, 0))
+    for name in "uv":
+        error = exact[f"{name}_error"]
+        assert 0 < abs((found[f"{name}_residual"] - exact[f"{name}_residual"]) / error).max() < 0.1
+        np.testing.assert_allclose(found[f"{name}_error"], error, rtol=0.02)
 
 
 def test_the_estimate_is_the_same_without_its_error_and_on_any_number_of_threads(monkeypatch):

@@ -101,7 +101,7 @@ def test_impossible_couplings_are_refused(metals):
 
 
 def test_offsets_in_tiles_come_with_a_warning_and_an_honest_error(monkeypatch):
-    monkeypatch.setattr("xr_objmap.solvers.choice.MOST_ITERATIVE", 600)
+    monkeypatch.setattr("xr_objmap.solvers.choice._most_iterative", lambda: 600)
     monkeypatch.setattr("xr_objmap.solvers.choice._fits", lambda count: False)
     random = np.random.default_rng(3)
     ds, grid = (

@@ -5,6 +5,7 @@ is made. Those of the approximate solvers are on the high side, as a dense solve
 """
 
 from dataclasses import dataclass
+from math import ceil
 from typing import Literal
 
 from dask.task_spec import TaskRef
@@ -19,7 +20,7 @@ from .integrals import Integrals, Sums
 from .iterative.solver import IterativeSolver, add_iterative_run
 from .kriging import Job, TrendEstimate
 from .maps import MapGraph, SliceRun, build_map
-from .resources import memory_limit
+from .resources import SETTING, memory_limit
 from .source import Observations, ObservationSource
 from .target import Target
 from .tiled.compression import PATCH
@@ -29,14 +30,16 @@ Purpose = Literal["predict", "leave_out", "integrate"]
 
 #: Up to this many observations, one factorisation takes less time than any planning.
 ALWAYS_DENSE = 500
-#: Leaving out is dense up to here if errors are shared, as that needs halos as wide as the groups.
-SHARED_DENSE = 8000
-#: And up to here for derivatives and several variables, whose halos hold thousands.
-COUPLED_DENSE = 4000
+#: Leaving out is dense up to here for shared errors, derivatives and several variables, whose halos hold
+#: thousands. Extended groups need wider halos still.
+COUPLED_DENSE = 5000
+GROUPED_DENSE = 14_000
 #: Weighted sums need one solve. Conjugate gradients overtake a factorisation at about this size.
 INTEGRAL_DENSE = 5000
-#: The most observations that one task solves by conjugate gradients. They need about 10 kB each.
-MOST_ITERATIVE = 150_000
+#: What one task needs for each observation that it solves by conjugate gradients, in bytes. It may have as
+#: much as the default limit on memory, whatever the limit, as it can fill its matrix again at each use.
+_ITERATIVE_BYTES = 14_300
+_ITERATIVE_MEMORY = 2**31
 #: More observations than this are mapped in tiles if the target needs under this share of them at a time.
 _LONG_RECORD = 30_000
 _LOCAL = 0.2
@@ -96,9 +99,11 @@ def choose_solver(
         return DenseSolver(tolerance) if dense else IterativeSolver(tolerance)
     if _is_local(kernel):
         return TiledSolver(tolerance, ALWAYS_DENSE)
-    if count <= (SHARED_DENSE if kernel.shared else COUPLED_DENSE) and _fits(count):
+    if count <= COUPLED_DENSE and _fits(count):
         return DenseSolver()
-    return IterativeSolver(tolerance) if count <= MOST_ITERATIVE else TiledSolver(tolerance, ALWAYS_DENSE)
+    if count > _most_iterative():
+        return TiledSolver(tolerance, ALWAYS_DENSE)
+    return IterativeSolver(tolerance, GROUPED_DENSE if _fits(count) else 0)
 
 
 @dataclass(frozen=True)
@@ -158,11 +163,13 @@ def _add_cheapest_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], T
         return add_dense_run(graph, run)
     if not tiled:
         return add_iterative_run(graph, run)
-    if any(error.reaches and error.decay is None for error in kernel.shared):
+    if not _is_local(kernel):
         warn(
-            f"With more than {MOST_ITERATIVE:,} observations, each tile finds the offsets of "
-            "om.Noise(by=...) from the data around it. The error allows for that, but the map may be further "
-            "than the tolerance from one global solve. Give the noise a length=, or map a part at a time."
+            f"{count:,} observations are too many for one solve within the limit on memory, so they are "
+            "mapped in tiles. With shared errors or velocities the map may then be further than the "
+            "tolerance from a global solve, though its error allows for that. Map a part at a time, or raise "
+            "the limit with "
+            f"dask.config.set({{'{SETTING}': '{ceil(count * _ITERATIVE_BYTES / 2**30)} GiB'}})."
         )
     return add_tiled_run(graph, run)
 
@@ -181,7 +188,7 @@ def _is_local(kernel: Kernel) -> bool:
 def _suits_tiles(graph: MapGraph, run: SliceRun, count: int) -> bool:
     """Whether halos are small, as on a plane, or the observations too many for one task."""
     kernel = graph.job.kernel
-    if graph.summary.rows[run.group] > MOST_ITERATIVE:
+    if graph.summary.rows[run.group] > _most_iterative():
         return True
     if not _is_local(kernel):
         return False
@@ -198,6 +205,10 @@ def _largest_crowd(graph: MapGraph, run: SliceRun) -> int:
     partitions = graph.partitions(run.group, PATCH)
     crowds = crowds_of(graph, run.group)
     return max((sum(len(partitions.rows[i]) for i in crowd) for crowd in crowds), default=0)
+
+
+def _most_iterative() -> int:
+    return max(memory_limit(), _ITERATIVE_MEMORY) // _ITERATIVE_BYTES
 
 
 def _fits(count: int) -> bool:

@@ -55,20 +55,24 @@ def _blocks(
             positions = alike[start : start + step]
             unit = np.zeros((len(labels), positions.size))
             unit[positions.ravel(), np.arange(positions.size)] = 1.0
-            inverse = system.factor.forward(unit)
+            inverse = system.factor.forward(unit, int(positions.min()))
             stacked = inverse.T.reshape(*positions.shape, -1)
             yield positions, inverse, np.linalg.inv(stacked @ stacked.transpose(0, 2, 1))
 
 
-def leave_out_residuals(system: KrigingSystem, labels: Ints, ranks: Ints, count: int) -> KrigingResiduals:
+def leave_out_residuals(
+    system: KrigingSystem, labels: Ints, ranks: Ints, count: int, weights: Floats | None = None
+) -> KrigingResiduals:
     """Those of the system's first `count` rows, each left out with all the rows that share its label.
 
-    `ranks` says which rows of a group are the earlier ones.
+    `ranks` says which rows of a group are the earlier ones. The `weights` ``Q d`` of the rows may be given,
+    from more observations than the system has.
     """
     all_whitened = system.whitened()
     result = KrigingResiduals.empty(count, all_whitened.shape[1])
     for positions, inverse, covariance in _blocks(system, labels, ranks, count):
-        columns = covariance @ (inverse.T @ all_whitened).reshape(*positions.shape, -1)
+        solved = inverse.T @ all_whitened if weights is None else weights[positions]
+        columns = covariance @ solved.reshape(*positions.shape, -1)
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), columns)
         own = positions < count
         result.put(

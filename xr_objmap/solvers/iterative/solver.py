@@ -9,28 +9,39 @@ from ...kernels.base import Kernel
 from ...kernels.basis import Basis
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
 from ..base import Posterior, Prediction, Residuals
-from ..dense import add_dense_run
+from ..dense import DenseSolver, add_dense_run
 from ..integrals import Integrals, Sums
-from ..kriging import Job, TrendEstimate
+from ..kriging import Job, Sample, TrendEstimate
+from ..leave_out import numbered_groups, without_groups
 from ..maps import MapGraph, SliceRun, build_map
 from ..resources import one_blas_thread, thread_pool
 from ..source import Observations, ObservationSource, Series
 from ..target import Block, Target, scattered
+from ..tiled.leave_out import HeldOut
 from ..tiled.solver import TiledPosterior, TiledSolver
 from ..tiled.tiling import BlockTargets
 from .solution import VIEWERS, Solution
 from .sums import iterative_sums
 from .system import GlobalSystem
 
+#: The most values in a compact group.
+_COMPONENTS = 4
+#: The tolerance of a halo that serves only a variance, over the root of that of the result.
+_COVARIANCE_HALO = 0.5
+
 
 @dataclass(frozen=True)
 class IterativeSolver:
-    """One global solve by conjugate gradients, within `tolerance` of an exact one in units of its error."""
+    """One global solve by conjugate gradients, within `tolerance` of an exact one in units of its error.
+
+    Extended groups need wide halos. They are left out of one dense solve, up to `dense_up_to` observations.
+    """
 
     tolerance: float
+    dense_up_to: int = 0
 
     def condition(self, kernel: Kernel, trend: Basis, data: ObservationSource) -> Posterior:
-        return IterativePosterior(Job(kernel, trend, self.tolerance), data)
+        return IterativePosterior(Job(kernel, trend, self.tolerance), data, self.dense_up_to)
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class IterativePosterior:
 
     job: Job
     data: ObservationSource
+    dense_up_to: int = 0
     exact: bool = False
 
     def predict(self, target: Target, *, variance: bool, name: str = "map") -> list[Prediction]:
@@ -56,23 +68,57 @@ class IterativePosterior:
     def leave_out(
         self, groups: Ints | None = None, *, wanted: Bools | None = None, test: bool = True
     ) -> Residuals:
-        if not test:
-            return self._tiled(self.trend()).leave_out(groups, wanted=wanted, test=False)
-        sample = self.job.sample_of_each(self.data.observations())
+        observations = self.data.observations()
+        labels = numbered_groups(groups, len(observations))
+        compact = _are_compact(labels, observations.at.position[:, : len(self.job.kernel.space.axes)])
+        if not compact and len(observations) <= self.dense_up_to:
+            return self._dense().leave_out(groups, wanted=wanted, test=test)
+        sample = self.job.sample_of_each(observations)
         with thread_pool() as pool:
             weights, mean = GlobalSystem(self.job, sample, pool, whole=True).weights()
-        squares = np.einsum("ij,ij->j", weights[:, self.job.basis.size :], sample.about(mean).values)
-        found = self._tiled(mean).leave_out(groups, wanted=wanted, test=False)
-        return replace(found, squares=squares, freedom=len(sample) - mean.rank)
+        sample = sample.about(mean)
+        if compact:
+            values, variance = self._from_weights(sample, labels, wanted, weights, mean)
+        else:
+            found = self._tiled(mean).leave_out(groups, wanted=wanted, test=False)
+            values = found.values
+            variance = found.variance
+        squares = np.einsum("ij,ij->j", weights[:, self.job.basis.size :], sample.values)
+        return Residuals(values, variance, squares, len(sample) - mean.rank)
+
+    def _from_weights(
+        self, sample: Sample, labels: Ints, wanted: Bools | None, weights: Floats, mean: TrendEstimate
+    ) -> tuple[Floats, Floats]:
+        """A residual is its covariance times the global weights, so a halo need only serve the covariance."""
+        job = replace(self.job, tolerance=_COVARIANCE_HALO * np.sqrt(self.job.tolerance))
+        left_out = np.isin(labels, labels if wanted is None else labels[wanted])
+        held_out = HeldOut.of(job, sample, np.ones(len(sample), dtype=bool), np.where(left_out, labels, -1))
+        values = np.full_like(sample.values, np.nan)
+        variance = np.full(len(sample), np.nan)
+        if left_out.any():
+            found = replace(held_out, weights=weights).residuals()
+            values[left_out], variance[left_out] = without_groups(found, labels[left_out], mean)
+        return values, variance
 
     def withhold(self, withheld: Observations) -> Residuals:
+        if self.data.summary.counts.max() <= self.dense_up_to:
+            return self._dense().withhold(withheld)
         return self._tiled(self.trend()).withhold(withheld)
 
     def sums(self, over: Sums) -> Integrals:
         return iterative_sums(self.job, self.data.observations(), over)
 
+    def _dense(self) -> Posterior:
+        return DenseSolver().condition(self.job.kernel, self.job.basis, self.data)
+
     def _tiled(self, mean: TrendEstimate) -> Posterior:
         return TiledPosterior(TiledSolver(self.job.tolerance), self.job, self.data, mean=mean)
+
+
+def _are_compact(labels: Ints, position: Floats) -> bool:
+    """Whether each group is a few values at one place, such as the components of a vector."""
+    first = np.unique(labels, return_index=True)[1]
+    return bool(np.bincount(labels).max() <= _COMPONENTS and (position == position[first[labels]]).all())
 
 
 def add_iterative_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskRef]:

@@ -39,6 +39,7 @@ class HeldOut:
     labels: Ints  #: for each row of the tree's sample: its group, or -1 if it is never left out
     ranks: Ints  #: for each row of the tree's sample: the first row of the observations that it stands for
     by_group: dict[Span, Ints]  #: the rows that stand for a tile, each made from one group
+    weights: Floats | None = None  #: ``Q d`` for each observation, if a global solve has given them
 
     @classmethod
     def of(cls, job: Job, sample: Sample, usable: Bools, labels: Ints) -> "HeldOut":
@@ -218,8 +219,12 @@ class _TileSolver:
         if len(system.rows) < len(pool):
             probes = self._misfit_probes(system, len(rows), pool, distance)
             self._grow(system, pool, distance, probes, self.tolerance / np.sqrt(_PADDING))
+        held_out = self.held_out
+        weights = held_out.weights
+        if weights is not None:  # condensed rows are in no group, so any weights do for them
+            weights = weights[held_out.order.take(system.rows, mode="clip")]
         return leave_out_residuals(
-            system, self.labels[system.rows], self.held_out.ranks[system.rows], len(rows)
+            system, self.labels[system.rows], held_out.ranks[system.rows], len(rows), weights
         )
 
     def _misfit_probes(self, system: KrigingSystem, count: int, pool: Ints, distance: Floats) -> Probes:
