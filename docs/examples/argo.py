@@ -1,5 +1,7 @@
 """Monthly maps of near-surface temperature from an ERDDAP Argo file, for its last whole year.
 
+The model is chosen without every fifth float, checked on those, and then used for all of them.
+
 Usage: python docs/examples/argo.py FILE.nc [OUTPUT_FOLDER]
 """
 
@@ -14,29 +16,24 @@ import xr_objmap as om
 
 def shallowest_good(path):
     """One row for each profile: its shallowest level with good flags."""
-    ds = xr.load_dataset(path)
-    good = ds.temp.notnull() & ds.pres.notnull()
-    for flag in ("temp_qc", "pres_qc", "position_qc"):
-        good &= ds[flag].astype(str).isin(["1", "2"])
-    ds = ds.isel(row=good.values).sortby("pres")
+    ds = xr.load_dataset(path).objmap.select_good("temp", keep=[1, 2])
+    ds = ds.dropna("row", subset=["temp", "pres"]).sortby("pres")
     profiles = ds[["platform_number", "cycle_number", "direction"]].to_dataframe()
     return ds.isel(row=~profiles.duplicated().values)[
         ["temp", "longitude", "latitude", "time", "platform_number"]
     ]
 
 
-def withheld_scores(obs):
-    """The rms misfit, and the share within 1.96 errors, at the floats whose number divides by five."""
-    withheld = obs.platform_number.astype(int).values % 5 == 0
-    kept, test = obs.isel(row=~withheld), obs.isel(row=withheld)
-    predicted = kept.objmap.interpolate(test, "temp", include_noise=True).compute()
-    misfit = test.temp - predicted.temp
-    return float(np.sqrt((misfit**2).mean())), float((abs(misfit) < 1.96 * predicted.temp_error).mean())
-
-
 def main(path, folder="."):
     obs = shallowest_good(path)
-    rms, covered = withheld_scores(obs)
+    withheld = obs.platform_number.astype(int).values % 5 == 0
+    fitted = obs.isel(row=~withheld).objmap.fit_covariance("temp")
+    print(fitted.objmap.summary())
+    test = obs.isel(row=withheld)
+    predicted = fitted.objmap.interpolate(test, include_noise=True).compute()
+    misfit = test.temp - predicted.temp
+    rms = float(np.sqrt((misfit**2).mean()))
+    covered = float((abs(misfit) < 1.96 * predicted.temp_error).mean())
     print(f"{obs.sizes['row']} profiles. Withheld floats: rms {rms:.2f} K, {covered:.1%} within 1.96 errors")
 
     year = int(obs.time.dt.year.max()) - 1
@@ -46,9 +43,7 @@ def main(path, folder="."):
         time=(f"{year}-01", f"{year}-12", "MS"),
     )
     grid["time"] = grid.time.copy(data=grid.time.values + np.timedelta64(14, "D"))
-    fitted = obs.objmap.fit_covariance("temp", grid=grid)
-    print(fitted.objmap.summary())
-    mapped = fitted.objmap.interpolate(grid).compute()
+    mapped = obs.objmap.interpolate(grid, "temp", covariance=fitted).compute()
     mapped.to_netcdf(Path(folder) / "argo_temperature.nc")
 
     best = mapped.isel(time=int(mapped.temp_error.mean(["lon", "lat"]).argmin("time")))

@@ -23,10 +23,12 @@ def read(folder, name):
     return ds.rename(lon="x", lat="y").assign_coords(x=ds.lon.values, y=ds.lat.values)
 
 
-def fill(ds, model):
+def fill(ds, model, **options):
     """Fit the training cells, and predict an observation at each test cell."""
     fitted = ds[["train"]].objmap.fit_covariance("train", model)
-    mapped = fitted.objmap.interpolate(ds.train, mask=ds.is_test == 1, include_noise=True).compute()
+    mapped = fitted.objmap.interpolate(
+        ds.train, mask=ds.is_test == 1, include_noise=True, **options
+    ).compute()
     return mapped.train.values, mapped.train_error.values
 
 

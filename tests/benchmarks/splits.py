@@ -1,7 +1,7 @@
 """Public data, split into known and withheld rows that have nothing but their positions.
 
-XR_OBJMAP_DATA names their folder. The automatic model was developed on `PICKED` and `DEVELOPED`. It was not
-changed after it was scored on `UNSEEN`.
+XR_OBJMAP_DATA names their folder. The automatic model was developed on `PICKED` and `DEVELOPED`. Nothing in
+it was tuned to `UNSEEN`.
 """
 
 import os

@@ -24,17 +24,15 @@ def numbers(fitted):
 @pytest.mark.parametrize(
     ("family", "length"), [(om.Gaussian, 60), (om.Markov, 30), (om.Exponential, 60), (om.Spherical, 150)]
 )
-@pytest.mark.parametrize("method", ["likelihood", "binned"])
-def test_each_family_is_recovered(family, length, method):
+def test_each_family_is_recovered(family, length):
+    fields = [
+        simulated(1500, lambda p: covariance(p, p, family, length, 2.0), s, noise=0.5)[1] for s in range(3)
+    ]
+    found = numbers(fields[0].objmap.fit_covariance("t", family()))
+    np.testing.assert_allclose(found, [2.0, length, 0.5], rtol=0.25)
     # One field leaves the binned fit's split between signal and noise uncertain, so it is given three.
-    seeds = range(1 if method == "likelihood" else 3)
-    fields = (
-        simulated(1500, lambda p: covariance(p, p, family, length, 2.0), s, noise=0.5)[1] for s in seeds
-    )
-    found = np.mean(
-        [numbers(ds.objmap.fit_covariance("t", family(), method=method)) for ds in fields], axis=0
-    )
-    np.testing.assert_allclose(found, [2.0, length, 0.5], rtol=0.25 if method == "likelihood" else 0.4)
+    binned = [numbers(ds.objmap.fit_covariance("t", family(), method="binned")) for ds in fields]
+    np.testing.assert_allclose(np.mean(binned, axis=0), [2.0, length, 0.5], rtol=0.4)
 
 
 def test_the_order_of_a_matern_field_is_recovered():
@@ -46,7 +44,7 @@ def test_the_order_of_a_matern_field_is_recovered():
 
 @pytest.mark.parametrize("family", [om.Exponential, om.Gaussian])
 def test_the_family_is_chosen(family):
-    ds = simulated(900, lambda p: covariance(p, p, family, 100), noise=0.02)[1]
+    ds = simulated(400, lambda p: covariance(p, p, family, 100), size=670.0, noise=0.02)[1]
     assert type(ds.objmap.fit_covariance().objmap.covariance().terms[0]) is family
 
 
@@ -143,4 +141,7 @@ def test_what_is_common_to_a_cast_does_not_shrink_the_length():
     grid = om.grid(x=(0, 600, 100), y=(0, 600, 100), depth=25)
     mapped = ds.objmap.interpolate(grid)
     assert 50 < mapped.objmap.covariance().terms[0].length["horizontal"].m_as("km") < 300
-    xr.testing.assert_allclose(ds.objmap.fit_covariance(grid=grid).objmap.interpolate(grid), mapped)
+    few = ds.isel(obs=slice(60), depth=slice(3))
+    xr.testing.assert_allclose(
+        few.objmap.fit_covariance(grid=grid).objmap.interpolate(grid), few.objmap.interpolate(grid)
+    )

@@ -10,7 +10,7 @@ from ..numerics.geometry import Space
 from ..numerics.neighbours import compact_groups
 
 #: With no more observations than this, every group is mapped from all the rest.
-DENSE = 800
+DENSE = 1300
 #: The observations that a fold scores, and the neighbours that it is mapped from.
 _SCORED = 12
 _NEIGHBOURS = 200
