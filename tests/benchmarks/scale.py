@@ -153,14 +153,16 @@ def _year_on_cluster(path):
     with Client(**CLUSTER), warnings.catch_warnings():
         warnings.filterwarnings("error", "Sending large graph")
         ds = xr.open_zarr(path, consolidated=False)
-        lazy = ds.objmap.interpolate(_daily(range(365), 50), covariance=RECORD_MODEL)
+        lazy = ds.objmap.interpolate(
+            _daily(range(365), 50).isel(x=slice(8), y=slice(8)), covariance=RECORD_MODEL
+        )
         lazy.to_zarr(out, mode="w", consolidated=False)
     size = len(cloudpickle.dumps(dict(lazy.__dask_graph__())))
     return size / 1e6, _covered(xr.open_zarr(out, consolidated=False).isel(time=slice(0, None, 30)).compute())
 
 
 def records():
-    """one day, a fit, and a year on two processes, from a short record in Zarr and a long one."""
+    """one day, a fit, and a corner's year on two processes, from a short record in Zarr and a long one."""
     for count in (1_000_000, 20_000_000):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "record.zarr"

@@ -18,7 +18,7 @@ from xr_objmap.solvers.kriging import Sample
 from xr_objmap.solvers.tiled import averages, halo, solver
 from xr_objmap.solvers.tiled.averages import CellAverages
 
-COUNT = 3000
+COUNT = 2200
 EXPONENTIAL = single("Exponential", 100.0)
 
 

@@ -30,8 +30,8 @@ Purpose = Literal["predict", "leave_out", "integrate"]
 
 #: Up to this many observations, one factorisation takes less time than any planning.
 ALWAYS_DENSE = 500
-#: Leaving out is dense up to here for shared errors, derivatives and several variables, whose halos hold
-#: thousands. Extended groups need wider halos still.
+#: Leaving out is dense up to here for shared errors, derivatives, several variables and sums of terms in
+#: three dimensions, whose halos hold thousands. Extended groups need wider halos still.
 COUPLED_DENSE = 5000
 GROUPED_DENSE = 14_000
 #: Weighted sums need one solve. Conjugate gradients overtake a factorisation at about this size.
@@ -97,7 +97,7 @@ def choose_solver(
     if purpose == "integrate":
         dense = count <= INTEGRAL_DENSE and _fits(count)
         return DenseSolver(tolerance) if dense else IterativeSolver(tolerance)
-    if _is_local(kernel):
+    if kernel.radial or (kernel.pointwise and len(kernel.space.axes) <= 2):
         return TiledSolver(tolerance, ALWAYS_DENSE)
     if count <= COUPLED_DENSE and _fits(count):
         return DenseSolver()

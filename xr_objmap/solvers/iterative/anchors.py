@@ -59,7 +59,7 @@ def anchored_variances(means: Nodes, observed: Observations, levels: list[Floats
         own = gains[len(velocities) :]
         spread = np.linalg.inv(own + own.T - gains.T @ system.times(gains))
         anchored = _Anchored(means, solution, spread)
-        found = []
+        found: list[Floats] = []
         for level, points in enumerate(levels):
             groups = compact_groups(job.kernel.search_coordinates(points), _TARGETS)
             variances = partial(anchored.variances, level, *anchored.of_mean(level))

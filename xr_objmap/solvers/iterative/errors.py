@@ -177,7 +177,7 @@ class _LocalErrors:
         dtype = np.float32 if coarse else np.float64
         factor = system.factor.leading(count, dtype)
         whiten = factor.whitener(kinds * len(sites)) if coarse else factor.forward
-        draws = None
+        draws: Floats | None = None
         if drawn is not None and count < len(self.sample):
             draws = system.factor.forward(self.sample.values.take(system.rows, axis=0)).astype(dtype)
         left = quantities.prior[:, sites]
