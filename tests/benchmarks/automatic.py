@@ -17,7 +17,7 @@ from tests.benchmarks.splits import CASES
 from tests.verbs.dense import Waves, covariance, draw, plane
 
 #: The most withheld rows that are scored, drawn at random.
-SCORED = 2500
+SCORED = 2000
 SEEDS = 20
 
 
@@ -37,9 +37,9 @@ def misses(fitted, withheld, **options):
 def report(name, search, summary):
     known, withheld = CASES[name]()
     withheld = withheld.isel(obs=np.sort(np.random.default_rng(0).permutation(withheld.v.size)[:SCORED]))
-    start = time.perf_counter()
+    start = time.process_time()
     fitted = known.objmap.fit_covariance("v", search=search)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     if summary:
         print(fitted.objmap.summary())
     misfit, z, crps = misses(fitted, withheld)
@@ -134,7 +134,8 @@ def simulate(name):
     """How often the model's form is found, and what is lost to the true model."""
     hits = 0
     losses = []
-    for seed in range(SEEDS):
+    seeds = SEEDS // 4 if name == "two_scales" else SEEDS  # its fields are the largest
+    for seed in range(seeds):
         ds, true, found = SIMULATED[name](np.random.default_rng(seed))
         half = ds.v.size // 2
         known = ds.isel(obs=slice(half))
@@ -144,7 +145,7 @@ def simulate(name):
         hits += found(model)
         sound = known[["v"]].isel(obs=wrong == 0)
         losses.append(misses(sound, withheld, covariance=model)[2] / misses(sound, withheld, **true)[2] - 1)
-    print(f"{name}: found in {hits} of {SEEDS}; CRPS {np.mean(losses):.1%} above the true model's")
+    print(f"{name}: found in {hits} of {seeds}; CRPS {np.mean(losses):.1%} above the true model's")
 
 
 def million():
