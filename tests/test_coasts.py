@@ -210,7 +210,7 @@ def test_each_batched_level_is_its_own_map_and_draw():
     )
     np.testing.assert_allclose(found.t_error.sel(depth=100), top.t_error, atol=1e-6)
     assert abs(found.t.sel(depth=100).mean("realization") - top.t).max() < 0.2
-    np.testing.assert_allclose(found.t.std("realization"), found.t_error, rtol=0.2)
+    np.testing.assert_allclose(found.t.std("realization", skipna=False), found.t_error, rtol=0.2)
 
 
 def test_a_bathymetry_only_blanks_the_result():

@@ -23,5 +23,5 @@ series = argo.objmap.average(grid, dim=["lon", "lat"], derive=heat, covariance=f
 draws = argo.objmap.simulate(grid, n=32, seed=0, covariance=field).temp.integrate("pres") * 4.07e-3
 draws = draws.weighted(np.cos(np.radians(grid.lat))).mean(["lon", "lat"]).rename("heat content").compute()
 draws.plot.line(x="time", color="0.8", linewidth=0.6, add_legend=False, figsize=(10, 4))
-plt.errorbar(grid.time, series.heat, 1.96 * series.heat_error, fmt=".-")
+plt.errorbar(grid.time.values, series.heat.values, 1.96 * series.heat_error.values, fmt=".-")
 plt.title("Heat to 700 dbar [GJ m$^{-2}$]: 95% error bars, and draws").figure.savefig("heat_content.png")

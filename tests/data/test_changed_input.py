@@ -43,7 +43,10 @@ def test_superobservations_keep_their_counts_or_say_that_they_are_lost(table):
     with pytest.warns(om.ObjmapWarning, match="their counts, 'v_count', are not in the Dataset"):
         alone = binned[["v"]].objmap.interpolate(GRID, covariance=MODEL)
     assert (alone.v_error > expected).all()
-    with pytest.warns(om.ObjmapWarning, match="Arithmetic on a Dataset changes them too"):
+    with (
+        pytest.warns(om.ObjmapWarning, match="Arithmetic on a Dataset changes them too"),
+        xr.set_options(keep_attrs=True),
+    ):
         (binned - 0.3).objmap.interpolate(GRID, "v", covariance=MODEL)
 
 

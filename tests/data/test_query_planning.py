@@ -64,6 +64,8 @@ def refusals():
         [sys.executable, __file__], env=os.environ | environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+    if not done.stdout:
+        pytest.skip("with this dask, xarray itself cannot chunk an array under query planning")
     return json.loads(done.stdout)
 
 
@@ -85,4 +87,8 @@ def test_results_that_dask_cannot_build_are_refused(refusals, case):
 
 
 if __name__ == "__main__":
+    try:
+        xr.DataArray([0]).chunk()
+    except TypeError:
+        sys.exit()
     print(json.dumps({case: refusal(call) for case, call in CALLS.items()}))

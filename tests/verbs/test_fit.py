@@ -7,6 +7,8 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 import xr_objmap as om
+from tests.solvers import kinds
+from tests.solvers.cases import track_points
 from tests.verbs.dense import CORRELATIONS, covariance, draw, matern, plane
 
 
@@ -86,6 +88,21 @@ def test_a_time_scale_and_a_speed_are_recovered():
         signal.velocity["x"].m_as("km/day"),
     )
     np.testing.assert_allclose(found, [40, 20, -4], rtol=0.25)
+
+
+def test_the_time_along_a_pass_does_not_stand_in_for_distance():
+    """Two whole cycles of tracks, and as many points from all over a long record."""
+    random = np.random.default_rng(3)
+    cycle = track_points(1000)
+    n = len(cycle["x"])
+    runs = np.add.outer(random.integers(0, 7000 * n, 2), np.arange(n))
+    number = np.append(runs, random.integers(0, 7000 * n, 2 * n))
+    points = {k: v[number % n] for k, v in cycle.items()} | {"time": number * 10 / n}
+    values = kinds.draw(random, points, "Markov", 1.0, {"horizontal": 30.0, "time": 2.0})[0]
+    values += random.normal(0, 0.3, len(values))
+    ds = xr.Dataset({"v": ("obs", values)}, {k: ("obs", v) for k, v in points.items()})
+    length = ds.objmap.fit_covariance("v", om.Markov()).objmap.covariance().terms[0].length
+    np.testing.assert_allclose([length["horizontal"], length["time"]], [30, 2], rtol=0.2)
 
 
 def test_the_order_of_rows_does_not_change_a_fit():

@@ -27,6 +27,8 @@ _FINE = 160
 _EFFORT = 240
 #: A rougher family is kept unless a smoother one lowers the deviance by more than this.
 _MARGIN = 4.0
+#: A scan that shortens a length by more than this, as a logarithm, may have gone astray.
+_FAR = 4.0
 #: A share of the signal's variance.
 _SOME_NOISE = 0.02
 
@@ -48,10 +50,22 @@ def fit_likelihood(data: FittingData, models: Sequence[Covariance], say: Callabl
 
 def first_lengths(data: FittingData, parameters: FreeParameters, pool: Executor) -> Floats:
     """A start from a `scan`. With several axes there is another, on blocks that suit what the first found."""
-    x = parameters.vector("start")
-    for _ in range(2 if len(data.frame.space.axes) > 2 else 1):
+    start = parameters.vector("start")
+    several = len(data.frame.space.axes) > 2
+    x = start
+    for _ in range(1 + several):
         x = scan(Objective.of(data, parameters, x, _ROUGH, pool, BLOCK // 2), parameters, x)
-    return x
+    if not several or (start - x).max(initial=0.0) < _FAR:
+        return x
+    # Along a track, a very short length in time can stand in for that in space. A descent shortens both.
+    ends = []
+    for first in (x, start):
+        objective = Objective.of(data, parameters, first, 2 * _ROUGH, pool, BLOCK // 2, rough=True)
+        ends.append(descend(objective, parameters, first, 0.5, most=8, settled=2.0).x)
+    # Both are judged on the blocks that suit either.
+    judges = [Objective.of(data, parameters, end, 4 * _ROUGH, pool, BLOCK // 2) for end in ends]
+    deviances = np.sum([[score.deviance for score in judge(parameters, ends)] for judge in judges], axis=0)
+    return ends[int(deviances.argmin())]
 
 
 def _choose(
