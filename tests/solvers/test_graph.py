@@ -116,7 +116,7 @@ def test_query_planning_gives_the_same_map(expected, tmp_path):
     # The setting is read when dask.array is imported, so it needs a process of its own.
     script = (
         "import sys, numpy, dask.array; from tests.solvers.cases import floats\n"
-        "assert dask.array.array_expr_enabled()\n"
+        "assert hasattr(dask.array.ones(1), 'expr')\n"
         "mapped = floats(1500, 0, cells=96, mean='linear').map().compute()\n"
         "numpy.save(sys.argv[1], [mapped.v, mapped.v_error])"
     )
