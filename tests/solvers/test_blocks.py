@@ -41,6 +41,7 @@ def test_the_shares_of_the_trend_add_up_to_the_whole(case, monkeypatch):
     ],
     ids=["clusters", "pole", "series", "space-time", "one-cell"],
 )
+@pytest.mark.slow
 def test_a_coarse_block_is_within_tolerance(case):
     mapped = case.map().compute()
     assert_within(mapped, case.solve())

@@ -60,6 +60,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_crowd_under_a_rough_covariance_is_within_tolerance(name):
     case = CASES[name]()
     assert_within(case.map(), case.solve())
@@ -80,6 +81,7 @@ def test_crowds_of_several_patches_with_different_gaps_share_one_mean(monkeypatc
         assert_within(mapped.isel(run=run), one.solve())
 
 
+@pytest.mark.slow
 def test_a_covariate_that_varies_within_the_averages_is_not_averaged_away():
     case, rng = replace(crowd(), axes=square(100, 4)), np.random.default_rng(4)
     height = rng.normal(size=COUNT)
@@ -127,6 +129,7 @@ def test_every_view_of_a_pyramid_counts_each_observation_once(seed):
 
 
 @pytest.mark.parametrize("side", [40, 70])
+@pytest.mark.slow
 def test_condensing_a_smooth_crowd_keeps_the_curvature_that_its_cells_share(side):
     points = uniform(np.random.default_rng(0), 6000, x=(200, 200 + side), y=(200, 200 + side))
     case = Case(points, square(470, 40), single("Gaussian", 100.0), mean="constant")

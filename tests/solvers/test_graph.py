@@ -112,11 +112,13 @@ def test_a_global_solve_past_the_memory_limit_is_refused_at_the_call(case):
         assert case.map().v[0, 0].notnull()
 
 
+@pytest.mark.skipif(not hasattr(da, "array_expr_enabled"), reason="this dask plans too few operations")
+@pytest.mark.slow
 def test_query_planning_gives_the_same_map(expected, tmp_path):
     # The setting is read when dask.array is imported, so it needs a process of its own.
     script = (
         "import sys, numpy, dask.array; from tests.solvers.cases import floats\n"
-        "assert hasattr(dask.array.ones(1), 'expr')\n"
+        "assert dask.array.array_expr_enabled()\n"
         "mapped = floats(1500, 0, cells=96, mean='linear').map().compute()\n"
         "numpy.save(sys.argv[1], [mapped.v, mapped.v_error])"
     )

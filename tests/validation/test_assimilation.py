@@ -1,6 +1,7 @@
 """Sea level in the western Mediterranean, seen along sparse tracks. Run with -s to see the scores."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import xr_objmap as om
@@ -22,6 +23,7 @@ def along_tracks(truth, seed):
     return (seen + rng.normal(0, NOISE, seen.size)).assign_attrs(units="m").to_dataset(name="adt")
 
 
+@pytest.mark.slow
 def test_the_smoother_beats_the_filter_which_beats_daily_maps(data):
     with xr.open_dataset(data / "altimetry/dt_med_allsat_phy_l4_2005T2.nc") as file:
         box = file.adt.sel(longitude=slice(2.5, 8), latitude=slice(37.2, 41.5))

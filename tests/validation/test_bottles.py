@@ -9,6 +9,7 @@ from xr_objmap.profiles.limiter import Limiter
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the mapped levels")
+@pytest.mark.slow
 def test_the_modes_invent_no_inversions_and_lose_nothing_at_withheld_casts(data, monkeypatch):
     frame = pd.read_csv(data / "hydrography/calcofi_bottle_2016.csv", parse_dates=["date"])
     cast = frame.groupby(["lon", "lat", "date"]).ngroup()

@@ -20,6 +20,7 @@ def test_leave_one_out_equals_gstat(data):
 
 
 @pytest.mark.parametrize(("name", "low", "high"), [("temp", -2, 32), ("psal", 28, 38)])
+@pytest.mark.slow
 def test_gross_argo_values_are_found_without_flags_or_ranges(data, name, low, high):
     raw = xr.load_dataset(data / "argo" / "erddap_argo_gulf_stream_0-20dbar.nc")
     gross = (raw[name] < low) | (raw[name] > high)

@@ -20,6 +20,7 @@ def on_levels(pressure, values):
 
 
 @pytest.mark.filterwarnings("ignore:The horizontal length")
+@pytest.mark.slow
 def test_southern_ocean_profiles(data):
     argo = xr.load_dataset(data / "argo/argo_reference_southern_ocean.nc").drop_vars("dates")
     levelled = xr.DataArray(

@@ -31,6 +31,7 @@ def glorys(data):
     return xr.load_dataset(data / "model" / "small_glorys_region.nc")
 
 
+@pytest.mark.slow
 def test_a_sample_of_a_model_gives_its_height_and_currents(glorys):
     box = glorys.sel(longitude=slice(35, 55), latitude=slice(-45, -35))
     fitted = sampled(box.zos, 0.02).objmap.fit_covariance()
@@ -39,6 +40,7 @@ def test_a_sample_of_a_model_gives_its_height_and_currents(glorys):
     assert xr.corr(flow.u, box.uo) >= 0.93
 
 
+@pytest.mark.slow
 def test_a_local_fit_lowers_the_crps_of_a_model_field(glorys):
     obs, truth = sampled(glorys.zos, 0.0), glorys.zos[::7, ::7]
 
@@ -79,6 +81,7 @@ def test_withheld_radials_are_predicted(data):
     assert errors.v_error[1] > 1.2 * errors.v_error[0] and ratio[1] > ratio[0]
 
 
+@pytest.mark.slow
 def test_the_argo_example(data, tmp_path, capsys):
     example = runpy.run_path(str(EXAMPLES / "argo.py"))
     misfit, covered = example["main"](data / "argo" / "erddap_argo_gulf_stream_0-20dbar.nc", tmp_path)
@@ -89,6 +92,7 @@ def test_the_argo_example(data, tmp_path, capsys):
     assert passed, capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_casts_need_no_argument_but_a_grid(data):
     casts = xr.load_dataset(data / "argo" / "argo_sample_test.nc").drop_vars(["TIME", "SIG0", "BRV2", "PSAL"])
     grid = om.grid(lon=(-76, -72, 1), lat=(23, 33, 1), depth=50)

@@ -276,6 +276,7 @@ DRAWN = {
 
 
 @pytest.mark.parametrize("case", DRAWN)
+@pytest.mark.slow
 def test_draws_have_the_mean_and_error_of_the_map(case):
     (var, model, *_), ds = DRAWN[case], survey(24)
     grid = plane(np.array([[10.0, 20], [100, 90], [190, 150], [400, 0]]))

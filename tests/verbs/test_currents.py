@@ -174,6 +174,7 @@ def test_the_figure_has_arrows_along_the_flow(radials):
 @pytest.mark.parametrize(
     "signal", [om.Markov(0.01, "60 km"), om.Matern(0.01, "50 km", nu=2.2), om.Gaussian(0.01, "120 km")]
 )
+@pytest.mark.slow
 def test_tiled_currents_on_a_fine_grid_hold_the_tolerance(signal):
     random = np.random.default_rng(5)
     lon, lat = random.uniform(0, 16, 1200), random.uniform(30, 43, 1200)

@@ -106,6 +106,7 @@ def test_on_the_sphere_a_derivative_has_the_error_of_a_close_difference(model):
     assert mean.h_error / big / metres == pytest.approx(float(slope.slope_error), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_errors_of_derivatives_are_calibrated_and_tiles_hold_the_tolerance():
     random = np.random.default_rng(3)
     field, points = Waves(40.0, random), random.uniform(0, 900, (1500, 2))

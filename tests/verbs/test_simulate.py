@@ -134,6 +134,7 @@ def test_bad_arguments_are_refused(options, message):
 
 
 @pytest.mark.parametrize("family", [om.Markov, partial(om.Matern, nu=1.2), partial(om.Matern, nu=2.5)])
+@pytest.mark.slow
 def test_currents_are_drawn_with_their_error_among_data_far_closer_than_the_length(family):
     ds = scattered(100, 3).assign(u=lambda ds: (ds.h / 100).assign_attrs(units="m/s"))
     ds = ds.assign_coords({axis: ds[axis].assign_attrs(units="km") for axis in "xy"})

@@ -113,6 +113,7 @@ CASES = {
         ("dense", "block"),
     ],
 )
+@pytest.mark.slow
 def test_tiles_are_within_tolerance_of_one_solve(case, by):
     (side, *_, model), ds = CASES[case], large(1800 if by != "block" else 2800, case)
     ds = ds.assign(

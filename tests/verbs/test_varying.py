@@ -68,6 +68,7 @@ def test_spherical_cannot_have_a_varying_length():
         om.Markov(length - 1)
 
 
+@pytest.mark.slow
 def test_a_local_fit_is_calibrated_where_one_covariance_is_not(tmp_path):
     random = np.random.default_rng(2)
     points = random.uniform(0, [1500, 500], (3000, 2))

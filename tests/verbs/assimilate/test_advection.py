@@ -88,6 +88,7 @@ def test_diffusion_on_the_sphere_damps_a_harmonic_at_its_rate():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_rough_current_among_islands_amplifies_nothing(seed):
     rng, grid = np.random.default_rng(seed), om.grid(x=(0, 19, 1), y=(0, 17, 1), time=[0.0, 600.0])
     smooth = ndimage.gaussian_filter(rng.normal(size=(4, 18, 20)), (0, 1, 1))
@@ -159,6 +160,7 @@ def on_twin(obs, grid, step=None, **more):
 
 
 @pytest.mark.parametrize("method", ["filter", "smoother"])
+@pytest.mark.slow
 def test_errors_are_calibrated_and_innovations_white(method):
     scores, innovations = [], []
     for seed in range(4):
