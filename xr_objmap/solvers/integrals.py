@@ -85,6 +85,16 @@ class Nodes:
     def places(self) -> Floats:
         return self.job.kernel.search_coordinates(self.points)
 
+    @cached_property
+    def kept_terms(self) -> Floats:
+        """`terms`, from the nodes that thinning kept."""
+        terms = self.weights[:, None] * self.job.basis.toward(self.points)[:, 0]
+        return np.add.reduceat(terms, self.starts[:-1])
+
+    def of_sum(self, number: int) -> slice:
+        """The nodes of one sum."""
+        return slice(*self.starts[number : number + 2])
+
     def of_sums(self, sums: Ints) -> tuple[Ints, Ints]:
         """The nodes of some sums, and where among those each sum starts."""
         sizes = self.starts[sums + 1] - self.starts[sums]

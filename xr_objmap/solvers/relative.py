@@ -107,15 +107,14 @@ def _dense_variances(means: Nodes, observed: Observations, levels: list[Floats])
     terms = system.factor.forward(sample.basis.copy())
     found = []
     for level, points in enumerate(levels):
-        nodes = slice(*means.starts[level : level + 2])
+        nodes = means.of_sum(level)
         with_data = means.covariance(sample.features, np.array([level]))
         own = means.weights[nodes] @ means.prior_with(means.features[nodes], level)
-        mean_terms = means.weights[nodes] @ job.basis.toward(means.points[nodes])[:, 0]
         parts = []
         for part in np.array_split(points, len(points) // _CELLS + 1):
             features = kernel.embed(part)
             whitened = system.factor.forward(kernel.toward(sample.features, features) - with_data)
-            unseen = job.basis.toward(part)[:, 0] - mean_terms - whitened.T @ terms
+            unseen = job.basis.toward(part)[:, 0] - means.kept_terms[level] - whitened.T @ terms
             prior = kernel.prior(features) - 2 * means.prior_with(features, level) + own
             parts.append(prior - np.einsum("ij,ij->j", whitened, whitened) + trend.variance_of(unseen))
         found.append(np.concatenate(parts).clip(min=0.0))

@@ -109,7 +109,7 @@ class _Anchored:
 
     def of_mean(self, level: int) -> tuple[Floats, float]:
         """The weights of the anchors in a level's mean, and its error variance."""
-        nodes = slice(*self.means.starts[level : level + 2])
+        nodes = self.means.of_sum(level)
         gains, with_mean, _ = self._at(level, self.means.points[nodes])
         weights = self.means.weights[nodes]
         return weights @ gains, float(weights @ with_mean)
@@ -137,11 +137,9 @@ class _Anchored:
         basis = job.basis.toward(points)[:, 0]
         mapped = effects[:, terms:] + basis @ solution.mean.coefficients[:, columns[terms:] - terms]
         unseen = basis - effects[:, :terms]
-        nodes = slice(*self.means.starts[level : level + 2])
-        mean_terms = self.means.weights[nodes] @ job.basis.toward(self.means.points[nodes])[:, 0]
         prior = self.means.prior_with(features, level)
         return (
             mapped[:, :-1],
-            prior - mapped[:, -1] + unseen @ solution.mean.covariance[0] @ mean_terms,
+            prior - mapped[:, -1] + unseen @ solution.mean.covariance[0] @ self.means.kept_terms[level],
             unseen,
         )
