@@ -1,12 +1,13 @@
 """The growing factor, and the routines under it, against NumPy."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pytest
 
 import xr_objmap as om
-from xr_objmap.numerics import lapack
+from xr_objmap.numerics import blas, triangular
 from xr_objmap.numerics.cholesky import Cholesky, pivoted, pivoted_stack
 
 
@@ -47,11 +48,7 @@ FORMS = {
 def test_a_grown_factor_solves_in_place_whatever_the_layout(form, stops):
     matrix = covariance(40)
     factor, lower = grown(matrix, *stops), np.linalg.cholesky(matrix)
-    for solve, triangle in (
-        (factor.forward, lower),
-        (factor.backward, lower.T),
-        (factor.whitener(999), lower),
-    ):
+    for solve, triangle in ((factor.forward, lower), (factor.backward, lower.T)):
         b = FORMS[form](np.random.default_rng(1).normal(size=(40, 5)))
         expected = np.linalg.solve(triangle, b)
         assert solve(b) is b
@@ -72,13 +69,31 @@ def test_products_of_parts_of_arrays_in_either_order(sizes, dtype):
     rng, (m, k, n) = np.random.default_rng(0), sizes
     a, b, c, square = (rng.normal(size=shape).astype(dtype) for shape in ((m, k), (k, n), (m, n), (m, m)))
     for first, second, third in product("CF", repeat=3):
-        lapack.subtract_product(found := inside(c, first), inside(a, second), inside(b, third))
+        blas.subtract_product(found := inside(c, first), inside(a, second), inside(b, third))
         np.testing.assert_allclose(found, c - a @ b, atol=1e-5)
         assert np.count_nonzero(~np.isnan(found.base)) == c.size
-        lapack.subtract_square(found := inside(square, first), inside(a, second))
+        blas.subtract_square(found := inside(square, first), inside(a, second))
         np.testing.assert_allclose(found, square - np.tril(a @ a.T), atol=1e-5)
-        lapack.multiply(inside(square, first), found := inside(a, second))
-        np.testing.assert_allclose(found, np.tril(square) @ a, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 5, 6, 7, 16, 33, 97, 400, 801])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_factors_and_solves_of_any_size_and_order(size, dtype):
+    matrix = covariance(size, size)
+    lower = np.linalg.cholesky(matrix)
+    close = partial(np.testing.assert_allclose, atol=3e3 * np.finfo(dtype).eps)
+    for first, second, columns in zip("FFCC", "CFCF", (70, 33, 1, 64), strict=True):
+        factor = inside(np.where(np.tri(size, dtype=bool), matrix, np.nan).astype(dtype), first)
+        assert triangular.factorise(factor)
+        close(np.tril(factor), lower)
+        assert np.isnan(factor.base[[0, -2]]).all() and np.isnan(factor.base[:, [1, -1]]).all()
+        b = np.random.default_rng(0).normal(size=(size, columns)).astype(dtype)
+        for transposed in (False, True):
+            triangular.solve(factor, found := inside(b, second), transposed)
+            close((lower.T if transposed else lower) @ found, b)
+            assert np.count_nonzero(~np.isnan(found.base)) == b.size
+    matrix[-1, -1] = -1.0
+    assert not triangular.factorise(matrix.astype(dtype))
 
 
 def test_a_factor_that_is_read_only_as_from_another_worker_solves():
@@ -112,13 +127,13 @@ def test_each_matrix_of_a_stack_has_its_own_size_and_rank():
 def test_arrays_that_blas_would_misread_are_refused():
     square = np.eye(4)
     with pytest.raises(TypeError, match="float32"):
-        lapack.solve(square.astype(np.float32), np.ones((4, 2)))
+        triangular.solve(square.astype(np.float32), np.ones((4, 2)))
     with pytest.raises(TypeError, match="strides"):
-        lapack.solve(square, np.ones((8, 8))[::2, ::2])
+        triangular.solve(square, np.ones((8, 8))[::2, ::2])
     with pytest.raises(ValueError, match="do not agree"):
-        lapack.solve(square, np.ones((5, 2)))
+        triangular.solve(square, np.ones((5, 2)))
     with pytest.raises(ValueError, match="do not agree"):
-        lapack.subtract_product(np.ones((4, 2)), square, np.ones((3, 2)))
+        blas.subtract_product(np.ones((4, 2)), square, np.ones((3, 2)))
 
 
 def test_a_singular_matrix_gets_a_jitter_and_an_indefinite_one_an_error():

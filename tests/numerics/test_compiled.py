@@ -103,7 +103,15 @@ def assert_as_numpy(rng, kernel, tolerance):
     close(kernel(a, b[:0]), np.empty((len(a), 0)))
     rows = np.array([3, 40, 41, 7, 200])
     close(np.triu(kernel.matrices(b)(rows)), np.triu(reference(b[rows], b[rows])))
-    assert None not in kernel._fillers.values() or len(kernel.channels.observed) > 1
+    for own, expected in (
+        (kernel.pairs(a, b), reference(a, b)),
+        (kernel.pairs_toward(b, a), reference.toward(b, a)),
+    ):
+        single = own(dtype=np.float32)
+        assert single.dtype == np.float32
+        np.testing.assert_allclose(single, expected, rtol=0, atol=1e-6 * np.abs(expected).max())
+    singly = [filler for (ours, outputs), filler in kernel._fillers.items() if len(ours) == len(outputs) == 1]
+    assert None not in singly
 
 
 def two_fields(space):

@@ -15,7 +15,7 @@ def twice(x):
 def idle(code, a, b, work, splines, n):
     pass
 
-print(twice(21), idle.address > 0, len(twice.stats.cache_hits), idle._compiled.cache_hits)
+print(twice(21), idle.address(float) > 0, len(twice.stats.cache_hits), idle._compiled[float].cache_hits)
 """
 
 

@@ -14,10 +14,11 @@ from ..numerics.geometry import Space
 from .correlations import Correlation, Term
 from .derivatives import functional_covariance, functional_variance
 from .functionals import Channels, Functionals, LinearFunctional, SharedError
+from .pairs import ByNumpy, Filler, Pairs
 from .slopes import StoredSlopes
 
 if TYPE_CHECKING:
-    from .compiled import ErrorFiller, Filler, Side
+    from .compiled import Layout, Side
 
 #: Entries of a matrix evaluated at a time, so that the temporaries stay in cache.
 _CACHE = 1 << 17
@@ -139,50 +140,59 @@ class Kernel:
 
     def __call__(self, a: Floats, b: Floats) -> Floats:
         """The covariance matrix of two sets of observations."""
-        return self._with_errors(a, b, upper=False)
+        return self.pairs(a, b)()
 
     def upper(self, a: Floats, b: Floats | None = None) -> Floats:
         """``self(a, b)`` on and above the diagonal, in about half the time. `b` starts with `a`, or is it.
 
         What lies below the diagonal is finite, and means nothing.
         """
-        return self._with_errors(a, a if b is None else b, upper=True)
+        return self.pairs(a, a if b is None else b)(upper=0)
 
-    def matrices(self, features: Floats) -> Callable[[Ints], Floats]:
-        """What gives `upper` for any rows of some observations, with the work on each row done once."""
+    def pairs(self, a: Floats, b: Floats) -> Pairs:
+        """What gives the covariance of any rows of some observations with any of some others."""
+        return Pairs([self._signal_filler, *self._error_fillers], a, b)
+
+    def matrices(self, a: Floats) -> Callable[[Ints], Floats]:
+        """What gives `upper` for any rows of some observations."""
+        pairs = self.pairs(a, a)
+        return lambda rows: pairs(rows, rows, upper=0)
+
+    def signal_pairs(self, a: Floats) -> Pairs:
+        """`pairs` among some observations, without the errors that they share."""
+        return Pairs([self._signal_filler], a, a)
+
+    def error_pairs(self, a: Floats) -> list[Pairs]:
+        """The same for each shared error alone."""
+        return [Pairs([filler], a, a) for filler in self._error_fillers]
+
+    def pairs_toward(self, a: Floats, targets: Floats) -> Pairs:
+        """What gives `toward` for any rows of some observations and any of some targets."""
+        return Pairs([self._target_filler], a, targets)
+
+    @cached_property
+    def _signal_filler(self) -> Filler:
         observed = self.channels.observed
-        signal = self._filler(observed, observed)
-        errors = [error for error in self._error_fillers if error is not None]
-        if signal is None or len(errors) < len(self.shared):
-            return lambda rows: self.upper(features[rows])
-        left, right = signal.points(features, features)
-        labelled = [error.points(self.functionals(features)) for error in errors]
+        return self._filler(observed, (observed,)) or ByNumpy(self._signal_between)
 
-        def upper(rows: Ints) -> Floats:
-            result = signal(left.take(rows, axis=0), right.take(rows, axis=0), upper=True)
-            for error, points in zip(errors, labelled, strict=True):
-                own = points.take(rows, axis=0)
-                error.add_to(result, own, own, upper=True)
+    @cached_property
+    def _target_filler(self) -> Filler:
+        outputs = tuple((one,) for one in self.channels.wanted)
+        return self._filler(self.channels.observed, outputs) or ByNumpy(self._toward_each)
+
+    @cached_property
+    def _error_fillers(self) -> list[Filler]:
+        def by_numpy(error: SharedError, a: Floats, b: Floats) -> Floats:
+            result = np.zeros((len(a), len(b)))
+            error.add_to(result, self.functionals(a), self.functionals(b))
             return result
 
-        return upper
+        def filler(error: SharedError) -> Filler | None:
+            from .compiled import ErrorFiller
 
-    def _with_errors(self, a: Floats, b: Floats, upper: bool) -> Floats:
-        observed = self.channels.observed
-        signal = self._filler(observed, observed)
-        result = self._signal_between(a, b) if signal is None else signal(*signal.points(a, b), upper)
-        if not self.shared:
-            return result
-        result = np.ascontiguousarray(result)
-        ours = self.functionals(a)
-        theirs = self.functionals(b)
-        for error, filler in zip(self.shared, self._error_fillers, strict=True):
-            if filler is None:
-                error.add_to(result, ours, theirs)
-            else:
-                points = filler.points(ours)
-                filler.add_to(result, points, points if a is b else filler.points(theirs), upper)
-        return result
+            return ErrorFiller.of(self._layout, error)
+
+        return [(self.compile and filler(one)) or ByNumpy(partial(by_numpy, one)) for one in self.shared]
 
     def _signal_between(self, a: Floats, b: Floats) -> Floats:
         observed = self.channels.observed
@@ -194,29 +204,26 @@ class Kernel:
                 result[np.ix_(rows, columns)] = self._between(first, a[rows], [second], b[columns])[:, 0]
         return result
 
-    def _filler(self, ours: "Side", theirs: "Side") -> "Filler | None":
+    def _filler(self, ours: "Side", outputs: "tuple[Side, ...]") -> Filler | None:
         """The compiled form of the covariance of some functionals with others, if there is one."""
         if not self.compile:
             return None
         try:
-            return self._fillers[ours, theirs]
+            return self._fillers[ours, outputs]
         except KeyError:
-            from .compiled import Layout, filler  # numba takes half a second to import
+            from .compiled import filler
 
-            found = filler(Layout(self.space, self.terms, self.columns, self.slopes), ours, theirs)
-            return self._fillers.setdefault((ours, theirs), found)
+            return self._fillers.setdefault((ours, outputs), filler(self._layout, ours, outputs))
 
     @cached_property
-    def _fillers(self) -> "dict[tuple[Side, Side], Filler | None]":
+    def _fillers(self) -> "dict[tuple[Side, tuple[Side, ...]], Filler | None]":
         return {}
 
     @cached_property
-    def _error_fillers(self) -> "tuple[ErrorFiller | None, ...]":
-        if not self.compile:
-            return (None,) * len(self.shared)
-        from .compiled import ErrorFiller
+    def _layout(self) -> "Layout":
+        from .compiled import Layout  # numba takes half a second to import
 
-        return tuple(map(ErrorFiller.of, self.shared))
+        return Layout(self.space, self.terms, self.columns, self.slopes)
 
     def __getstate__(self) -> dict[str, Any]:
         """The fields alone, since compiled programs cannot leave their process."""
@@ -236,6 +243,9 @@ class Kernel:
 
     def toward(self, a: Floats, targets: Floats) -> Floats:
         """The covariance of observations with the outputs at some targets, as (row, output and target)."""
+        return self.pairs_toward(a, targets)()
+
+    def _toward_each(self, a: Floats, targets: Floats) -> Floats:
         wanted = self.channels.wanted
         if len(self.channels.observed) == 1:
             result = self._between(self.channels.observed[0], a, wanted, targets)
@@ -327,9 +337,9 @@ class Kernel:
         self, functional: LinearFunctional, a: Floats, others: Sequence[LinearFunctional], b: Floats
     ) -> Floats:
         """The covariance of one functional at `a` with several others at `b`, as (a, other, b)."""
-        fillers = [own for other in others if (own := self._filler((functional,), (other,))) is not None]
+        fillers = [own for other in others if (own := self._filler((functional,), ((other,),))) is not None]
         if len(fillers) == len(others):
-            matrices = [own(*own.points(a, b)) for own in fillers]
+            matrices = [Pairs([own], a, b)() for own in fillers]
             return matrices[0][:, None] if len(others) == 1 else np.stack(matrices, axis=1)
         sizes = self._sizes(functional, others[0]) if len(others) == 1 else None
         if sizes is None:

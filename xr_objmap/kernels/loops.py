@@ -1,8 +1,8 @@
 """The compiled loops that fill a covariance matrix, by running a `programs.Program` for each pair of points.
 
 One side is taken a strip at a time, with each column contiguous. Each step of a program is then one short
-loop over the strip, which the compiler turns into vector code and which stays in cache. So a few small loops
-serve every model. None holds the GIL or starts a thread.
+loop over the strip's vectors, which stay in cache. So a few small loops serve every model, in either
+precision. None holds the GIL or starts a thread.
 
 A step is given its instruction's operands, a point `a`, the strip `b`, a work space, the splines and a count.
 The work space has the squared separation and the term so far. For first derivatives each of those is a jet:
@@ -17,145 +17,206 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.jit import Step, as_float, as_integer, call, compiled, inlined, widest
+from ..numerics.jit import Step, call, compiled, inlined
+from ..numerics.lanes import (
+    BYTES,
+    any_lane,
+    every_lane,
+    exponent,
+    floor,
+    is_single,
+    lanes_in,
+    look_up,
+    sqrt,
+    two_to,
+    vectors,
+    where_equal,
+    where_less,
+)
 
-Jet = tuple[float, float, float, float]
+Jet = tuple[Any, Any, Any, Any]
 
-#: The points that are taken at a time: enough to hide the cost of a step, and few enough for cache.
-STRIP = 256
-#: Steps run to a multiple of this, so that each entry comes from the same vector code, wherever it lies.
-_LANES = 16
-# The rows of the work space.
+#: The vectors that are taken at a time: enough to hide the cost of a step, and few enough for cache.
+STRIP = 1024 // BYTES
+# The rows of the work space. The last is the first of one for each output.
 _R2 = 0
 _TERM = 4 * STRIP
-WORK = 8 * STRIP
+_GRADIENT = 8 * STRIP
+_TOTAL = 11 * STRIP
 
 # An instruction is the address of a step and four operands, or starts with one of these.
-ADD = 0  #: add the term to the result, times the sizes that the first operand numbers
+ADD = 0  #: add the term, times the sizes that the first operand numbers, to the output that the second does
 SAME_LABEL = 1  #: keep pairs whose column is equal and not negative; with none, skip so many instructions
-
-# Flags for how a matrix is written.
-UPPER = 1  #: little below the diagonal is worked out
-ONTO = 2  #: what it holds is added to
 
 #: A spline is cubic in the logarithm of the squared separation, from and to these, by this step.
 SPLINE = (-60.0, 14.0, 1 / 256)
 _PIECES = round((SPLINE[1] - SPLINE[0]) / SPLINE[2])
 
-#: The least exponent. Subnormal results would slow every product that they enter.
-_FLOOR = -230.0
+#: The least exponent, in double and in single precision. Subnormal results would slow every product.
+_FLOOR = (-230.0, -25.0)
 #: Points closer than the root of this coincide. A derivative that is infinite there multiplies zero.
 _COINCIDENT = 1e-16
-#: Adding this rounds to an integer, which is then the last bits of the sum.
-_ROUNDER = 1.5 * 2.0**52
+#: Adding this rounds to an integer. The last bits of the sum are then that integer as an exponent.
+_ROUNDER = (1.5 * 2.0**52 + 1023, 1.5 * 2.0**23 + 127)
 _LN2 = math.log(2)
-_LN2_HIGH = 0.6931471803691238
-_LN2_LOW = 1.9082149292705877e-10
+_LN2_HIGH = 0.693359375
+_LN2_LOW = -2.1219444005469057e-4
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
-_MANTISSA = 52
-_BIAS = 1023
-_ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
+
+
+def work_space(columns: int, outputs: int, dtype: Any) -> Any:
+    """Room for the steps' rows, for a strip with its rounding, and to start at the edge of a vector."""
+    return np.zeros((_TOTAL + (outputs + 2 * columns) * STRIP + 1) * BYTES, np.uint8).view(dtype)
 
 
 @compiled
 def fill(
-    code: Any, splines: Any, sizes: Any, channel: int, left: Any, right: Any, flags: int, space: Any, out: Any
+    code: Any,
+    splines: Any,
+    sizes: Any,
+    channel: int,
+    left: Any,
+    right: Any,
+    diagonal: int,
+    onto: bool,
+    space: Any,
+    out: Any,
 ) -> None:
-    """Write the covariances between two sets of points in a matrix.
+    """Write the covariances between two sets of points in an array of (left, output, right).
 
-    `sizes` is by term and by each point's entry in the column `channel`, unless that is negative. `space` is
-    zero, with room for the work space and then a strip.
+    `sizes` is by term and by each point's entry in the column `channel`, unless that is negative. Little is
+    worked out below a diagonal that starts at some row. `space` is from `work_space`.
     """
-    widest()
+    outputs = out.shape[1]
+    columns = right.shape[1]
+    lanes = lanes_in(out)
+    length = STRIP * lanes
+    origin = -np.int64(space.ctypes.data) % BYTES // out.itemsize
+    totals = origin + _TOTAL * lanes
+    strip = totals + (outputs + columns) * length
+    work = vectors(space, origin)
     for j in range(STRIP):
-        space[_TERM + j] = 1.0
-    work = space.ctypes.data
-    for start in range(0, len(right), STRIP):
-        stop = min(start + STRIP, len(right))
+        work[_TERM + j] = 1.0
+    for start in range(0, len(right), length):
+        stop = min(start + length, len(right))
         for j in range(stop - start):
-            for column in range(right.shape[1]):
-                space[WORK + column * STRIP + j] = right[start + j, column]
+            for column in range(columns):
+                at = np.uint64(strip + column * length + j)
+                space[at] = right[start + j, column]
+                space[np.uint64(strip - (column + 1) * length + j)] = right[start + j, column] - space[at]
         for i in range(len(left)):
-            if not flags & ONTO:
-                for j in range(stop - start):
-                    out[i, np.uint64(start + j)] = 0.0
-            skipped = max(i - start, 0) // _LANES * _LANES if flags & UPPER else 0
-            first = start + skipped
-            count = stop - first
-            padded = (count + _LANES - 1) // _LANES * _LANES
-            strip = WORK + skipped
+            skipped = min(max(i - diagonal - start, 0) // lanes, STRIP)
+            n = (stop - start + lanes - 1) // lanes - skipped
+            b = vectors(space, strip + skipped * lanes)
             line = 0
-            while line < len(code) and count > 0:
+            while line < len(code) and n > 0:
                 operation = code[line, 0]
                 operand = code[line, 1]
                 if operation == ADD:
+                    total = _TOTAL + code[line, 2] * STRIP
                     ours = 0 if channel < 0 else int(left[i, channel])
-                    size = sizes[operand, ours, 0]
-                    for j in range(count):
-                        if channel >= 0:
-                            size = sizes[
-                                operand, ours, np.uint64(space[np.uint64(strip + channel * STRIP + j)])
-                            ]
-                        out[i, np.uint64(first + j)] += size * space[_TERM + j]
-                    for j in range(padded):
-                        space[_TERM + j] = 1.0
+                    for theirs in range(sizes.shape[2]):
+                        size = sizes[operand, ours, theirs]
+                        for j in range(n):
+                            term = work[_TERM + j]
+                            if sizes.shape[2] > 1:
+                                term = where_equal(b[channel * STRIP + j], theirs, term, 0.0)
+                            work[total + j] += size * term
+                    for j in range(n):
+                        work[_TERM + j] = 1.0
                 elif operation == SAME_LABEL:
                     label = left[i, operand]
-                    labels = strip + operand * STRIP
-                    matches = 0
-                    for j in range(count):
-                        matches += label == space[np.uint64(labels + j)]
-                    if label < 0 or matches == 0:
+                    matches = False
+                    for j in range(n):
+                        matches |= any_lane(where_equal(b[operand * STRIP + j], label, 1.0, 0.0))
+                    if label < 0 or not matches:
                         line += code[line, 2]
                     else:
-                        for j in range(count):
-                            space[_TERM + j] = 1.0 if label == space[np.uint64(labels + j)] else 0.0
+                        for j in range(n):
+                            work[_TERM + j] = where_equal(b[operand * STRIP + j], label, 1.0, 0.0)
                 else:
                     operands = code.ctypes.data + line * code.strides[0] + code.strides[1]
                     point = left.ctypes.data + i * left.shape[1] * left.itemsize
-                    others = work + strip * space.itemsize
-                    call(operation, operands, point, others, work, splines.ctypes.data, padded)
+                    others = space.ctypes.data + (strip + skipped * lanes) * out.itemsize
+                    own = space.ctypes.data + origin * out.itemsize
+                    call(operation, operands, point, others, own, splines.ctypes.data, n)
                 line += 1
+            first = min(start + skipped * lanes, stop)
+            whole = (stop - first) // lanes
+            for output in range(outputs):
+                total = _TOTAL + output * STRIP
+                written = vectors(out, (i * outputs + output) * len(right) + first)
+                for j in range(whole):
+                    written[j] = written[j] + work[total + j] if onto else work[total + j]
+                    work[total + j] = 0.0
+                for j in range(whole * lanes, stop - first):
+                    before = out[i, output, np.uint64(first + j)] if onto else out.dtype.type(0)
+                    out[i, output, np.uint64(first + j)] = (
+                        before + space[np.uint64(totals + output * length + j)]
+                    )
+                if whole < STRIP:
+                    work[total + whole] = 0.0
+                for j in range(0 if onto else first - start):
+                    out[i, output, np.uint64(start + j)] = 0.0
 
 
 @inlined
-def _exp(x: float) -> float:
-    """``exp(x)`` for ``x <= 0``, to rounding. A call to the C library's would not be vectorised."""
-    x = _FLOOR if x < _FLOOR else x
-    shifted = x * (1 / _LN2) + _ROUNDER
-    twos = shifted - _ROUNDER
+def _apart(x: float, b: Any, column: int, j: int) -> Any:
+    """A coordinate less those of the strip, to the precision of the difference.
+
+    What single precision rounds off the strip's columns is kept in as many more, which run backward.
+    """
+    step = x - b[column * STRIP + j]
+    if is_single(step):
+        return step + ((x - np.float32(x)) - b[j - (column + 1) * STRIP])
+    return step
+
+
+@inlined
+def _exp(x: Any) -> Any:
+    """``exp(x)`` for ``x <= 0``, to rounding."""
+    single = int(is_single(x))
+    shifted = x * (1 / _LN2) + _ROUNDER[single]
+    twos = shifted - _ROUNDER[single]
     t = x - twos * _LN2_HIGH - twos * _LN2_LOW
     c = _TAYLOR
     t2 = t * t
-    even = c[2] + t2 * (c[4] + t2 * (c[6] + t2 * (c[8] + t2 * (c[10] + t2 * c[12]))))
-    odd = c[3] + t2 * (c[5] + t2 * (c[7] + t2 * (c[9] + t2 * c[11])))
-    return (1.0 + (t + t2 * (even + t * odd))) * as_float((as_integer(shifted) + _BIAS) << _MANTISSA)
+    even = c[2] + t2 * (c[4] + t2 * c[6])
+    odd = c[3] + t2 * (c[5] + t2 * c[7])
+    if not single:
+        even = c[2] + t2 * (c[4] + t2 * (c[6] + t2 * (c[8] + t2 * (c[10] + t2 * c[12]))))
+        odd = c[3] + t2 * (c[5] + t2 * (c[7] + t2 * (c[9] + t2 * c[11])))
+    return where_less(x, _FLOOR[single], 0.0, (1.0 + (t + t2 * (even + t * odd))) * two_to(shifted))
 
 
 @inlined
-def _log(x: float) -> float:
-    """``log(x)`` for a positive normal number, by the series of the inverse hyperbolic tangent."""
-    twos = (as_integer(x) - _ROOT_HALF_BITS) >> _MANTISSA
-    m = as_float(as_integer(x) - (twos << _MANTISSA))
-    s = (m - 1.0) / (m + 1.0)
+def _log(x: Any) -> Any:
+    """``log(x)`` for a positive normal double, by the series of the inverse hyperbolic tangent."""
+    twos = exponent(x * 2.0**0.5)
+    power = two_to(twos + _ROUNDER[0])
+    s = (x - power) / (x + power)
     z = s * s
     tail = 1 / 9 + z * (1 / 11 + z * (1 / 13 + z * (1 / 15 + z * (1 / 17))))
     return twos * _LN2 + 2.0 * s * (1.0 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * tail))))
 
 
 @inlined
-def _spline_position(r2: float) -> float:
+def _spline_position(r2: Any) -> Any:
     low, high, step = SPLINE
-    inside = min(max(r2, math.exp(low)), math.exp(high - step))
-    return max((_log(inside) - low) * (1 / step), 0.0) + 0.0 * r2  # the last term passes a NaN on
+    inside = where_less(r2, math.exp(high - step), r2, math.exp(high - step))
+    position = (_log(where_less(inside, math.exp(low), math.exp(low), inside)) - low) * (1 / step)
+    return where_less(position, 0.0, 0.0, position) + 0.0 * r2  # the last term passes a NaN on
 
 
 @inlined
-def _spline(splines: Any, which: int, position: float) -> Any:
-    piece = int(position if position < _PIECES else 0.0)
+def _spline(splines: Any, which: int, position: Any) -> Any:
+    piece = floor(where_less(position, _PIECES, position, 0.0))
     t = position - piece
-    at = 4 * (which * _PIECES + piece)
-    return ((splines[at] * t + splines[at + 1]) * t + splines[at + 2]) * t + splines[at + 3]
+    at = 4 * which * _PIECES
+    result = look_up(splines, 4.0 * piece, at)
+    for power in range(1, 4):
+        result = result * t + look_up(splines, 4.0 * piece, at + power)
+    return result
 
 
 # Steps for values.
@@ -164,30 +225,25 @@ def _spline(splines: Any, which: int, position: float) -> Any:
 @Step
 def squares(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Add the squared differences of the columns from the first operand to the second."""
-    widest()
     column = code[0]
     while column + 3 <= code[1]:
-        at = column * STRIP
-        x = a[column]
-        y = a[column + 1]
-        z = a[column + 2]
+        x, y, z = _three(a, column, 1)
         for j in range(n):
-            dx = x - b[at + j]
-            dy = y - b[at + STRIP + j]
-            dz = z - b[at + 2 * STRIP + j]
+            dx = _apart(x, b, column, j)
+            dy = _apart(y, b, column + 1, j)
+            dz = _apart(z, b, column + 2, j)
             work[_R2 + j] += dx * dx + dy * dy + dz * dz
         column += 3
     for rest in range(column, code[1]):
         x = a[rest]
         for j in range(n):
-            dx = x - b[rest * STRIP + j]
+            dx = _apart(x, b, rest, j)
             work[_R2 + j] += dx * dx
 
 
 @Step
 def varying_square(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The same for up to three columns whose length varies. Half its square is in the third operand's."""
-    widest()
     x = code[0]
     count = code[1] - x
     y = x + (count > 1)
@@ -195,12 +251,15 @@ def varying_square(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -
     scale = code[2]
     own = (a[x], a[y], a[z], a[scale])
     for j in range(n):
-        dx = own[0] - b[x * STRIP + j]
-        dy = own[1] - b[y * STRIP + j]
-        dz = own[2] - b[z * STRIP + j]
+        dx = _apart(own[0], b, x, j)
+        dy = _apart(own[1], b, y, j)
+        dz = _apart(own[2], b, z, j)
         shrink = 1.0 / (own[3] + b[scale * STRIP + j])
         work[_R2 + j] += (dx * dx + (count > 1) * dy * dy + (count > 2) * dz * dz) * shrink
-        work[_TERM + j] *= (shrink if count > 1 else 1.0) * (math.sqrt(shrink) if count != 2 else 1.0)
+        if count > 1:
+            work[_TERM + j] *= shrink
+        if count != 2:
+            work[_TERM + j] *= sqrt(shrink)
 
 
 @inlined
@@ -219,7 +278,7 @@ def _eliminate(work: Any, j: int, h: Any, top: Any, rest: Any) -> None:
     w = (h[2] * xx - xz * h[0]) * yy - yz * u
     inverse = 1.0 / (xx * yy * zz)
     work[_R2 + j] += ((h[0] * h[0] * yy + u * u) * zz + w * w) * inverse
-    work[_TERM + j] *= xx * math.sqrt(yy * inverse)
+    work[_TERM + j] *= xx * sqrt(yy * inverse)
 
 
 @inlined
@@ -230,7 +289,6 @@ def _combined(own: Any, sign: float, b: Any, at: int) -> Any:
 @Step
 def on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """East and north lengths. The operands are the first columns of the position and of the local shape."""
-    widest()
     position = code[0] * STRIP
     shape = code[1] * STRIP
     here = _three(a, code[0], 1)
@@ -246,7 +304,6 @@ def on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> Non
 @Step
 def travelling(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """`on_sphere` for features that travel. The third operand is the column of time."""
-    widest()
     position = code[0] * STRIP
     shape = code[1] * STRIP
     time = code[2] * STRIP
@@ -271,7 +328,6 @@ def travelling(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> No
 @Step
 def amplitude(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Multiply the term by a column of both points."""
-    widest()
     at = code[0] * STRIP
     own = a[code[0]]
     for j in range(n):
@@ -279,7 +335,7 @@ def amplitude(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> Non
 
 
 @inlined
-def _correlate(work: Any, j: int, correlation: float) -> None:
+def _correlate(work: Any, j: int, correlation: Any) -> None:
     work[_TERM + j] *= correlation
     work[_R2 + j] = 0.0
 
@@ -287,7 +343,6 @@ def _correlate(work: Any, j: int, correlation: float) -> None:
 @Step
 def gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Multiply the term by a correlation of the squared separation, which starts again from zero."""
-    widest()
     for j in range(n):
         _correlate(work, j, _exp(-work[_R2 + j]))
 
@@ -295,27 +350,24 @@ def gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None
 @Step
 def matern(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand is the order less a half: 0, 1 or 2."""
-    widest()
     linear = 1.0 if code[0] > 0 else 0.0
     square = 1 / 3 if code[0] > 1 else 0.0
     for j in range(n):
         r2 = work[_R2 + j]
-        r = math.sqrt(r2)
+        r = sqrt(r2)
         _correlate(work, j, (1.0 + linear * r + square * r2) * _exp(-r))
 
 
 @Step
 def spherical(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
-    widest()
     for j in range(n):
-        r2 = 1.0 if work[_R2 + j] > 1.0 else work[_R2 + j]
-        _correlate(work, j, 1.0 + 0.5 * math.sqrt(r2) * (r2 - 3.0))
+        r2 = where_less(1.0, work[_R2 + j], 1.0, work[_R2 + j])
+        _correlate(work, j, 1.0 + 0.5 * sqrt(r2) * (r2 - 3.0))
 
 
 @Step
 def spline(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand says which."""
-    widest()
     which = code[0]
     for j in range(n):
         work[_R2 + j] = _spline_position(work[_R2 + j])
@@ -351,7 +403,7 @@ def _times(x: Jet, y: Jet) -> Jet:
 
 
 @inlined
-def _through(x: Jet, value: float, slope: float, bend: float) -> Jet:
+def _through(x: Jet, value: Any, slope: Any, bend: Any) -> Jet:
     """A function of a jet, given its value and its first two derivatives."""
     return value, slope * x[1], slope * x[2], slope * x[3] + bend * x[1] * x[2]
 
@@ -365,8 +417,13 @@ def _reciprocal(x: Jet) -> Jet:
 @inlined
 def _pair(a: Any, b: Any, column: int, width: int, j: int, sign: float) -> Jet:
     """The sum or the difference of a column of both points."""
-    value = a[column] + sign * b[column * STRIP + j]
-    return value, a[column + width], sign * b[(column + width) * STRIP + j], 0.0
+    value = _apart(a[column], b, column, j) if sign < 0 else a[column] + b[column * STRIP + j]
+    return (
+        value,
+        every_lane(a[column + width], value),
+        sign * b[(column + width) * STRIP + j],
+        every_lane(0, value),
+    )
 
 
 @inlined
@@ -383,7 +440,6 @@ def _scale_term(work: Any, j: int, factor: Jet) -> None:
 
 @Step
 def jet_squares(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
-    widest()
     width = code[3]
     column = code[0]
     while column + 3 <= code[1]:
@@ -399,7 +455,6 @@ def jet_squares(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> N
 
 @Step
 def jet_varying_square(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
-    widest()
     scale = code[2]
     width = code[3]
     for column in range(code[0], code[1]):
@@ -408,8 +463,10 @@ def jet_varying_square(code: Any, a: Any, b: Any, work: Any, splines: Any, n: in
             shrink = _reciprocal(size)
             square = _times(_square(_pair(a, b, column, width, j, -1.0)), shrink)
             _put(work, _R2 + j, _plus(_get(work, _R2 + j), 1.0, square))
-            root = math.sqrt(shrink[0])
-            _scale_term(work, j, _through(size, root, -0.5 * root * shrink[0], 0.75 * root * shrink[0] ** 2))
+            root = sqrt(shrink[0])
+            _scale_term(
+                work, j, _through(size, root, -0.5 * root * shrink[0], 0.75 * root * shrink[0] * shrink[0])
+            )
 
 
 @inlined
@@ -426,7 +483,6 @@ def _plus_product(x: Jet, factor: float, y: Jet, z: Jet) -> Jet:
 @Step
 def jet_on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Features travel unless the third operand is negative."""
-    widest()
     position = code[0]
     shape = code[1]
     time = code[2]
@@ -461,14 +517,13 @@ def jet_on_sphere(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) ->
         total = _plus_product(total, 1.0, _times(y, y), second)
         _put(work, _R2 + j, _plus_product(total, 1.0, _times(z, z), third))
         volume = _times(_times(first, second), third)
-        root = math.sqrt(volume[0])
+        root = sqrt(volume[0])
         slope = 0.5 / root
         _scale_term(work, j, _through(volume, root, slope, -2.0 * slope * slope * slope))
 
 
 @Step
 def jet_amplitude(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
-    widest()
     at = code[0] * STRIP
     further = code[3] * STRIP
     own = a[code[0]]
@@ -480,14 +535,13 @@ def jet_amplitude(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) ->
 
 
 @inlined
-def _jet_correlate(work: Any, j: int, value: float, slope: float, bend: float) -> None:
+def _jet_correlate(work: Any, j: int, value: Any, slope: Any, bend: Any) -> None:
     _scale_term(work, j, _through(_get(work, _R2 + j), value, slope, bend))
     _put(work, _R2 + j, (0.0, 0.0, 0.0, 0.0))
 
 
 @Step
 def jet_gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
-    widest()
     for j in range(n):
         value = _exp(-work[_R2 + j])
         _jet_correlate(work, j, value, -value, value)
@@ -496,16 +550,14 @@ def jet_gaussian(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> 
 @Step
 def jet_matern(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand is the order less a half: 1 or 2."""
-    widest()
     markov = code[0] == 1
     for j in range(n):
         r2 = work[_R2 + j]
-        r = math.sqrt(r2)
+        r = sqrt(r2)
         decay = _exp(-r)
         if markov:
-            _jet_correlate(
-                work, j, (1.0 + r) * decay, -0.5 * decay, 0.25 * decay / r if r2 > _COINCIDENT else 0.0
-            )
+            bend = where_less(r2, _COINCIDENT, 0.0, 0.25 * decay / r)
+            _jet_correlate(work, j, (1.0 + r) * decay, -0.5 * decay, bend)
         else:
             _jet_correlate(
                 work, j, (1.0 + r + r2 * (1 / 3)) * decay, (1.0 + r) * decay * (-1 / 6), decay * (1 / 12)
@@ -515,21 +567,72 @@ def jet_matern(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> No
 @Step
 def jet_spline(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """The operand numbers the first of three: the value, the slope, and the bend times ``r**2``."""
-    widest()
     which = code[0]
     for j in range(n):
         r2 = work[_R2 + j]
         at = _spline_position(r2)
-        bend = _spline(splines, which + 2, at) / r2 if r2 > _COINCIDENT else 0.0
+        bend = where_less(r2, _COINCIDENT, 0.0, _spline(splines, which + 2, at) / r2)
         _jet_correlate(work, j, _spline(splines, which, at), _spline(splines, which + 1, at), bend)
 
 
 @Step
 def contract(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
     """Make the term a value: the covariance of each point's derivative plus a column times its value."""
-    widest()
     at = code[0] * STRIP
     own = a[code[0]]
     for j in range(n):
         value, here, there, mixed = _get(work, _TERM + j)
         _put(work, _TERM + j, ((own * value + here) * b[at + j] + own * there + mixed, 0.0, 0.0, 0.0))
+
+
+# Steps for derivatives where the separation is a straight distance. The correlation is then differentiated
+# once, by the squared separation itself, and that serves every output.
+
+
+@Step
+def along(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    """Make the squared separation a jet. The operands: its first column, their count, and a's direction."""
+    for j in range(n):
+        work[_R2 + 2 * STRIP + j] = 1.0
+    for step in range(code[1]):
+        column = code[0] + step
+        x = a[column]
+        twice = 2.0 * a[code[2] + step]
+        for j in range(n if twice else 0):
+            work[_R2 + STRIP + j] += twice * _apart(x, b, column, j)
+
+
+@Step
+def gradient(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    """End the term. The operand is the column of the weight of a's value.
+
+    This leaves the covariance with b's value, and what its gradient at b has of the separation and of a's
+    direction.
+    """
+    weight = a[code[0]]
+    for j in range(n):
+        value, here, slope, mixed = _get(work, _TERM + j)
+        work[_GRADIENT + j] = weight * value + here
+        work[_GRADIENT + STRIP + j] = -2.0 * (weight * slope + mixed)
+        work[_GRADIENT + 2 * STRIP + j] = -2.0 * slope
+        _put(work, _TERM + j, (1.0, 0.0, 0.0, 0.0))
+
+
+@Step
+def directional(code: Any, a: Any, b: Any, work: Any, splines: Any, n: int) -> None:
+    """Add to the output that the last operand numbers. The others are as for `along`.
+
+    The column before the directions has the weight of b's value.
+    """
+    total = _TOTAL + code[3] * STRIP
+    first = code[0]
+    count = code[1]
+    direction = code[2]
+    for j in range(n):
+        result = work[total + j] + b[(direction - 1) * STRIP + j] * work[_GRADIENT + j]
+        of_step = work[_GRADIENT + STRIP + j]
+        of_direction = work[_GRADIENT + 2 * STRIP + j]
+        for step in range(count):
+            slope = of_step * _apart(a[first + step], b, first + step, j) + of_direction * a[direction + step]
+            result += slope * b[(direction + step) * STRIP + j]
+        work[total + j] = result

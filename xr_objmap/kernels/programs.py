@@ -1,8 +1,9 @@
 """A sum of products of correlations, as the instructions that `loops` runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -30,16 +31,21 @@ _CLOSED_FORMS = (
     (correlations.markov, loops.matern, 1),
     (correlations.spherical, loops.spherical, 0),
 )
-#: With fewer columns than this a matrix is filled as its transpose, since the loops run along rows.
-_NARROW = 48
+#: Steps that would round too coarsely in single precision. Their programs are run in double, and then rounded.
+_DOUBLE = {loops.on_sphere, loops.travelling, loops.jet_on_sphere, loops.spline, loops.jet_spline}
+
+#: A step, or one of the loops' own operations, and four operands.
+Instruction = tuple[Step | int, int, int, int, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
     """Instructions, and the splines that they use. It holds addresses, so it cannot leave its process."""
 
-    code: Ints
+    instructions: tuple[Instruction, ...]
     splines: Floats
+    outputs: int
+    _linked: dict[Any, tuple[Ints, Any]] = field(default_factory=dict)
 
     def __call__(
         self,
@@ -47,20 +53,44 @@ class Program:
         a: Floats,
         b: Floats,
         channel: int = -1,
-        upper: bool = False,
+        dtype: Any = np.float64,
+        upper: int | None = None,
         onto: Floats | None = None,
     ) -> Floats:
-        """The matrix between two sets of points, added `onto` another if one is given.
+        """The matrix between two sets of points, as (a, output and b), added `onto` another if one is given.
 
         `sizes` is as (term, channel of a, channel of b), and the points' column `channel` says which.
         """
-        if onto is None and not upper and len(b) < min(_NARROW, len(a) // 2):
-            return np.ascontiguousarray(self(sizes.transpose(0, 2, 1), b, a, channel).T)
-        out = np.empty((len(a), len(b))) if onto is None else onto
-        flags = loops.UPPER * upper + loops.ONTO * (onto is not None)
-        space = np.zeros(loops.WORK + (b.shape[1] + 1) * loops.STRIP)
-        loops.fill(self.code, self.splines, _plain(sizes), channel, _plain(a), _plain(b), flags, space, out)
+        code, own = self._linked.get(dtype) or self._link(dtype)
+        if own is not dtype:
+            found = self(sizes, a, b, channel, own, upper).astype(dtype)
+            return found if onto is None else np.add(onto, found, out=onto)
+        out = np.empty((len(a), self.outputs * len(b)), dtype) if onto is None else onto
+        diagonal = len(a) if upper is None else upper
+        space = loops.work_space(b.shape[1], self.outputs, dtype)
+        by_output = out.reshape(len(a), self.outputs, len(b))
+        loops.fill(
+            code,
+            self.splines,
+            _plain(sizes),
+            channel,
+            _plain(a),
+            _plain(b),
+            diagonal,
+            onto is not None,
+            space,
+            by_output,
+        )
         return out
+
+    def _link(self, dtype: Any) -> tuple[Ints, Any]:
+        """The instructions with their steps' addresses, and the precision of those."""
+        own = np.float64 if any(step in _DOUBLE for step, *_ in self.instructions) else dtype
+        code = [
+            (step.address(own) if isinstance(step, Step) else step, *operands)
+            for step, *operands in self.instructions
+        ]
+        return self._linked.setdefault(dtype, (np.array(code, dtype=np.int64).reshape(-1, 5), own))
 
     def __reduce__(self) -> str:
         raise TypeError("A compiled program cannot be pickled.")
@@ -70,35 +100,48 @@ class Assembler:
     """Writes a `Program`, one factor at a time."""
 
     def __init__(self) -> None:
-        self._code: list[tuple[int, int, int, int, int]] = []
+        self._code: list[Instruction] = []
         self._lookups: list[Lookup] = []
 
     def step(self, step: Step, first: int = 0, second: int = 0, third: int = -1, width: int = 0) -> None:
         """With the `width` that separates columns from their derivatives, it is the step's form for jets."""
-        self._code.append(((_FOR_JETS[step] if width else step).address, first, second, third, width))
+        self._code.append((_FOR_JETS[step] if width else step, first, second, third, width))
 
     def correlation(self, part: Correlation, start: int, jets: bool = False) -> None:
         """Multiply the term by a known correlation, whose embedded columns are from `start` on."""
         width = part.metric.width * jets
         self._separation(part.metric, start, width)
+        self._shape(part, width)
+
+    def sloped(self, part: Correlation, start: int, direction: int | None) -> None:
+        """The same for a linear metric, with derivatives by its square and along any direction at `a`."""
+        self._separation(part.metric, start, 0)
+        self.step(loops.along, start, 0 if direction is None else part.metric.width, direction or 0)
+        self._shape(part, part.metric.width)
+
+    def directional(self, output: int, start: int, count: int, weight: int) -> None:
+        """Add to an output, whose direction has `count` columns after that of its value's weight."""
+        self._code.append((loops.directional, start, count, weight + 1, output))
+
+    def _shape(self, part: Correlation, width: int) -> None:
         form = _form(part.shape)
         assert form is not None
         if isinstance(form, Lookup):
             self.step(loops.spline, len(self._lookups), width=width)
-            self._lookups += [form, *(matern_derivative_lookups(part.smoothness) if jets else ())]
+            self._lookups += [form, *(matern_derivative_lookups(part.smoothness) if width else ())]
         else:
             self.step(*form, width=width)
 
-    def add(self, term: int) -> None:
-        """Add the term to the result, and start another."""
-        self._code.append((loops.ADD, term, 0, 0, 0))
+    def add(self, term: int, output: int = 0) -> None:
+        """Add the term to an output, and start another."""
+        self._code.append((loops.ADD, term, output, 0, 0))
 
     def only_within(self, label: int) -> None:
         """Make the one term that has been written zero unless this column of two points agrees."""
         self._code.insert(0, (loops.SAME_LABEL, label, len(self._code), 0, 0))
 
-    def program(self) -> Program:
-        return Program(np.array(self._code, dtype=np.int64).reshape(-1, 5), _splines(tuple(self._lookups)))
+    def program(self, outputs: int = 1) -> Program:
+        return Program(tuple(self._code), _splines(tuple(self._lookups)), outputs)
 
     def _separation(self, metric: Metric, start: int, width: int) -> None:
         """`Metric.between`."""

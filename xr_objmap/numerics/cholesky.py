@@ -1,12 +1,9 @@
 """A Cholesky factor that can grow."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.linalg.lapack import dpstrf
 
 from ..exceptions import ObjmapError, warn
-from . import lapack
+from . import blas, triangular
 from .arrays import Floats, Ints
 
 
@@ -24,15 +21,16 @@ class Cholesky:
     def extend(self, rows: Floats) -> None:
         """Add variables, given their covariance with the earlier ones and then with themselves.
 
-        The array may be overwritten and kept. It is quickest in Fortran's order.
+        The array may be overwritten and kept. It is quickest in Fortran's order. In single precision, a
+        matrix that seems singular raises `LinAlgError`.
         """
         if not len(rows):
             return
-        rows = np.require(rows, np.float64, ["F", "A", "W"])
+        rows = np.require(rows, requirements=["F", "A", "W"])
         left = rows[:, : self.size]
         own = rows[:, self.size :]
         if self.size:
-            lapack.subtract_square(own, self.forward(left.T).T)
+            blas.subtract_square(own, self.forward(left.T).T)
         _factorise(own)
         self.panels.append(rows)
         self.size += len(rows)
@@ -45,8 +43,8 @@ class Cholesky:
             if stop > start:
                 first = stop - len(panel)
                 if first:
-                    lapack.subtract_product(work[first:stop], panel[:, :first], work[:first])
-                lapack.solve(panel[:, first:], work[first:stop])
+                    blas.subtract_product(work[first:stop], panel[:, :first], work[:first])
+                triangular.solve(panel[:, first:], work[first:stop])
         return _written(b, work)
 
     def backward(self, b: Floats) -> Floats:
@@ -55,35 +53,21 @@ class Cholesky:
         for panel in reversed(self.panels) if b.size else ():
             stop = panel.shape[1]
             first = stop - len(panel)
-            lapack.solve(panel[:, first:], work[first:stop], transposed=True)
+            triangular.solve(panel[:, first:], work[first:stop], transposed=True)
             if first:
-                lapack.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
+                blas.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
         return _written(b, work)
 
     def last_rows(self, count: int) -> Floats:
         """The last rows of ``L^-1``."""
-        return self.backward(np.eye(self.size, count, count - self.size)).T
-
-    def whitener(self, columns: int) -> Callable[[Floats], Floats]:
-        """The quickest `forward` for so many columns in all, if the factor is well conditioned."""
-        if not 0 < 3 * self.size <= columns:
-            return self.forward
-        inverse = self.forward(np.eye(self.size, dtype=self.panels[0].dtype))
-
-        def multiply(b: Floats) -> Floats:
-            work = self._workable(b)
-            if work.size:
-                lapack.multiply(inverse, work)
-            return _written(b, work)
-
-        return multiply
+        return self.backward(np.eye(self.size, count, count - self.size, self.panels[0].dtype)).T
 
     def _workable(self, b: Floats) -> Floats:
         """`b` if BLAS can work in it, or else a copy."""
         if not (self.panels and b.size):
             return b
         dtype = self.panels[0].dtype
-        return b if b.ndim == 2 and lapack.is_matrix(b, dtype) else np.array(b.reshape(len(b), -1), dtype)
+        return b if b.ndim == 2 and blas.is_matrix(b, dtype) else np.array(b.reshape(len(b), -1), dtype)
 
     def log_diagonal(self) -> Floats:
         """The logarithm of each variable's standard deviation, given those before it."""
@@ -100,30 +84,29 @@ class Cholesky:
         return result
 
 
-def pivoted(matrix: Floats) -> tuple[Floats, Ints]:
+def pivoted(matrix: Floats, least: float | None = None) -> tuple[Floats, Ints]:
     """The factor of a covariance matrix, with as many columns as its rank, and the order of its rows.
 
-    Each row in turn is the one with most variance left. The matrix may be overwritten.
+    Each row in turn is the one with most variance left, down to the `least`, or to rounding.
     """
-    factors, orders = pivoted_stack(matrix[None], np.array([len(matrix)]))
+    factors, orders = pivoted_stack(matrix[None], np.array([len(matrix)]), least)
     return factors[0], orders[0]
 
 
-def pivoted_stack(matrices: Floats, sizes: Ints) -> tuple[Floats, Ints]:
-    """`pivoted` for the top corner of each of a stack of matrices, which is overwritten.
+def pivoted_stack(matrices: Floats, sizes: Ints, least: float | None = None) -> tuple[Floats, Ints]:
+    """`pivoted` for the top corner of each of a stack of matrices.
 
     A factor is zero past its rank, and its order past its size. Its rows past its size mean nothing.
     """
-    order = np.ones(matrices.shape[:2], dtype=np.intp)
-    ranks = np.empty_like(sizes)
-    for i, size in enumerate(sizes.tolist()):
-        corner = matrices[i, :size, :size].T
-        corner[...], order[i, :size], ranks[i], _ = dpstrf(corner, lower=1, overwrite_a=1)
-    rows = np.arange(matrices.shape[1])
-    columns = np.arange(ranks.max())
-    factors = matrices[:, : len(columns)].mT * (columns < ranks[:, None])[:, None]
-    factors *= rows[:, None] >= columns
-    return factors, order - 1
+    from .pivoting_loops import pivot
+
+    count, size, _ = matrices.shape
+    factors = np.zeros((count, size, -(-size // 16) * 16))
+    orders = np.zeros((count, size), dtype=np.intp)
+    ranks = np.empty(count, dtype=np.intp)
+    matrices = np.require(matrices, np.float64, ["C", "A", "W"])
+    pivot(matrices, sizes.astype(np.intp), -1.0 if least is None else least, factors, orders, ranks)
+    return factors[:, : ranks.max(), :size].mT, orders
 
 
 def _written(b: Floats, work: Floats) -> Floats:
@@ -133,13 +116,15 @@ def _written(b: Floats, work: Floats) -> Floats:
 
 
 def _factorise(matrix: Floats) -> None:
-    original = matrix.copy("K")
-    if lapack.factorise(matrix):
+    original = matrix.copy("K") if matrix.dtype == np.float64 else None
+    if triangular.factorise(matrix):
         return
+    if original is None:
+        raise np.linalg.LinAlgError("The matrix is singular in single precision.")
     # Singular models are caught when the map is set up. This is for what that check misses.
     for jitter in (1e-8, 1e-6):
         np.add(original, jitter * np.eye(len(matrix)), out=matrix)
-        if lapack.factorise(matrix):
+        if triangular.factorise(matrix):
             warn(
                 f"A covariance matrix was singular, so a jitter of {jitter:g} of the signal variance was "
                 "added to it. Add om.Noise(...) to the covariance."

@@ -5,19 +5,27 @@ that can be written. If none can, each process compiles for itself.
 """
 
 from collections.abc import Callable
+from functools import cache
 from threading import Lock
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
+
+from .lanes import Lanes, Vectors
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: A product and a sum may be fused, but nothing is reordered, and NaN keeps its meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 _REALS = numba.types.CPointer(numba.float64)
-_STEP = numba.void(numba.types.CPointer(numba.int64), _REALS, _REALS, _REALS, _REALS, numba.int64)
+
+
+def _step_signature(real: Any) -> Any:
+    vectors = Vectors(Lanes.of(real))
+    return numba.void(numba.types.CPointer(numba.int64), _REALS, vectors, vectors, _REALS, numba.int64)
 
 
 def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
@@ -32,6 +40,23 @@ def compiled(function: Function) -> Function:
     return cast(Function, _cached(lambda cache: numba.njit(cache=cache, nogil=True, **_OPTIONS), function))
 
 
+def for_matrices(function: Function) -> Function:
+    """The same for a matrix to read, one to write and a flag. One compilation serves all their layouts."""
+
+    @cache
+    def of_type(dtype: np.dtype[Any]) -> Any:
+        real = numba.from_dtype(dtype)
+        signature = (numba.types.Array(real, 2, "A", readonly=True), real[:, :], numba.boolean)
+        return _cached(lambda cache: numba.njit(signature, cache=cache, nogil=True, **_OPTIONS), function)
+
+    return cast(Function, lambda a, b, flag: of_type(a.dtype)(a, b, flag))
+
+
+def shared(function: Function) -> Function:
+    """A loop that others call. It makes no array, so it need not count references."""
+    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
 def inlined(function: Function) -> Function:
     """A formula in a loop."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
@@ -40,28 +65,28 @@ def inlined(function: Function) -> Function:
 class Step:
     """A loop that a `compiled` one can `call` by its address, so that only those in use are ever compiled.
 
-    It takes a pointer to integers, four pointers to reals, and a count.
+    It takes pointers to integers, to reals, twice to vectors and again to reals, and then a count.
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
-        self._compiled: Any = None
+        self._compiled: dict[Any, Any] = {}
         self._lock = Lock()
 
-    @property
-    def address(self) -> int:
-        """Where it is in this process."""
+    def address(self, dtype: Any) -> int:
+        """Where it is in this process, for vectors of one type."""
         with self._lock:
-            if self._compiled is None:
-                self._compiled = _cached(
-                    lambda cache: numba.cfunc(_STEP, cache=cache, **_OPTIONS), self._function
+            if dtype not in self._compiled:
+                signature = _step_signature(numba.from_dtype(np.dtype(dtype)))
+                self._compiled[dtype] = _cached(
+                    lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS), self._function
                 )
-        return int(self._compiled.address)
+        return int(self._compiled[dtype].address)
 
 
 def _call(context: Any, step: Any, code: Any, a: Any, b: Any, work: Any, tables: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kinds = [context.get_value_type(kind) for kind in _STEP.args]
+        kinds = [context.get_value_type(kind) for kind in _step_signature(numba.float64).args]
         function = builder.inttoptr(arguments[0], ir.FunctionType(ir.VoidType(), kinds).as_pointer())
         pointers = map(builder.inttoptr, arguments[1:-1], kinds)
         builder.call(function, [*pointers, arguments[-1]])
@@ -70,29 +95,5 @@ def _call(context: Any, step: Any, code: Any, a: Any, b: Any, work: Any, tables:
     return numba.void(*[numba.int64] * 7), generate
 
 
-def _widest(context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # llvmlite's own `add` takes only the attributes that have no value.
-        builder.function.attributes.update({'"prefer-vector-width"="512"', "noinline"})
-        return context.get_dummy_value()
-
-    return numba.void(), generate
-
-
-def _reinterpreting(source: Any, target: Any) -> Any:
-    def typed(context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
-
-        return target(source), generate
-
-    return intrinsic(typed)
-
-
 #: Run a `Step`, given its address, those of its five arrays, and its count.
 call: Callable[..., None] = intrinsic(_call)
-#: Let the calling loop use the widest vectors that the processor has. LLVM would use half of AVX-512.
-widest: Callable[[], None] = intrinsic(_widest)
-#: The same 64 bits as the other type.
-as_integer: Callable[[float], int] = _reinterpreting(numba.float64, numba.int64)
-as_float: Callable[[int], float] = _reinterpreting(numba.int64, numba.float64)

@@ -3,18 +3,19 @@
 Every solver is built from these parts. They differ in which observations they put in one system.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..kernels.base import Kernel
 from ..kernels.basis import Basis
-from ..kernels.float32 import Float32Covariance, Float32Gradients
 from ..kernels.functionals import Functionals
+from ..kernels.pairs import EVERY, Pairs
 from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import Cholesky
 from ..numerics.neighbours import canonical_order, thinning_scales
@@ -84,9 +85,23 @@ class Sample:
     def take(self, rows: Ints) -> "Sample":
         return Sample(*(getattr(self, f.name).take(rows, axis=0) for f in fields(self)))
 
-    def covariance(self, kernel: Kernel, rows: Ints, columns: Ints) -> Floats:
+    def pairs(self, kernel: Kernel) -> Pairs:
+        """The kernel between any of the rows."""
+        if (found := self._pairs.get(kernel)) is None:
+            found = self._pairs[kernel] = kernel.pairs(self.features, self.features)
+        return found
+
+    @cached_property
+    def _pairs(self) -> WeakKeyDictionary[Kernel, Pairs]:
+        return WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone, since compiled programs cannot leave their process."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
+    def covariance(self, kernel: Kernel, rows: Ints, columns: Ints, dtype: Any = np.float64) -> Floats:
         """Covariance, noise included, between two sets of observations. None may be in both."""
-        matrix = kernel(self.features.take(rows, axis=0), self.features.take(columns, axis=0))
+        matrix = self.pairs(kernel)(rows, columns, dtype)
         self._couple(matrix, rows, columns)
         return matrix
 
@@ -96,12 +111,9 @@ class Sample:
         np.einsum("ii->i", matrix)[:] += self.noise[rows]
         return matrix
 
-    def lower_rows(self, kernel: Kernel, rows: Ints, start: int) -> Floats:
+    def lower_rows(self, kernel: Kernel, rows: Ints, start: int, dtype: Any) -> Floats:
         """The rows of `among` from `start` on, in Fortran's order. Above the diagonal they mean nothing."""
-        features = self.features.take(rows, axis=0)
-        upper = kernel.upper(features[start:])
-        if start:
-            upper = np.vstack([kernel(features[:start], features[start:]), upper])
+        upper = self.pairs(kernel)(rows, rows[start:], dtype, upper=start)
         self._couple(upper, rows, rows[start:])
         np.einsum("ii->i", upper[start:])[:] += self.noise[rows[start:]]
         return upper.T
@@ -138,25 +150,33 @@ class Sample:
 
 
 class KrigingSystem:
-    """The Cholesky factor of ``C = K + R`` for some rows of a sample. More rows can be added."""
+    """The Cholesky factor of ``C = K + R`` for some rows of a sample. More rows can be added.
 
-    def __init__(self, kernel: Kernel, sample: Sample, rows: Ints) -> None:
+    A factor in single precision turns to double if it must.
+    """
+
+    def __init__(self, kernel: Kernel, sample: Sample, rows: Ints, dtype: Any = np.float64) -> None:
         self.kernel = kernel
         self.sample = sample
+        self.dtype = dtype
         self.rows: Ints = np.empty(0, dtype=np.intp)
         self.factor = Cholesky()
         self.add(rows)
 
     def add(self, rows: Ints) -> None:
-        for start in range(0, len(rows), _PANEL):
-            old = len(self.rows)
-            self.rows = np.concatenate([self.rows, rows[start : start + _PANEL]])
-            self.factor.extend(self.sample.lower_rows(self.kernel, self.rows, old))
+        self.rows = np.concatenate([self.rows, rows])
+        while (done := self.factor.size) < len(self.rows):
+            panel = self.sample.lower_rows(self.kernel, self.rows[: done + _PANEL], done, self.dtype)
+            try:
+                self.factor.extend(panel)
+            except np.linalg.LinAlgError:
+                self.dtype = np.float64
+                self.factor = Cholesky()
 
     def joined(self, rows: Ints) -> "KrigingSystem":
         """A system with more rows. This one stays as it is."""
         result = copy(self)
-        result.factor = self.factor.leading(len(self.rows), np.float64)
+        result.factor = self.factor.leading(len(self.rows), self.dtype)
         result.add(rows)
         return result
 
@@ -221,7 +241,7 @@ class KrigingPredictor:
 
     The error may be taken from the first `error_rows` observations alone, and in `error_dtype`: it needs far
     less of both than the estimate does. A variance under `recheck` is found again from the whole factor. With
-    `float32`, which takes a radial kernel and a system with noise, the targets' covariances are in single
+    `float32`, which takes a system with noise, the targets' covariances are in single
     precision. Their sums never are, so a map stays linear in the data.
     """
 
@@ -257,17 +277,16 @@ class KrigingPredictor:
         result = np.empty((1 + error, self.mean.coefficients.shape[1], outputs, count))
         unexplained = basis.transpose(2, 1, 0).copy()
         step = max(256, PIECE // max(len(self.features) * outputs, 1))
-        toward, prior = self._covariances(features, error)
-        coarse = error and self.error_dtype is np.float32
-        whiten = self.factor.whitener(count * outputs) if coarse else self.factor.forward
+        toward = self.kernel.pairs_toward(self.features, features)
+        prior = self.kernel.prior(features if error else features[:0]).reshape(outputs, error * count)
         for start in range(0, count, step):
             part = slice(start, start + step)
-            cross = toward(part)
+            cross = toward(EVERY, part, np.float32 if self.float32 else np.float64)
             mapped = (self.weights @ cross.astype(float, copy=False)).reshape(len(self.weights), outputs, -1)
             result[0, ..., part] = mapped[terms:]
             if error:
                 unexplained[..., part] -= mapped[:terms]
-                whitened = whiten(cross[: self.factor.size].astype(self.error_dtype, copy=False))
+                whitened = self.factor.forward(cross[: self.factor.size].astype(self.error_dtype, copy=False))
                 left = prior[:, part].ravel() - np.einsum("ij,ij->j", whitened, whitened)
                 if self.recheck and len(again := np.flatnonzero(left < self.recheck)):
                     whitened = self.whole.forward(cross.take(again, axis=1))
@@ -281,17 +300,6 @@ class KrigingPredictor:
                 spread = self.mean.covariance[: 1 if shared else None] @ flat
                 result[1] += np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(-1, outputs, count)
         return result.transpose(0, 2, 1, 3).reshape(-1, result.shape[1], count)
-
-    def _covariances(self, targets: Floats, error: bool) -> tuple[Callable[[slice], Floats], Floats]:
-        """The quickest way to `Kernel.toward` for a part of the targets, and the (output, target) priors."""
-        kernel = self.kernel
-        if self.float32 and not kernel.pointwise:
-            gradients = Float32Gradients(kernel, self.features, targets)
-            return gradients, gradients.prior
-        prior = kernel.prior(targets if error else targets[:0]).reshape(kernel.outputs, error * len(targets))
-        if self.float32:
-            return Float32Covariance(kernel, self.features, targets), prior
-        return lambda part: kernel.toward(self.features, targets[part]), prior
 
 
 @dataclass(frozen=True)
@@ -345,6 +353,11 @@ def least_variance(tolerance: float) -> float:
     return 2e-5 / tolerance
 
 
+def precision_for(noise: Floats, tolerance: float) -> type[np.floating]:
+    """The precision that serves an error variance, from observations with some noise."""
+    return np.float32 if tolerance and noise.min(initial=1.0) > least_variance(tolerance) else np.float64
+
+
 def by_slice(equations: Floats) -> Floats:
     """``F' C^-1 [F, d]`` with many columns of data, as one such matrix for each."""
     terms = len(equations)
@@ -370,9 +383,11 @@ def _merge_exact_repeats(sample: Sample) -> Sample:
     return replace(sample.take(first), basis=mean(sample.basis), values=mean(sample.values))
 
 
-def vecchia_factor(kernel: Kernel, sample: Sample, blocks: Sequence[Conditional]) -> VecchiaFactor:
+def vecchia_factor(
+    kernel: Kernel, sample: Sample, blocks: Sequence[Conditional], dtype: Any = np.float64
+) -> VecchiaFactor:
     """That of a sample's covariance, noise included."""
-    return VecchiaFactor(lambda rows: KrigingSystem(kernel, sample, rows).factor, blocks)
+    return VecchiaFactor(lambda rows: KrigingSystem(kernel, sample, rows, dtype).factor, blocks)
 
 
 @dataclass(frozen=True)

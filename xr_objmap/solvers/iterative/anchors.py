@@ -110,30 +110,29 @@ class _Anchored:
     def of_mean(self, level: int) -> tuple[Floats, float]:
         """The weights of the anchors in a level's mean, and its error variance."""
         nodes = self.means.of_sum(level)
-        gains, with_mean, _ = self._at(level, self.means.points[nodes])
+        gains, with_mean, *_ = self._at(level, self.means.points[nodes])
         weights = self.means.weights[nodes]
         return weights @ gains, float(weights @ with_mean)
 
     def variances(self, level: int, mean_gains: Floats, mean_variance: float, points: Floats) -> Floats:
         job = self.means.job
-        gains, with_mean, unseen = self._at(level, points)
+        gains, with_mean, unseen, drawn = self._at(level, points)
         gains -= mean_gains
         rest = np.sum(gains @ self.spread * gains, axis=1) + self.solution.mean.variance_of(unseen)
         rest += mean_variance - 2 * with_mean
         targets = BlockTargets.of(job, points)
-        places = job.kernel.search_coordinates(points)
-        return self.solution.variances(job, targets, places, rest[None])[0]  # type: ignore[no-any-return]
+        return self.solution.variances(job, targets, drawn, rest[None])[0]  # type: ignore[no-any-return]
 
-    def _at(self, level: int, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """The anchors' weights, the error's covariance with that of the mean, and the trend's unseen part."""
+    def _at(self, level: int, points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The anchors' weights, the error's covariance with the mean's, the unseen trend, and the draws."""
         job = self.means.job
         solution = self.solution
         terms = job.basis.size
         features = job.kernel.embed(points)
         columns = np.r_[: terms + len(self.spread), terms + len(self.spread) + level]
-        effects = solution.at(
-            job, features, job.kernel.search_coordinates(points), solution.weights[:, columns]
-        )[0]
+        places = job.kernel.search_coordinates(points)
+        weights = solution.weights[:, columns]
+        (effects,), drawn = solution.at(job, features, places, weights, solution.draws)
         basis = job.basis.toward(points)[:, 0]
         mapped = effects[:, terms:] + basis @ solution.mean.coefficients[:, columns[terms:] - terms]
         unseen = basis - effects[:, :terms]
@@ -142,4 +141,5 @@ class _Anchored:
             mapped[:, :-1],
             prior - mapped[:, -1] + unseen @ solution.mean.covariance[0] @ self.means.kept_terms[level],
             unseen,
+            drawn,
         )

@@ -6,21 +6,19 @@ local and the global estimate, for data that are drawn from the model. With rand
 ``C w``, the global estimate is known with no solve.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ...kernels.base import Kernel
-from ...kernels.float32 import Float32Gradients
 from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced
 from ...numerics.neighbours import Bins, box_distance, cell_of
-from ..kriging import Job, KrigingSystem, Sample, least_variance
+from ..kriging import Job, KrigingSystem, Sample, precision_for
 from ..tiled.halo import LARGEST_TILE, Candidates, HaloSize, Probes, initial_neighbours, warn_of_size
 from ..tiled.local import exposed_targets
 from ..tiled.tiling import BlockTargets, Neighbourhood, Tiling
+from .skeletons import Entries
 from .system import DRAWS
 
 #: The part of an error variance that a halo may be measured to miss, over the tolerance. It is taken off, and
@@ -42,40 +40,15 @@ _ENTRIES = 1 << 18
 _NEAREST = 3000
 _SCOUTS = 1000
 
-#: Of some sources with any run of some targets, as (source, kind and target).
-Covariances = Callable[[slice], Floats]
-
-
-def quickest_toward(job: Job, noise: float) -> Callable[[Floats, Floats], Covariances]:
-    """`Kernel.toward`, in single precision where that is much quicker and the least `noise` allows it."""
-    signal = replace(job.kernel, shared=()) if job.kernel.shared else job.kernel
-    if signal.pointwise or not signal.radial or noise <= least_variance(job.tolerance):
-        return lambda sources, targets: lambda part: job.kernel.toward(sources, targets[part])
-    return partial(Float32Gradients, signal)
-
 
 @dataclass(frozen=True)
 class Quantities:
     """What is to be estimated at some sites. Arrays are (kind, site, ...)."""
 
-    covariance: Callable[[Ints, Ints], Covariances]  #: of some rows of the sample with some sites
+    covariance: Entries  #: of some rows of the sample with some sites, as (row, kind and site)
     prior: Floats  #: variance
     of_trend: Floats  #: the error variance that the trend adds
-    drawn: Callable[[Ints], Floats]  #: the global estimate from each draw, at some sites
-
-    @classmethod
-    def at(
-        cls, job: Job, sample: Sample, targets: Floats, of_trend: Floats, drawn: Callable[[Ints], Floats]
-    ) -> "Quantities":
-        """The kernel's outputs at some embedded targets."""
-        kernel = job.kernel
-        toward = quickest_toward(job, float(sample.noise.min()))
-        return cls(
-            lambda i, j: toward(sample.features.take(i, axis=0), targets.take(j, axis=0)),
-            kernel.prior(targets).reshape(kernel.outputs, -1),
-            of_trend,
-            drawn,
-        )
+    drawn: Floats  #: the global estimate from each draw
 
 
 def local_variances(job: Job, sample: Sample, targets: BlockTargets, quantities: Quantities) -> Floats:
@@ -120,7 +93,8 @@ class _LocalErrors:
 
         Also gives how many rows were added, and the share of the gauges that needed any.
         """
-        system = KrigingSystem(self.kernel, self.sample, rows)
+        dtype = precision_for(self.sample.noise[around.pool], self.tolerance)
+        system = KrigingSystem(self.kernel, self.sample, rows, dtype)
         gauges = _gauges(around.targets, self.sources.take(rows, axis=1))
         left = np.empty((len(self.quantities.prior), len(sites)))
         missed = np.empty_like(left)
@@ -141,7 +115,7 @@ class _LocalErrors:
     ) -> tuple[Floats, Floats, float]:
         """Grow a halo until it serves some sites. Gives `_left` there, and the share that failed at first."""
         initial = len(system.rows)
-        drawn = self.quantities.drawn(sites)
+        drawn = self.quantities.drawn[:, sites]
         left, missed = self._left(system, sites, drawn)
         excess = self._share_missed(sites, left, missed) / limit
         failing = np.flatnonzero(excess > 1)
@@ -173,19 +147,14 @@ class _LocalErrors:
         quantities = self.quantities
         kinds = len(quantities.prior)
         count = len(system.rows)
-        coarse = self.sample.noise[system.rows].min(initial=1.0) > least_variance(self.tolerance)
-        dtype = np.float32 if coarse else np.float64
-        factor = system.factor.leading(count, dtype)
-        whiten = factor.whitener(kinds * len(sites)) if coarse else factor.forward
         draws: Floats | None = None
         if drawn is not None and count < len(self.sample):
-            draws = system.factor.forward(self.sample.values.take(system.rows, axis=0)).astype(dtype)
+            draws = system.factor.forward(self.sample.values.take(system.rows, axis=0).astype(system.dtype))
         left = quantities.prior[:, sites]
         missed = np.zeros_like(left)
-        covariances = quantities.covariance(system.rows, sites)
         step = max(128, _ENTRIES // max(count * kinds, 1))
         for part in (slice(start, start + step) for start in range(0, len(sites), step)):
-            whitened = whiten(covariances(part).astype(dtype, copy=False))
+            whitened = system.factor.forward(quantities.covariance(system.rows, sites[part], system.dtype))
             left[:, part] -= np.einsum("ij,ij->j", whitened, whitened).reshape(kinds, -1)
             if drawn is not None and draws is not None:
                 apart = (whitened.T @ draws).reshape(kinds, -1, DRAWS) - drawn[:, part]
@@ -196,7 +165,7 @@ class _LocalErrors:
         remoteness = distance / (self.sample.spacing + 1e-12)
         pool = np.union1d(smallest(distance, _NEAREST + 2 * len(system.rows)), smallest(remoteness, _SCOUTS))
         probes = Probes(
-            lambda rows: self.quantities.covariance(rows, sites)(slice(None)).astype(float, copy=False),
+            lambda rows: self.quantities.covariance(rows, sites, system.dtype),
             self.quantities.prior[:, sites].ravel(),
         )
         whitened = system.factor.forward(probes.covariance(system.rows))

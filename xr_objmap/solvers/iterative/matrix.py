@@ -51,7 +51,7 @@ class CompressedMatrix:
 
         def matrix(number: int) -> Floats:
             rows, columns = patterns[number]
-            block = self.entries(point[rows], point[columns])
+            block = self.entries(point[rows], point[columns], self.dtype)
             return block / 2 if rows is columns else block
 
         return Blocks.of(patterns, matrix, self.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels.base import Kernel
 from ...numerics.arrays import Floats
 from ...numerics.blocks import Blocks, summed
-from ..kriging import Sample, vecchia_factor
+from ..kriging import Sample, precision_for, vecchia_factor
 from ..vecchia import VecchiaFactor, scrambled_blocks
 from .matrix import SHARES
 
@@ -17,6 +17,8 @@ from .matrix import SHARES
 _BLOCKS = (1024, 128, 256)
 #: With less noise than this, the factor is held in double precision.
 _SINGLE = 1e-5
+#: The tolerance to which its blocks are factorised.
+_ROUGHLY = 0.1
 
 
 class Preconditioner:
@@ -24,7 +26,8 @@ class Preconditioner:
 
     def __init__(self, kernel: Kernel, sample: Sample, pool: Executor) -> None:
         blocks = scrambled_blocks(sample.places, *_BLOCKS)
-        factors = [vecchia_factor(kernel, sample, blocks[share::SHARES]) for share in range(SHARES)]
+        own = precision_for(sample.noise, _ROUGHLY)
+        factors = [vecchia_factor(kernel, sample, blocks[share::SHARES], own) for share in range(SHARES)]
         dtype = np.float32 if sample.noise.min() > _SINGLE else np.float64
         self.parts = [lambda part=part: part for part in pool.map(partial(_held, dtype=dtype), factors)]
         self.pool = pool

@@ -13,15 +13,15 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf
 
-from ...numerics import lapack
+from ...numerics import triangular
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
 from ...numerics.blocks import Blocks
+from ...numerics.cholesky import pivoted
 from ...numerics.neighbours import box_distance, halve
 
-#: The covariance matrix of two sets of rows.
-Entries = Callable[[Ints, Ints], Floats]
+#: The covariance matrix of two sets of rows, in some precision.
+Entries = Callable[[Ints, Ints, Any], Floats]
 
 #: The most points in a cluster that has no halves.
 LEAF = 192
@@ -176,7 +176,7 @@ class Skeletons:
         def choose(cluster: int) -> tuple[Ints, Floats] | None:
             own = slots[cluster]
             drawn = [(one, sample[cluster]) for one, sample in zip(viewers, samples, strict=True)]
-            return _skeleton(rows[own], scale[own], drawn, accuracy)
+            return _skeleton(rows[own], scale[own], drawn, accuracy, dtype)
 
         for depth in range(int(clusters.depth.max()), -1, -1):
             level = np.flatnonzero(clusters.depth == depth)
@@ -223,11 +223,11 @@ class Skeletons:
         gathered = self.gathered(weights[:, None])[:, 0]
         tested = shuffled(len(viewers.places))[:_TESTED]
         parts = np.array_split(np.arange(len(scale)), len(scale) // 4096 + 1)
-        exact = np.sum([weights[part] @ viewers.entries(part, tested) for part in parts], axis=0)
+        exact = np.sum([weights[part] @ viewers.entries(part, tested, np.float64) for part in parts], axis=0)
         misfits = []
         for viewer, expected in zip(tested[:, None], exact.reshape(-1, len(tested)).T, strict=True):
             slots = self.seen_from(viewers.places[viewer])
-            found = gathered[slots] @ viewers.entries(self.rows[slots], viewer)
+            found = gathered[slots] @ viewers.entries(self.rows[slots], viewer, np.float64)
             misfits.append((found - expected) * np.sqrt(viewers.weight[viewer]))
         return float(np.sqrt(np.mean(np.square(misfits))))
 
@@ -270,7 +270,7 @@ def _samples(clusters: Clusters, viewers: Viewers) -> Iterator[tuple[int, _Drawn
 
 
 def _skeleton(
-    rows: Ints, scale: Floats, drawn: list[tuple[Viewers, _Drawn]], accuracy: float
+    rows: Ints, scale: Floats, drawn: list[tuple[Viewers, _Drawn]], accuracy: float, dtype: Any
 ) -> tuple[Ints, Floats] | None:
     """Which of some rows to keep, and the interpolation from them. None if too few could be spared."""
     if not len(rows) or not any(len(sample.rows) for _, sample in drawn) or len(rows) > 8 * LEAF:
@@ -279,9 +279,9 @@ def _skeleton(
     columns = 0
     for viewers, sample in drawn:
         if len(sample.rows):
-            seen = viewers.entries(rows, sample.rows)
+            seen = viewers.entries(rows, sample.rows, dtype)
             weight = np.sqrt(sample.counts * viewers.weight[sample.rows])
-            seen *= np.tile(weight, seen.shape[1] // len(weight))
+            seen = seen * np.tile(weight, seen.shape[1] // len(weight))
             gram += seen @ seen.T
             columns += seen.shape[1]
     gram *= np.outer(scale, scale)
@@ -290,8 +290,8 @@ def _skeleton(
         return rows[:0], np.empty((0, len(rows)))
     if largest * _ROUNDING > accuracy**2:
         return None
-    factor, order, rank, _ = dpstrf(gram.T, tol=accuracy**2, lower=1, overwrite_a=1)
-    order -= 1
+    factor, order = pivoted(gram, accuracy**2)
+    rank = factor.shape[1]
     thinned = any((sample.counts > 1).any() for _, sample in drawn)
     if rank > _WORTH * len(rows) or (thinned and rank > _TRUSTED * columns):
         return None
@@ -299,6 +299,6 @@ def _skeleton(
     interpolation = np.zeros((rank, len(rows)))
     interpolation[np.arange(rank), kept] = 1.0
     others = factor[rank:, :rank].T
-    lapack.solve(factor[:rank, :rank], others, transposed=True)
+    triangular.solve(factor[:rank, :rank], others, transposed=True)
     interpolation[:, order[rank:]] = others
     return kept, interpolation * scale[kept, None] / scale

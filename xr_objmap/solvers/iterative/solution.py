@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ...kernels.float32 import Float32Gradients
 from ...numerics.arrays import Floats, Ints
 from ...numerics.neighbours import compact_groups, halve, thinning_scales
 from ..kriging import Job, Sample, TrendEstimate
 from ..resources import thread_pool
 from ..tiled.tiling import BlockTargets
-from .errors import Quantities, local_variances, quickest_toward
+from .errors import Quantities, local_variances
 from .skeletons import Skeletons, Viewers
 from .system import GlobalSystem
 
@@ -27,13 +27,12 @@ VIEWERS = 30_000
 
 def target_viewers(job: Job, sample: Sample, points: Floats) -> Viewers:
     """Targets, at which covariances must be as good as at a typical observation."""
-    features = job.kernel.embed(points)
     places = job.kernel.search_coordinates(points)
     return Viewers(
         places,
         thinning_scales(places),
         np.full(len(points), 1 / max(float(np.median(sample.noise)), 1e-4)),
-        lambda i, j: job.kernel.toward(sample.features.take(i, axis=0), features.take(j, axis=0)),
+        job.kernel.pairs_toward(sample.features, job.kernel.embed(points)),
     )
 
 
@@ -56,7 +55,7 @@ class Solution:
 
     features: Floats  #: of the observations
     sample: Sample | None  #: from which errors are found, if they are wanted. Its values are the draws.
-    least_noise: float
+    dtype: Any  #: in which covariances with targets are good enough
     mean: TrendEstimate
     skeletons: Skeletons
     weights: Floats  #: in each slot: for each term of the trend, and then for each slice
@@ -76,37 +75,35 @@ class Solution:
         return cls(
             system.sample.features,
             None if values is None else replace(system.sample, values=values),
-            float(system.sample.noise.min()),
+            system.dtype if np.all(finer == 1) else np.float64,
             mean,
             system.skeletons,
             system.skeletons.gathered(weights),
             system.skeletons.gathered(draws) if job.error else draws,
         )
 
-    def variances(self, job: Job, targets: BlockTargets, places: Floats, added: Floats) -> Floats:
-        """The error variances about a known trend, and what is `added` to them, as (output, target)."""
+    def variances(self, job: Job, targets: BlockTargets, drawn: Floats, added: Floats) -> Floats:
+        """The error variances about a known trend, and what is `added` to them, as (output, target).
+
+        `drawn` is the effect of the `draws`.
+        """
         assert self.sample is not None
-
-        def drawn(sites: Ints) -> Floats:
-            return self.at(job, targets.features[sites], places[sites], self.draws)
-
-        quantities = Quantities.at(job, self.sample, targets.features, added, drawn)
+        prior = job.kernel.prior(targets.features).reshape(added.shape)
+        toward = job.kernel.pairs_toward(self.features, targets.features)
+        quantities = Quantities(toward, prior, added, drawn)
         return local_variances(job, self.sample, targets, quantities)
 
-    def at(self, job: Job, features: Floats, places: Floats, weights: Floats) -> Floats:
-        """The effect of each column of `weights` or `draws` on some targets, as (output, target, column)."""
-        result = np.zeros((job.kernel.outputs, len(features), weights.shape[1]))
-        toward = quickest_toward(job, self.least_noise)
+    def at(self, job: Job, features: Floats, places: Floats, *weights: Floats) -> list[Floats]:
+        """The effect of each column of some `weights` or `draws` on targets, as (output, target, column)."""
+        outputs = job.kernel.outputs
+        toward = job.kernel.pairs_toward(self.features, features)
+        results = [np.zeros((outputs, len(places), one.shape[1])) for one in weights]
         for group, slots in views(self.skeletons, places):
-            sources = self.features.take(self.skeletons.rows[slots], axis=0)
-            covariances = toward(sources, features.take(group, axis=0))
-            own = weights.take(slots, axis=0)
-            if isinstance(covariances, Float32Gradients) and own.shape[1] <= covariances.FEW:
-                result[:, group] = covariances.weighted(own)
-                continue
-            step = max(_ENTRIES // len(slots), 64)
-            for part in (slice(start, start + step) for start in range(0, len(group), step)):
-                cross = covariances(part)
-                own = own.astype(cross.dtype, copy=False)
-                result[:, group[part]] = (own.T @ cross).T.reshape(len(result), -1, result.shape[2])
-        return result
+            sources = self.skeletons.rows[slots]
+            own = [one.take(slots, axis=0).astype(self.dtype, copy=False) for one in weights]
+            step = max(_ENTRIES // (len(slots) * outputs), 64)
+            for part in (group[start : start + step] for start in range(0, len(group), step)):
+                cross = toward(sources, part, self.dtype)
+                for result, one in zip(results, own, strict=True):
+                    result[:, part] = (cross.T @ one).reshape(outputs, len(part), one.shape[1])
+        return results

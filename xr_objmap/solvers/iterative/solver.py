@@ -170,7 +170,7 @@ def _map_block(job: Job, block: Block, solved: list[tuple[Ints, Solution]]) -> F
         targets = BlockTargets.of(job, points)
         places = job.kernel.search_coordinates(points)
         for slices, solution in solved:
-            effects = solution.at(job, targets.features, places, solution.weights)
+            effects, drawn = solution.at(job, targets.features, places, solution.weights, solution.draws)
             of_terms, anomaly = np.split(effects, [job.basis.size], axis=-1)
             trend = (targets.basis @ solution.mean.coefficients).transpose(1, 2, 0)
             result[:outputs, slices] = trend + anomaly.mT
@@ -179,7 +179,7 @@ def _map_block(job: Job, block: Block, solved: list[tuple[Ints, Solution]]) -> F
                 first = int(job.kernel.channels.relative)
                 unseen = (targets.basis.transpose(1, 0, 2) - of_terms)[first:]
                 variances = solution.variances(
-                    _from_output(job, first), targets, places, solution.mean.variance_of(unseen)
+                    _from_output(job, first), targets, drawn[first:], solution.mean.variance_of(unseen)
                 )
                 result[outputs + first : job.solved, slices] = variances[:, None]
     return scattered(result, wanted)

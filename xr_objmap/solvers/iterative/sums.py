@@ -86,7 +86,7 @@ def _variance(nodes: Nodes, rows: Ints, pool: Executor) -> float:
     places = nodes.places[rows]
     weights = nodes.weights[rows, None]
 
-    def entries(i: Ints, j: Ints) -> Floats:
+    def entries(i: Ints, j: Ints, _: object) -> Floats:
         return nodes.job.kernel.among(features.take(i, axis=0), features.take(j, axis=0), 0)
 
     viewers = Viewers(places, thinning_scales(places), np.full(len(rows), 1 / len(rows)), entries)
@@ -104,15 +104,15 @@ def _as_map(nodes: Nodes, solution: Solution) -> Integrals:
     with one_blas_thread():
         for sums in np.array_split(np.arange(len(nodes)), len(nodes.points) // 2**16 + 1):
             own, starts = nodes.of_sums(sums)
-            at_nodes = solution.at(job, nodes.features[own], nodes.places[own], weights)[0]
+            at_nodes = solution.at(job, nodes.features[own], nodes.places[own], weights)[0][0]
             parts.append(np.add.reduceat(at_nodes * nodes.weights[own, None], starts))
         of_terms, anomaly, drawn = np.hsplit(np.vstack(parts), [job.basis.size, solution.weights.shape[1]])
         prior = nodes.prior()
         quantities = Quantities(
-            lambda rows, sums: lambda part: nodes.covariance(sample.features[rows], sums[part]),
+            lambda rows, sums, dtype: nodes.covariance(sample.features[rows], sums).astype(dtype, copy=False),
             prior[None].clip(min=1e-100),
             np.zeros((1, len(nodes))),
-            lambda sums: drawn[None, sums],
+            drawn[None],
         )
         middles = BlockTargets.of(job, nodes.points[(firsts + nodes.starts[1:]) // 2])
         left = local_variances(job, sample, middles, quantities)[0]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -26,7 +25,7 @@ _COMPRESSION = 0.2
 #: The same for rounding.
 _ROUNDING = 0.1
 #: The draws by which a halo is measured. The mean of their squares is good to about a quarter.
-DRAWS = 24
+DRAWS = 32
 #: The norm of all the residuals, in the noise's standard deviations, over the tolerance. By the
 #: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm.
 _RESIDUAL = 4.0
@@ -70,15 +69,12 @@ class GlobalSystem:
         self.sharpness = np.sqrt(np.maximum(1 / (sample.noise + _LEAST_NOISE / precision), precision))
         # An entry's error counts by the size of a weight on one side, and by the noise on the other.
         self.scale = np.sqrt(self.sharpness * np.sqrt(precision))
-        signal = _without_shared(kernel) if kernel.shared else kernel
-        features = sample.features
-
-        def entries(rows: Ints, columns: Ints) -> Floats:
-            return signal(features.take(rows, axis=0), features.take(columns, axis=0))
-
+        # Each equation sums thousands of rounded entries, times weights of about `scale`.
+        rounding = 6e-8 * np.sqrt(min(len(sample), 4000)) * np.quantile(self.scale, 0.9) ** 2
+        self.dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
         self.parts = [
-            self._compressed(entries, sample.places, others(sample)),
-            *map(self._shared, kernel.shared),
+            self._compressed(kernel.signal_pairs(sample.features), sample.places, others(sample)),
+            *map(self._shared, kernel.shared, kernel.error_pairs(sample.features)),
         ]
 
     @property
@@ -188,35 +184,19 @@ class GlobalSystem:
         weights, values = (reduce(np.add, map(np.multiply, one, shares)) for one in (vectors, products))
         return weights, values
 
-    def _shared(self, error: SharedError) -> CompressedMatrix:
+    def _shared(self, error: SharedError, entries: Entries) -> CompressedMatrix:
         """The matrix of an error that groups share. Groups are set far apart, as they are independent."""
         at = self.kernel.functionals(self.sample.features)
         places = self.sample.places
         apart = 4 * (1 + np.linalg.norm(np.ptp(places, axis=0)))
-
-        def entries(rows: Ints, columns: Ints) -> Floats:
-            matrix = np.zeros((len(rows), len(columns)))
-            error.add_to(matrix, at[rows], at[columns])
-            return matrix
-
         return self._compressed(entries, np.column_stack([places, apart * at.labels[:, error.label]]), ())
 
     def _compressed(self, entries: Entries, places: Floats, others: Sequence[Viewers]) -> CompressedMatrix:
         """A matrix by skeletons if that is found to be accurate, and else whole."""
         accuracy = _COMPRESSION * self.tolerance
         viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries), *others]
-        # Each equation sums thousands of rounded entries, times weights of about `scale`.
-        rounding = 6e-8 * np.sqrt(min(len(places), 4000)) * np.quantile(self.scale, 0.9) ** 2
-        dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
-        skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool, dtype)
-        return CompressedMatrix(entries, skeletons, dtype, _MEMORY * memory_limit(), self.pool)
-
-
-def _without_shared(kernel: Kernel) -> Callable[[Floats, Floats], Floats]:
-    """The signal's covariance, for features that `kernel` embedded."""
-    signal = replace(kernel, shared=())
-    width = signal.columns[-1].stop if signal.pointwise else None
-    return lambda a, b: signal(a[:, :width], b[:, :width])
+        skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool, self.dtype)
+        return CompressedMatrix(entries, skeletons, self.dtype, _MEMORY * memory_limit(), self.pool)
 
 
 def condensed(kernel: Kernel, sample: Sample, tolerance: float, pool: Executor) -> tuple[Sample, Floats]:

@@ -15,7 +15,6 @@ import numpy as np
 
 from ...exceptions import warn
 from ...kernels.base import Kernel
-from ...kernels.float32 import Float32Covariance
 from ...numerics.arrays import Floats, Ints, ranked, smallest, spaced
 from ...numerics.geometry import Space, squared_distance
 from ..kriging import PIECE, Job, KrigingSystem, Sample
@@ -290,15 +289,13 @@ class Candidates:
         sample = self.system.sample
         held = self.system.rows
         features = sample.features.take(rows, axis=0)
-        float32 = None
-        if kernel.isotropic and not sample.coupling.size and (error > 1e-4 * self.probes.variance).all():
-            float32 = Float32Covariance(kernel, sample.features.take(held, axis=0), features)
-            weights = weights.astype(np.float32)
+        dtype = np.float32 if (error > 1e-4 * self.probes.variance).all() else np.float64
+        weights = weights.astype(dtype, copy=False)
         residual = self.probes.covariance(rows)
         closest = np.empty(len(rows))
         step = max(256, PIECE // len(held))
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
-            cross = float32(part) if float32 else sample.covariance(kernel, held, rows[part])
+            cross = sample.covariance(kernel, held, rows[part], dtype)
             residual[part] -= cross.T @ weights
             closest[part] = cross.max(axis=0)
         own = kernel.diagonal(features)

@@ -117,7 +117,7 @@ def _cheapest_predictor(
         return KrigingPredictor(system, mean, error_rows)
     # Rounding must stay well below the curvature of the map from one cell to the next.
     rounding = 6e-8 * sqrt(len(system.rows) / noise)
-    float32 = kernel.radial and targets.shape[1] >= 256 and _step(targets) ** 2 > 100 * rounding
+    float32 = targets.shape[1] >= 256 and _step(targets) ** 2 > 100 * rounding
     return KrigingPredictor(system, mean, error_rows, np.float32, bool(float32))
 
 

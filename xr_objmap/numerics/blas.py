@@ -1,7 +1,7 @@
-"""A few routines of SciPy's BLAS and LAPACK, called in place and without the GIL.
+"""Three products from SciPy's BLAS, called in place and without the GIL.
 
-SciPy's Python wrappers hold the GIL and copy any part of a larger array, and NumPy has no triangular
-solve. The same routines are exported for Cython, and a call to those through ctypes does neither.
+SciPy's Python wrappers hold the GIL and copy any part of a larger array, and NumPy cannot add to a result or
+fill one triangle. The same routines are exported for Cython, and a call to those through ctypes does neither.
 """
 
 import ctypes
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import LowLevelCallable
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import cython_blas
 
 from .arrays import Floats
 
@@ -22,8 +22,7 @@ _REALS = {np.dtype(np.float64): ("d", ctypes.c_double), np.dtype(np.float32): ("
 
 @cache
 def _routine(name: str, dtype: np.dtype[Any], arguments: int) -> Any:
-    module = cython_lapack if name == "potrf" else cython_blas
-    exported = LowLevelCallable.from_cython(module, _REALS[dtype][0] + name)
+    exported = LowLevelCallable.from_cython(cython_blas, _REALS[dtype][0] + name)
     unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     address = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(
         exported.function, exported.signature.encode()
@@ -70,40 +69,6 @@ def _address(a: Floats) -> int:
     if a.size and a.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(a[:1, :1]))  # type: ignore[arg-type]
     return a.ctypes.data
-
-
-def factorise(a: Floats) -> bool:
-    """Overwrite the lower triangle with its Cholesky factor, and say whether it had one."""
-    flipped, *matrix = _matrix(a, a)
-    if a.shape[0] != a.shape[1]:
-        raise ValueError(f"A matrix of shape {a.shape} has no Cholesky factor.")
-    info = _Integer(0)
-    _routine("potrf", a.dtype, 5)(b"U" if flipped else b"L", _integer(len(a)), *matrix, ctypes.byref(info))
-    return not info.value
-
-
-def solve(lower: Floats, b: Floats, transposed: bool = False) -> None:
-    """Overwrite `b` with ``lower^-1 b``, or ``lower'^-1 b``. The upper triangle is not read."""
-    if b.shape != (len(lower), 1) or lower.shape[1] != len(b):
-        return _triangular("trsm", lower, b, transposed)
-    # For one column this is several times quicker, as it does not rearrange the matrix.
-    (upper, *factor), (apart, address, step) = _matrix(lower, b), _matrix(b, b)
-    form = b"U" if upper else b"L", b"T" if upper ^ transposed else b"N", b"N"
-    _routine("trsv", b.dtype, 8)(*form, _integer(len(b)), *factor, address, step if apart else _integer(1))
-
-
-def multiply(lower: Floats, b: Floats) -> None:
-    """Overwrite `b` with ``lower @ b``. The upper triangle is not read."""
-    _triangular("trmm", lower, b, False)
-
-
-def _triangular(name: str, lower: Floats, b: Floats, transposed: bool) -> None:
-    (upper, *factor), (right, *matrix) = _matrix(lower, b), _matrix(b, b)
-    if lower.shape != (len(b), len(b)):
-        raise ValueError(f"Shapes {lower.shape} and {b.shape} do not agree.")
-    form = b"R" if right else b"L", b"U" if upper else b"L", b"T" if upper ^ right ^ transposed else b"N"
-    sizes = map(_integer, b.shape[::-1] if right else b.shape)
-    _routine(name, b.dtype, 11)(*form, b"N", *sizes, _real(1.0, b.dtype), *factor, *matrix)
 
 
 def subtract_product(c: Floats, a: Floats, b: Floats) -> None:
