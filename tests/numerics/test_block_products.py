@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from xr_objmap.numerics.blocks import Blocks
+from xr_objmap.numerics.blocks import Blocks, padded
 
 SIZE = 40
 
@@ -16,16 +16,16 @@ def random_blocks(seed, dtype):
     whole = np.zeros((len(patterns), SIZE, SIZE))
     for matrix, pattern, block in zip(whole, patterns, entries, strict=True):
         matrix[np.ix_(*pattern)] = block
-    return Blocks.of(patterns, entries.__getitem__, dtype), whole, random.normal(size=(SIZE, 1 + seed))
+    return Blocks.of(patterns, entries.__getitem__, dtype), whole, random.normal(size=(SIZE, 1 + 20 * seed))
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("plain", "transposed"), [(True, False), (False, True), (True, True)])
 def test_products(seed, plain, transposed):
     blocks, whole, x = random_blocks(seed, np.float32)
-    rows, values = blocks.product(x, plain, transposed)
+    rows, values = blocks.product(padded(x, np.float32), plain, transposed)
     found = np.zeros_like(x)
-    found[rows] = values
+    found[rows] = values[:, : x.shape[1]]
     matrix = whole.sum(axis=0)
     np.testing.assert_allclose(found, (plain * matrix + transposed * matrix.T) @ x, atol=2e-5)
 
@@ -35,5 +35,5 @@ def test_a_sweep_is_a_product_of_shears(back):
     blocks, whole, x = random_blocks(1, np.float64)
     matrix = np.linalg.multi_dot(list(np.eye(SIZE) + whole[::-1]))
     expected = (matrix.T if back else matrix) @ x
-    blocks.sweep(x, back)
-    np.testing.assert_allclose(x, expected, rtol=1e-10)
+    blocks.sweep(found := padded(x, np.float64), back)
+    np.testing.assert_allclose(found[:, : x.shape[1]], expected, rtol=1e-10)

@@ -31,7 +31,7 @@ _CLOSED_FORMS = (
     (correlations.markov, loops.matern, 1),
     (correlations.spherical, loops.spherical, 0),
 )
-#: Steps that would round too coarsely in single precision. Their programs are run in double, and then rounded.
+#: Steps that would round too coarsely in single precision. Their programs run in double.
 _DOUBLE = {loops.on_sphere, loops.travelling, loops.jet_on_sphere, loops.spline, loops.jet_spline}
 
 #: A step, or one of the loops' own operations, and four operands.

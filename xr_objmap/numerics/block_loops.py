@@ -1,21 +1,10 @@
-"""The compiled loops of `blocks`."""
+"""The compiled loop of `blocks`."""
 
 from typing import Any
-
-import numpy as np
 
 from .jit import compiled
 from .lanes import lanes_in, vectors
 from .products import new_strip, subtract_products
-
-
-@compiled
-def add_rows(total: Any, rows: Any, values: Any) -> None:
-    """``total[rows] += values``."""
-    for i in range(len(rows)):
-        row = np.uint64(rows[i])
-        for k in range(values.shape[1]):
-            total[row, k] += values[i, k]
 
 
 @compiled
@@ -24,6 +13,7 @@ def add_products(
 ) -> None:
     """Add the products with `x` to `y`. The blocks' indices are `source` in one, `target` in the other."""
     lanes = lanes_in(entries)
+    strips = x.shape[1] // lanes
     longest = 0
     for block in range(len(table)):
         longest = max(longest, table[block, 2] + table[block, 3])
@@ -37,16 +27,24 @@ def add_products(
             down, across = (1, height) if turn else (width, 1)
             taken = vectors(space, origin)
             sums = vectors(space, origin + width * lanes)
-            for first in range(0, x.shape[1], lanes):
-                count = min(lanes, x.shape[1] - first)
-                for i in range(width + height):
-                    taken[i] = 0.0
+            for strip in range(strips):
+                given = vectors(x, strip * lanes)
+                result = vectors(y, strip * lanes)
                 for i in range(width):
-                    row = np.uint64(source[columns + i])
-                    for k in range(count):
-                        space[np.uint64(origin + i * lanes + k)] = x[row, np.uint64(first + k)]
+                    taken[i] = -given[source[columns + i] * strips]
+                for i in range(height):
+                    sums[i] = result[target[rows + i] * strips]
                 subtract_products(entries, table[block, 0], down, across, height, width, taken, sums)
                 for i in range(height):
-                    row = np.uint64(target[rows + i])
-                    for k in range(count):
-                        y[row, np.uint64(first + k)] -= space[np.uint64(origin + (width + i) * lanes + k)]
+                    result[target[rows + i] * strips] = sums[i]
+
+
+@compiled
+def add_rows(total: Any, rows: Any, values: Any) -> None:
+    """``total[rows] += values``."""
+    strips = total.shape[1] // lanes_in(total)
+    result = vectors(total, 0)
+    added = vectors(values, 0)
+    for i in range(len(rows)):
+        for strip in range(strips):
+            result[rows[i] * strips + strip] += added[i * strips + strip]

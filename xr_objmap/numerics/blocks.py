@@ -19,7 +19,7 @@ Pattern = tuple[Ints, Ints]
 
 @dataclass(frozen=True)
 class Blocks:
-    """Each block is multiplied in the precision of its entries. Their sums are in double precision."""
+    """It multiplies what has been `padded` in the precision of its entries."""
 
     entries: Floats  #: block after block
     index: Ints  #: each block's rows and then its columns
@@ -40,14 +40,16 @@ class Blocks:
 
     @cached_property
     def _touched(self) -> tuple[Ints, Ints]:
-        return np.unique(self.index, return_inverse=True)
+        """The rows and columns that any block has, and the index as places among those."""
+        touched = np.bincount(self.index) > 0
+        return np.flatnonzero(touched), (touched.cumsum() - 1)[self.index]
 
     def product(self, x: Floats, plain: bool, transposed: bool) -> tuple[Ints, Floats]:
         """Of the matrix, its transpose or their sum: the rows that may not be zero, and their values."""
         from .block_loops import add_products  # numba takes half a second to import
 
         rows, local = self._touched
-        values = np.zeros((len(rows), x.shape[1]))
+        values = np.zeros((len(rows), x.shape[1]), x.dtype)
         add_products(self.entries, self.table, self.index, local, plain, transposed, x, values)
         return rows, values
 
@@ -59,14 +61,23 @@ class Blocks:
         add_products(self.entries, table, self.index, self.index, not back, back, x, x)
 
 
+def padded(x: Floats, dtype: Any, rows: int = 0) -> Floats:
+    """A copy with zeros added: to so many rows at least, and to a whole number of vectors in each."""
+    from .lanes import BYTES
+
+    lanes = BYTES // np.dtype(dtype).itemsize
+    result = np.zeros((max(rows, len(x)), -(-x.shape[1] // lanes) * lanes), dtype)
+    result[: len(x), : x.shape[1]] = x
+    return result
+
+
 def summed(
     parts: Sequence[Callable[[], Blocks]], x: Floats, pool: Executor, plain: bool, transposed: bool
 ) -> Floats:
     """The sum of the `Blocks.product` of several square matrices, which are found side by side."""
     from .block_loops import add_rows
 
-    x = np.ascontiguousarray(x, dtype=np.float64)
-    result = np.zeros_like(x)
+    result = np.zeros(x.shape, x.dtype)
     for rows, values in pool.map(lambda part: part().product(x, plain, transposed), parts):
         add_rows(result, rows, values)
     return result

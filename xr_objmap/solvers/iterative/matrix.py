@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
 from ...numerics.arrays import Floats
-from ...numerics.blocks import Blocks, Pattern, summed
+from ...numerics.blocks import Blocks, Pattern, padded, summed
 from .skeletons import Entries, Skeletons
 
 #: The fewest parts in which a product is summed, side by side. It is fixed so that rounding is the same
@@ -23,11 +22,11 @@ class CompressedMatrix:
     """A symmetric H2 matrix. Blocks are held in up to `memory` bytes, and the rest are filled at each use."""
 
     def __init__(
-        self, entries: Entries, skeletons: Skeletons, dtype: Any, memory: float, pool: Executor
+        self, entries: Entries, skeletons: Skeletons, memory: float, pool: Executor
     ) -> None:
         self.entries = entries
         self.skeletons = skeletons
-        self.dtype = dtype
+        self.dtype = skeletons.transfers.entries.dtype.type
         self.pool = pool
         patterns = list(_patterns(skeletons))
         sizes = np.cumsum([len(rows) * len(columns) for rows, columns in patterns])
@@ -37,13 +36,16 @@ class CompressedMatrix:
         for numbers in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(sizes // step)) + 1):
             part = partial(self._filled, [patterns[number] for number in numbers])
             self.parts.append(
-                cache(part) if sizes[numbers[-1]] * np.dtype(dtype).itemsize <= memory else part
+                cache(part) if sizes[numbers[-1]] * np.dtype(self.dtype).itemsize <= memory else part
             )
 
     def __call__(self, weights: Floats) -> Floats:
-        result = summed(self.parts, self.skeletons.gathered(weights), self.pool, plain=True, transposed=True)
-        self.skeletons.spread(result)
-        return result[: len(weights)]
+        transfers = self.skeletons.transfers
+        gathered = padded(weights, self.dtype, len(self.skeletons.rows))
+        transfers.sweep(gathered)
+        result = summed(self.parts, gathered, self.pool, plain=True, transposed=True)
+        transfers.sweep(result, back=True)
+        return result[: len(weights), : weights.shape[1]]
 
     def _filled(self, patterns: list[Pattern]) -> Blocks:
         """Blocks that, with their transposes, add up to the matrix. So those on the diagonal are halved."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...kernels.base import Kernel
 from ...numerics.arrays import Floats
-from ...numerics.blocks import Blocks, summed
+from ...numerics.blocks import Blocks, padded, summed
 from ..kriging import Sample, precision_for, vecchia_factor
 from ..vecchia import VecchiaFactor, scrambled_blocks
 from .matrix import SHARES
@@ -28,17 +28,21 @@ class Preconditioner:
         blocks = scrambled_blocks(sample.places, *_BLOCKS)
         own = precision_for(sample.noise, _ROUGHLY)
         factors = [vecchia_factor(kernel, sample, blocks[share::SHARES], own) for share in range(SHARES)]
-        dtype = np.float32 if sample.noise.min() > _SINGLE else np.float64
-        self.parts = [lambda part=part: part for part in pool.map(partial(_held, dtype=dtype), factors)]
+        self.dtype = np.float32 if sample.noise.min() > _SINGLE else np.float64
+        self.parts = [lambda part=part: part for part in pool.map(partial(_held, dtype=self.dtype), factors)]
         self.pool = pool
 
     def __call__(self, values: Floats) -> Floats:
         """``U' U values``."""
-        return self.weights(summed(self.parts, values, self.pool, plain=True, transposed=False))
+        white = summed(self.parts, padded(values, self.dtype), self.pool, plain=True, transposed=False)
+        return self._transposed(white, values.shape[1])
 
     def weights(self, white: Floats) -> Floats:
         """``U' white``, which gives white noise about the covariance ``C^-1``."""
-        return summed(self.parts, white, self.pool, plain=False, transposed=True)
+        return self._transposed(padded(white, self.dtype), white.shape[1])
+
+    def _transposed(self, white: Floats, columns: int) -> Floats:
+        return summed(self.parts, white, self.pool, plain=False, transposed=True)[:, :columns].astype(float)
 
 
 def _held(factor: VecchiaFactor, dtype: Any) -> Blocks:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...numerics import triangular
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
-from ...numerics.blocks import Blocks
+from ...numerics.blocks import Blocks, padded
 from ...numerics.cholesky import pivoted
 from ...numerics.neighbours import box_distance, halve
 
@@ -233,14 +233,16 @@ class Skeletons:
 
     def gathered(self, weights: Floats) -> Floats:
         """Weights on the points, and after them those on skeletons with the same effect from afar."""
-        result = np.zeros((len(self.rows), weights.shape[1]))
-        result[: len(weights)] = weights
+        result = padded(weights, self.transfers.entries.dtype, len(self.rows))
         self.transfers.sweep(result)
-        return result
+        return np.vstack([weights, result[len(weights) :, : weights.shape[1]]])
 
-    def spread(self, values: Floats) -> None:
-        """The transpose of `gathered`, in place: add the values in the skeletons' slots to the points'."""
-        self.transfers.sweep(values, back=True)
+    def spread(self, values: Floats) -> Floats:
+        """What values in the slots of the skeletons, which follow those of the points, add to the points."""
+        points = len(self.rows) - len(values)
+        result = padded(np.pad(values, ((points, 0), (0, 0))), self.transfers.entries.dtype)
+        self.transfers.sweep(result, back=True)
+        return result[:points, : values.shape[1]]
 
     def seen_from(self, places: Floats) -> Ints:
         """The fewest slots that stand for all the points at some places."""

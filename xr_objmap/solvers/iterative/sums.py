@@ -63,8 +63,8 @@ def covariance_with_sums(system: GlobalSystem, nodes: Nodes, sums: Ints) -> Floa
         groups = [(own[group], slots) for group, slots in views(skeletons, nodes.places[own])]
         for slots, values in system.pool.map(with_group, groups):
             result[slots, column] += values
-    skeletons.spread(result)
-    return result[: len(system.sample)]
+    count = len(system.sample)
+    return result[:count] + skeletons.spread(result[count:])
 
 
 def _left(system: GlobalSystem, cross: Floats, prior: Floats) -> Floats:
@@ -91,7 +91,7 @@ def _variance(nodes: Nodes, rows: Ints, pool: Executor) -> float:
 
     viewers = Viewers(places, thinning_scales(places), np.full(len(rows), 1 / len(rows)), entries)
     skeletons = Skeletons.checked(places, np.ones(len(rows)), [viewers], _PRIOR * nodes.job.tolerance, pool)
-    return float(np.sum(weights * CompressedMatrix(entries, skeletons, np.float64, 0, pool)(weights)))
+    return float(np.sum(weights * CompressedMatrix(entries, skeletons, 0, pool)(weights)))
 
 
 def _as_map(nodes: Nodes, solution: Solution) -> Integrals:

@@ -196,7 +196,7 @@ class GlobalSystem:
         accuracy = _COMPRESSION * self.tolerance
         viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries), *others]
         skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool, self.dtype)
-        return CompressedMatrix(entries, skeletons, self.dtype, _MEMORY * memory_limit(), self.pool)
+        return CompressedMatrix(entries, skeletons, _MEMORY * memory_limit(), self.pool)
 
 
 def condensed(kernel: Kernel, sample: Sample, tolerance: float, pool: Executor) -> tuple[Sample, Floats]:
