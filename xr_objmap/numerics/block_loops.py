@@ -1,50 +1,77 @@
-"""The compiled loop of `blocks`."""
+"""The compiled loops of `blocks`. Columns are taken a register at a time."""
 
 from typing import Any
 
 from .jit import compiled
-from .lanes import lanes_in, vectors
-from .products import new_strip, subtract_products
+from .lanes import entry, every_lane, lanes_in, prefetch, registers
+from .products import ROWS, new_strip
 
 
 @compiled
 def add_products(
     entries: Any, table: Any, source: Any, target: Any, plain: bool, transposed: bool, x: Any, y: Any
 ) -> None:
-    """Add the products with `x` to `y`. The blocks' indices are `source` in one, `target` in the other."""
-    lanes = lanes_in(entries)
+    """Add the products with `x` to `y`. The blocks' indices are `source` in one, `target` in the other.
+
+    Each entry is read once for both products, as memory is slower than the arithmetic.
+    """
+    lanes = lanes_in(entries) // 2
     strips = x.shape[1] // lanes
     longest = 0
     for block in range(len(table)):
-        longest = max(longest, table[block, 2] + table[block, 3])
+        longest = max(longest, table[block, 2] + table[block, 3] + ROWS)
     space, origin = new_strip(longest, entries)
+    taken = registers(space, origin)
+    sums = registers(space, origin + longest * lanes)
     for block in range(len(table)):
-        for turn in range(0 if plain else 1, 2 if transposed else 1):
-            height = table[block, 2 + turn]
-            width = table[block, 3 - turn]
-            rows = table[block, 1] + turn * width
-            columns = table[block, 1] + (1 - turn) * height
-            down, across = (1, height) if turn else (width, 1)
-            taken = vectors(space, origin)
-            sums = vectors(space, origin + width * lanes)
-            for strip in range(strips):
-                given = vectors(x, strip * lanes)
-                result = vectors(y, strip * lanes)
-                for i in range(width):
-                    taken[i] = -given[source[columns + i] * strips]
-                for i in range(height):
-                    sums[i] = result[target[rows + i] * strips]
-                subtract_products(entries, table[block, 0], down, across, height, width, taken, sums)
-                for i in range(height):
-                    result[target[rows + i] * strips] = sums[i]
+        start = table[block, 1]
+        height = table[block, 2]
+        width = table[block, 3]
+        for strip in range(strips):
+            given = registers(x, strip * lanes)
+            result = registers(y, strip * lanes)
+            # The columns come first, and then the rows, with zeros to fill the last few.
+            for i in range(width + height + ROWS):
+                taken[i] = sums[i] = 0.0
+                if i < width + height:
+                    taken[i] = given[source[start + (i + height if i < width else i - width)] * strips]
+            for row in range(0, height, ROWS):
+                last = min(ROWS, height - row) - 1
+                at = table[block, 0] + row * width
+                own = width + row
+                s0 = s1 = s2 = s3 = s4 = s5 = every_lane(0.0, taken[0])
+                x0, x1, x2 = taken[own], taken[own + 1], taken[own + 2]
+                x3, x4, x5 = taken[own + 3], taken[own + 4], taken[own + 5]
+                for k in range(width):
+                    prefetch(entries, at + ROWS * (width + k))
+                    a0 = entry(entries, at + k)
+                    a1 = entry(entries, at + k + min(1, last) * width)
+                    a2 = entry(entries, at + k + min(2, last) * width)
+                    a3 = entry(entries, at + k + min(3, last) * width)
+                    a4 = entry(entries, at + k + min(4, last) * width)
+                    a5 = entry(entries, at + k + last * width)
+                    if plain:
+                        v = taken[k]
+                        s0 += a0 * v
+                        s1 += a1 * v
+                        s2 += a2 * v
+                        s3 += a3 * v
+                        s4 += a4 * v
+                        s5 += a5 * v
+                    if transposed:
+                        sums[k] = (sums[k] + a0 * x0 + a1 * x1 + a2 * x2) + (a3 * x3 + a4 * x4 + a5 * x5)
+                sums[own], sums[own + 1], sums[own + 2] = s0, s1, s2
+                sums[own + 3], sums[own + 4], sums[own + 5] = s3, s4, s5
+            for i in range(0 if transposed else width, width + height if plain else width):
+                result[target[start + (i + height if i < width else i - width)] * strips] += sums[i]
 
 
 @compiled
 def add_rows(total: Any, rows: Any, values: Any) -> None:
     """``total[rows] += values``."""
-    strips = total.shape[1] // lanes_in(total)
-    result = vectors(total, 0)
-    added = vectors(values, 0)
+    strips = 2 * total.shape[1] // lanes_in(total)
+    result = registers(total, 0)
+    added = registers(values, 0)
     for i in range(len(rows)):
         for strip in range(strips):
             result[rows[i] * strips + strip] += added[i * strips + strip]

@@ -62,10 +62,10 @@ class Blocks:
 
 
 def padded(x: Floats, dtype: Any, rows: int = 0) -> Floats:
-    """A copy with zeros added: to so many rows at least, and to a whole number of vectors in each."""
+    """A copy with zeros added: to so many rows at least, and to a whole number of registers in each."""
     from .lanes import BYTES
 
-    lanes = BYTES // np.dtype(dtype).itemsize
+    lanes = BYTES // 2 // np.dtype(dtype).itemsize
     result = np.zeros((max(rows, len(x)), -(-x.shape[1] // lanes) * lanes), dtype)
     result[: len(x), : x.shape[1]] = x
     return result

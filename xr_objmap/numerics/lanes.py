@@ -31,8 +31,8 @@ class Lanes(types.Type):  # type: ignore[misc]
         super().__init__(f"Lanes({real}, {count})")
 
     @classmethod
-    def of(cls, real: Any) -> "Lanes":
-        return cls(real, 8 * BYTES // real.bitwidth)
+    def of(cls, real: Any, width: int = BYTES) -> "Lanes":
+        return cls(real, 8 * width // real.bitwidth)
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if isinstance(other, types.Float | types.Integer | types.Boolean) else None
@@ -114,12 +114,26 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
 
 
-def _vectors(context: Any, array: Any, start: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(signature.return_type)
-        return builder.bitcast(_address(context, builder, signature, values), kind)
+def _vectors(width: int) -> Any:
+    def typed(context: Any, array: Any, start: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = context.get_value_type(signature.return_type)
+            return builder.bitcast(_address(context, builder, signature, values), kind)
 
-    return Vectors(Lanes.of(array.dtype))(array, types.intp), generate
+        return Vectors(Lanes.of(array.dtype, width))(array, types.intp), generate
+
+    return intrinsic(typed)
+
+
+def _prefetch(context: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
 
 
 def _entry(context: Any, array: Any, offset: Any) -> Any:
@@ -208,8 +222,12 @@ def _look_up(context: Any, table: Any, index: Lanes, offset: Any) -> Any:
 
 
 #: The `Vectors` that start so many entries after an array's first in memory, and the one entry there.
-vectors: Callable[[Any, int], Any] = intrinsic(_vectors)
+vectors: Callable[[Any, int], Any] = _vectors(BYTES)
 entry: Callable[[Any, int], Any] = intrinsic(_entry)
+#: The same vectors at half the width.
+registers: Callable[[Any, int], Any] = _vectors(BYTES // 2)
+#: Start to bring an entry into cache. It may lie beyond the array.
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
 #: The lanes of a vector of an array's entries, as a constant.
 lanes_in: Callable[[Any], int] = intrinsic(_lanes_in)
 #: Whether a vector is in single precision. It is a constant, so the other branch is compiled away.
