@@ -23,7 +23,7 @@ Side = tuple[LinearFunctional, ...]
 #: The pairs of nodes that are held at a time, where a functional has several.
 _PAIRS = 1 << 18
 #: With fewer columns than this a matrix is filled as its transpose, since the loops run along rows.
-_NARROW = 48
+_NARROW = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class Values:
         self, a: Floats, b: Floats, dtype: Any, upper: int | None, onto: Floats | None = None
     ) -> Floats:
         if onto is None and upper is None and len(b) < min(_NARROW, len(a) // 2):
-            return np.ascontiguousarray(self.program(self.sizes.mT, b, a, self.channel, dtype).T)
+            return self.program(self.sizes.mT, b, a, self.channel, dtype).T
         return self.program(self.sizes, a, b, self.channel, dtype, upper, onto)
 
 

@@ -55,7 +55,8 @@ class Pairs:
         """
         result = None
         for filler, left, right in self._parts:
-            result = filler(_chosen(left, rows), _chosen(right, columns), dtype, upper, result)
+            onto = None if result is None else np.ascontiguousarray(result)
+            result = filler(_chosen(left, rows), _chosen(right, columns), dtype, upper, onto)
         assert result is not None
         return result
 

@@ -24,6 +24,12 @@ def smallest(key: Floats, count: int) -> Ints:
     return np.argsort(key, kind="stable")[:count]
 
 
+def union(*indices: Ints) -> Ints:
+    """`numpy.union1d` of several arrays. For a few thousand integers, sorting is far quicker than its hash."""
+    joined = np.sort(np.concatenate(indices))
+    return joined[np.diff(joined, prepend=-1) > 0]
+
+
 def ranked(key: Floats, rank: int) -> float:
     """The key that would stand at index `rank` if they were sorted."""
     return float(np.partition(key, rank)[rank])

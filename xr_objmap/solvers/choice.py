@@ -197,7 +197,7 @@ def _suits_tiles(graph: MapGraph, run: SliceRun, count: int) -> bool:
     if count <= _LONG_RECORD:
         return False
     partitions = graph.partitions(run.group, PATCH)
-    needed = max(len(partitions.within(box, graph.job.reach)) for _, box in graph.blocks.values())
+    needed = max(len(partitions.within(box, graph.job.reach)) for _, box, _ in graph.blocks.values())
     return needed < _LOCAL * len(partitions.rows)
 
 

@@ -128,10 +128,7 @@ def add_dense_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskR
     check_global_solve(int(graph.summary.counts[run.group, run.columns].max()))
     (series,) = graph.read(run, int(graph.summary.rows[run.group]))
     solved = graph.task("factorise", (run.number,), _factorise, graph.shared_job, series)
-    return {
-        index: graph.task("map", (run.number, *index), _map_block, graph.shared_job, placed.block, solved)
-        for index, placed in graph.blocks.items()
-    }
+    return graph.map_from(run, _map_block, solved)
 
 
 def _factorise(job: Job, series: list[Series]) -> list[tuple[Ints, KrigingPredictor]]:

@@ -130,10 +130,14 @@ class Sample:
 
     def _couple(self, matrix: Floats, rows: Ints, columns: Ints) -> None:
         if self.coupling.size:
-            cell = self.cell[rows]
-            shared = np.where(cell < 0, -2, cell)[:, None] == self.cell[columns]
-            i, j = np.divmod(shared.ravel().nonzero()[0], len(columns))
-            matrix[i, j] += self.coupling[rows[i], self.slot[columns][j]]
+            order = self.cell[columns].argsort()
+            cells = self.cell[columns[order]]
+            own = self.cell[rows]
+            first = cells.searchsorted(own)
+            counts = (cells.searchsorted(own, side="right") - first) * (own >= 0)
+            i = np.arange(len(rows)).repeat(counts)
+            j = order[np.arange(len(i)) + (first + counts - counts.cumsum())[i]]
+            matrix[i, j] += self.coupling[rows[i], self.slot[columns[j]]]
 
     def about(self, mean: "TrendEstimate") -> "Sample":
         """The same observations less a trend."""
@@ -296,10 +300,10 @@ class KrigingPredictor:
             result[0] += (basis @ self.mean.coefficients).T
             if error:
                 shared = (self.mean.covariance == self.mean.covariance[0]).all()
-                flat = unexplained.reshape(terms, -1)
+                flat = unexplained.reshape(terms, outputs * count)
                 spread = self.mean.covariance[: 1 if shared else None] @ flat
-                result[1] += np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(-1, outputs, count)
-        return result.transpose(0, 2, 1, 3).reshape(-1, result.shape[1], count)
+                result[1] += np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(len(spread), outputs, count)
+        return result.transpose(0, 2, 1, 3).reshape((1 + error) * outputs, result.shape[1], count)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from .base import Prediction
 from .graph import Graph
 from .kriging import Job
 from .source import Array, ObservationSource, Partitions, Summary
-from .target import BlockLayout, Target, blend, block_bounds, lay_out
+from .target import Block, BlockLayout, Target, blend, block_bounds, lay_out
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Placed(NamedTuple):
 
     block: TaskRef
     box: Floats  #: round those cells, in search coordinates
+    shape: tuple[int, ...]  #: of its chunk, which lacks the overlap
 
 
 class MapGraph(Graph):
@@ -55,6 +56,7 @@ class MapGraph(Graph):
         self.cells = 0  #: how many of the target's are wanted
         self.outline: TaskRef | None = None  #: a few of the target's points, if there is a target
         self.crowds: dict[int, list[list[int]]] = {}  #: by group, the partitions whose observations crowd
+        self.unblended: set[int] = set()  #: the runs that are mapped from one global solve
         self._partitions: dict[tuple[int, int], Partitions] = {}
 
     def partitions(self, group: int, most: int) -> Partitions:
@@ -68,6 +70,16 @@ class MapGraph(Graph):
         return [
             self.source.read(self, (run.group, most, i), rows, run.group, run.columns) for i, rows in parts
         ]
+
+    def map_from(self, run: SliceRun, function: Callable[..., Floats], solved: TaskRef) -> dict[tuple[int, ...], TaskRef]:
+        """Add ``function(job, block, solved)`` for each block. Those of a global solve need no overlap."""
+        self.unblended.add(run.number)
+        return {
+            index: self.task(
+                "map", (run.number, *index), function, self.shared_job, Task(None, Block.leading, block, shape), solved
+            )
+            for index, (block, _, shape) in self.blocks.items()
+        }
 
 
 #: Adds the tasks that map a run onto each block. Each gives an array of (layer, slice, *block).
@@ -96,7 +108,7 @@ def build_map(
     for index, block in layout.blocks():
         box = block_bounds(job.kernel, block)
         if box is not None:
-            graph.blocks[index] = Placed(graph.data("target", index, block), box)
+            graph.blocks[index] = Placed(graph.data("target", index, block), box, layout.shape(index))
     kinds = ["estimate", "variance", "background"] if job.error else ["estimate", "background"]
     suffixes = [str(output or "") for output in range(job.kernel.outputs)]
     layers = [kind + suffix for kind in kinds for suffix in suffixes]
@@ -142,11 +154,11 @@ def _add_chunks(
     layers: list[str],
     solved: dict[tuple[int, ...], TaskRef],
 ) -> None:
-    """Add the tasks that give each chunk of each layer. The blocks of a global solve need no blending."""
+    """Add the tasks that give each chunk of each layer."""
     for index in np.ndindex(*map(len, layout.chunks)):
-        shape = tuple(sizes[i] for sizes, i in zip(layout.chunks, index, strict=True))
+        shape = layout.shape(index)
         covering = [(reach, solved[other]) for other, reach in layout.behind(index) if other in solved]
-        if run.dense:
+        if run.number in graph.unblended:
             covering = covering[:1]
         overlaps = tuple(reach for reach, _ in covering[1:])
         for number, layer in enumerate(layers):

@@ -25,6 +25,11 @@ class Block:
     mask: Bools
     shape: tuple[int, ...]
 
+    def leading(self, shape: tuple[int, ...]) -> "Block":
+        """Its first cells along each dimension."""
+        index = tuple(map(slice, shape))
+        return Block(tuple(column[index] for column in self.columns), self.mask[index], shape)
+
     def wanted(self) -> tuple[Bools, Floats]:
         """Which cells are to be mapped, and their points."""
         wanted = np.broadcast_to(self.mask, self.shape).copy()
@@ -101,6 +106,10 @@ class BlockLayout:
         ]
         for combination in product(*spans):
             yield tuple(i for i, _ in combination), self.target.take([span for _, span in combination])
+
+    def shape(self, index: tuple[int, ...]) -> tuple[int, ...]:
+        """That of a chunk."""
+        return tuple(sizes[i] for sizes, i in zip(self.chunks, index, strict=True))
 
     def behind(self, index: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
         """The blocks that cover a chunk, its own first, each with how far it reaches into it."""

@@ -7,12 +7,12 @@ local and the global estimate, for data that are drawn from the model. With rand
 """
 
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ...kernels.base import Kernel
-from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced
+from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced, union
 from ...numerics.neighbours import Bins, box_distance, cell_of
 from ..kriging import Job, KrigingSystem, Sample, precision_for
 from ..tiled.halo import LARGEST_TILE, Candidates, HaloSize, Probes, initial_neighbours, warn_of_size
@@ -21,12 +21,14 @@ from ..tiled.tiling import BlockTargets, Neighbourhood, Tiling
 from .skeletons import Entries
 from .system import DRAWS
 
-#: The part of an error variance that a halo may be measured to miss, over the tolerance. It is taken off, and
-#: what is then left must be under 2. The second is for a halo that is measured at only some of its sites.
-_MISSED = (1.5, 1.0)
-#: A site that missed this part of what it may could have passed by chance, so it is measured again.
-_DOUBTFUL = 0.3
-#: A halo is measured at a site in each cell of this width, in lengths, and at some more.
+#: The part of an error variance that a halo may be measured to miss, over the tolerance, with `DRAWS` draws.
+#: It is taken off, and what is then left must be under 2. More draws measure it better, so it may be larger.
+_MISSED = 1.5
+#: A site that passed by fewer standard deviations of that measurement could have by chance, so is tried again.
+_DOUBTFUL = 2.8
+#: The draws where halos are wide.
+_MANY_DRAWS = 4 * DRAWS
+#: A halo is grown for a site in each cell of this width, in lengths, and at some more.
 _GAUGE_WIDTH = 0.5
 #: The sites by which more rows are chosen.
 _PROBES = 32
@@ -51,6 +53,11 @@ class Quantities:
     drawn: Floats  #: the global estimate from each draw
 
 
+def draws_for(kernel: Kernel) -> int:
+    """How many draws are worth their cost. What a halo misses of a shared error shrinks slowly as it grows."""
+    return _MANY_DRAWS if kernel.shared else DRAWS
+
+
 def local_variances(job: Job, sample: Sample, targets: BlockTargets, quantities: Quantities) -> Floats:
     """The error variances, as (kind, site), from a sample whose values are the draws."""
     size = HaloSize(_FIRST_NEIGHBOURS, _FEWEST_NEIGHBOURS)
@@ -67,12 +74,12 @@ def local_variances(job: Job, sample: Sample, targets: BlockTargets, quantities:
 
 
 def _gauges(targets: Floats, halo: Floats) -> Ints:
-    """Those of a tile's targets at which its halo is measured. Places have a row for each direction."""
+    """Those of a tile's targets for which its halo is grown. Places have a row for each direction."""
     every = np.arange(targets.shape[1])
     if len(every) > halo.shape[1]:
         cells = Bins.of(every, list(cell_of(targets, _GAUGE_WIDTH)))
         more = shuffled(len(every))[: halo.shape[1] // 3]
-        chosen = np.unique(np.r_[cells.first, exposed_targets(targets, halo), more])
+        chosen = union(cells.first, exposed_targets(targets, halo), more)
         if len(chosen) < len(every) / 3:
             return chosen
     return every
@@ -99,24 +106,21 @@ class _LocalErrors:
         left = np.empty((len(self.quantities.prior), len(sites)))
         missed = np.empty_like(left)
         others = np.delete(np.arange(len(sites)), gauges)
-        limit = _MISSED[bool(len(others))] * self.tolerance
-        left[:, gauges], missed[:, gauges], share = self._grown(system, sites[gauges], around, limit)
+        left[:, gauges], missed[:, gauges], share = self._grown(system, sites[gauges], around)
         if len(others):
-            left[:, others] = self._left(system, sites[others])[0]
-            places = around.targets.T
-            nearest = gauges[cKDTree(places[gauges]).query(places[others])[1]]
-            part = missed[:, nearest] / left[:, nearest].clip(min=1e-300)
-            missed[:, others] = left[:, others] * part.clip(max=limit)
+            left[:, others], missed[:, others] = self._left(system, sites[others])
         variance = (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
         return variance, len(system.rows) - len(rows), share
 
     def _grown(
-        self, system: KrigingSystem, sites: Ints, around: Neighbourhood, limit: float
+        self, system: KrigingSystem, sites: Ints, around: Neighbourhood
     ) -> tuple[Floats, Floats, float]:
         """Grow a halo until it serves some sites. Gives `_left` there, and the share that failed at first."""
         initial = len(system.rows)
-        drawn = self.quantities.drawn[:, sites]
-        left, missed = self._left(system, sites, drawn)
+        draws = self.sample.values.shape[1]
+        limit = _MISSED * self.tolerance * sqrt(draws / DRAWS)
+        doubtful = 1 - _DOUBTFUL * sqrt(2 / draws)
+        left, missed = self._left(system, sites)
         excess = self._share_missed(sites, left, missed) / limit
         failing = np.flatnonzero(excess > 1)
         share = len(failing) / len(sites)
@@ -129,10 +133,10 @@ class _LocalErrors:
             count = max(48, min(int(len(system.rows) * growth), 16 * len(failing)))
             count = max(count, (len(system.rows) - initial) // 3)
             each = max(_PROBES // 2 // len(left), 1)
-            probed = np.union1d(smallest(-excess, min(each, len(failing))), spaced(failing, each))
+            probed = union(smallest(-excess, min(each, len(failing))), spaced(failing, each))
             system.add(self._most_wanted(system, sites[probed], distance, count))
-            again = np.flatnonzero(excess > _DOUBTFUL)
-            left[:, again], missed[:, again] = self._left(system, sites[again], drawn[:, again])
+            again = np.flatnonzero(excess > doubtful)
+            left[:, again], missed[:, again] = self._left(system, sites[again])
             excess = self._share_missed(sites, left, missed) / limit
             failing = np.flatnonzero(excess > 1)
         return left, missed, share
@@ -142,28 +146,27 @@ class _LocalErrors:
         variance = (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
         return (missed / (variance + 1e-9 * self.quantities.prior[:, sites])).max(axis=0)  # type: ignore[no-any-return]
 
-    def _left(self, system: KrigingSystem, sites: Ints, drawn: Floats | None = None) -> tuple[Floats, Floats]:
-        """The variances that a halo leaves and, given the global estimates of the draws, what it misses."""
+    def _left(self, system: KrigingSystem, sites: Ints) -> tuple[Floats, Floats]:
+        """The variances that a halo leaves, and what it misses."""
         quantities = self.quantities
         kinds = len(quantities.prior)
         count = len(system.rows)
-        draws: Floats | None = None
-        if drawn is not None and count < len(self.sample):
-            draws = system.factor.forward(self.sample.values.take(system.rows, axis=0).astype(system.dtype))
+        draws = system.factor.forward(self.sample.values.take(system.rows, axis=0).astype(system.dtype))
         left = quantities.prior[:, sites]
         missed = np.zeros_like(left)
-        step = max(128, _ENTRIES // max(count * kinds, 1))
+        step = 256 * max(_ENTRIES // max(256 * count * kinds, 1), 1)
         for part in (slice(start, start + step) for start in range(0, len(sites), step)):
             whitened = system.factor.forward(quantities.covariance(system.rows, sites[part], system.dtype))
             left[:, part] -= np.einsum("ij,ij->j", whitened, whitened).reshape(kinds, -1)
-            if drawn is not None and draws is not None:
-                apart = (whitened.T @ draws).reshape(kinds, -1, DRAWS) - drawn[:, part]
-                missed[:, part] = np.einsum("ksd,ksd->ks", apart, apart) / DRAWS
+            if count < len(self.sample):
+                apart = (whitened.T @ draws).reshape(kinds, -1, draws.shape[1])
+                apart -= quantities.drawn.take(sites[part], axis=1)
+                missed[:, part] = np.einsum("ksd,ksd->ks", apart, apart) / draws.shape[1]
         return left, missed
 
     def _most_wanted(self, system: KrigingSystem, sites: Ints, distance: Floats, count: int) -> Ints:
         remoteness = distance / (self.sample.spacing + 1e-12)
-        pool = np.union1d(smallest(distance, _NEAREST + 2 * len(system.rows)), smallest(remoteness, _SCOUTS))
+        pool = union(smallest(distance, _NEAREST + 2 * len(system.rows)), smallest(remoteness, _SCOUTS))
         probes = Probes(
             lambda rows: self.quantities.covariance(rows, sites, system.dtype),
             self.quantities.prior[:, sites].ravel(),

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..vecchia import VecchiaFactor, scrambled_blocks
 from .matrix import SHARES
 
 #: The Vecchia blocks: the first level, each block, and its neighbours.
-_BLOCKS = (1024, 128, 256)
+_BLOCKS = (1536, 128, 448)
 #: With less noise than this, the factor is held in double precision.
 _SINGLE = 1e-5
 #: The tolerance to which its blocks are factorised.
@@ -27,7 +28,8 @@ class Preconditioner:
     def __init__(self, kernel: Kernel, sample: Sample, pool: Executor) -> None:
         blocks = scrambled_blocks(sample.places, *_BLOCKS)
         own = precision_for(sample.noise, _ROUGHLY)
-        factors = [vecchia_factor(kernel, sample, blocks[share::SHARES], own) for share in range(SHARES)]
+        ends = len(blocks) * np.arange(SHARES + 1) // SHARES
+        factors = [vecchia_factor(kernel, sample, blocks[a:b], own) for a, b in pairwise(ends)]
         self.dtype = np.float32 if sample.noise.min() > _SINGLE else np.float64
         self.parts = [lambda part=part: part for part in pool.map(partial(_held, dtype=self.dtype), factors)]
         self.pool = pool
@@ -35,14 +37,15 @@ class Preconditioner:
     def __call__(self, values: Floats) -> Floats:
         """``U' U values``."""
         white = summed(self.parts, padded(values, self.dtype), self.pool, plain=True, transposed=False)
-        return self._transposed(white, values.shape[1])
+        return self._transposed(white, values)
 
     def weights(self, white: Floats) -> Floats:
         """``U' white``, which gives white noise about the covariance ``C^-1``."""
-        return self._transposed(padded(white, self.dtype), white.shape[1])
+        return self._transposed(padded(white, self.dtype), white)
 
-    def _transposed(self, white: Floats, columns: int) -> Floats:
-        return summed(self.parts, white, self.pool, plain=False, transposed=True)[:, :columns].astype(float)
+    def _transposed(self, white: Floats, like: Floats) -> Floats:
+        result = summed(self.parts, white, self.pool, plain=False, transposed=True)
+        return np.ascontiguousarray(result[:, : like.shape[1]], like.dtype)
 
 
 def _held(factor: VecchiaFactor, dtype: Any) -> Blocks:

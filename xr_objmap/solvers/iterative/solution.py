@@ -11,7 +11,7 @@ from ...numerics.neighbours import compact_groups, halve, thinning_scales
 from ..kriging import Job, Sample, TrendEstimate
 from ..resources import thread_pool
 from ..tiled.tiling import BlockTargets
-from .errors import Quantities, local_variances
+from .errors import Quantities, draws_for, local_variances
 from .skeletons import Skeletons, Viewers
 from .system import GlobalSystem
 
@@ -71,7 +71,7 @@ class Solution:
     @classmethod
     def of_system(cls, job: Job, system: GlobalSystem, finer: Floats | float = 1.0) -> "Solution":
         weights, mean = system.weights(finer)
-        draws, values = system.draws() if job.error else (weights[:, :0], None)
+        draws, values = system.draws(draws_for(job.kernel)) if job.error else (weights[:, :0], None)
         return cls(
             system.sample.features,
             None if values is None else replace(system.sample, values=values),
@@ -97,13 +97,13 @@ class Solution:
         """The effect of each column of some `weights` or `draws` on targets, as (output, target, column)."""
         outputs = job.kernel.outputs
         toward = job.kernel.pairs_toward(self.features, features)
-        results = [np.zeros((outputs, len(places), one.shape[1])) for one in weights]
+        results = [np.zeros((outputs, len(places), one.shape[1]), one.dtype) for one in weights]
         for group, slots in views(self.skeletons, places):
-            sources = self.skeletons.rows[slots]
-            own = [one.take(slots, axis=0).astype(self.dtype, copy=False) for one in weights]
-            step = max(_ENTRIES // (len(slots) * outputs), 64)
-            for part in (group[start : start + step] for start in range(0, len(group), step)):
-                cross = toward(sources, part, self.dtype)
-                for result, one in zip(results, own, strict=True):
-                    result[:, part] = (cross.T @ one).reshape(outputs, len(part), one.shape[1])
+            totals = [np.zeros((outputs * len(group), one.shape[1]), one.dtype) for one in weights]
+            for part in np.array_split(slots, len(slots) * outputs * len(group) // _ENTRIES + 1):
+                cross = toward(self.skeletons.rows[part], group, self.dtype)
+                for total, one in zip(totals, weights, strict=True):
+                    total += cross.T @ one.take(part, axis=0).astype(self.dtype, copy=False)
+            for result, total in zip(results, totals, strict=True):
+                result[:, group] = total.reshape(outputs, len(group), total.shape[1])
         return results

@@ -137,10 +137,7 @@ def add_iterative_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], T
         ]
         points = graph.task("target_sample", (0,), _stacked, *parts)
     solved = graph.task("solve", (run.number,), _solve, graph.shared_job, series, points)
-    return {
-        index: graph.task("map", (run.number, *index), _map_block, graph.shared_job, placed.block, solved)
-        for index, placed in graph.blocks.items()
-    }
+    return graph.map_from(run, _map_block, solved)
 
 
 def _some_points(block: Block, count: int) -> Floats:
@@ -166,6 +163,8 @@ def _map_block(job: Job, block: Block, solved: list[tuple[Ints, Solution]]) -> F
     wanted, points = block.wanted()
     outputs = job.kernel.outputs
     result = np.full((job.solved + outputs, sum(len(slices) for slices, _ in solved), len(points)), np.nan)
+    if not len(points):
+        return scattered(result, wanted)
     with one_blas_thread():
         targets = BlockTargets.of(job, points)
         places = job.kernel.search_coordinates(points)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +23,7 @@ from .skeletons import Entries, Skeletons, Viewers
 _COMPRESSION = 0.2
 #: The same for rounding.
 _ROUNDING = 0.1
-#: The draws by which a halo is measured. The mean of their squares is good to about a quarter.
+#: The draws that are made at a time. The mean of their squares is good to a quarter.
 DRAWS = 32
 #: The norm of all the residuals, in the noise's standard deviations, over the tolerance. By the
 #: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm.
@@ -61,10 +60,7 @@ class GlobalSystem:
         self.steps = 0  #: of the last solve
         self.noise = _noise_matrix(sample)
         self.precondition = Preconditioner(kernel, sample, pool)
-        white = np.random.default_rng(0).normal(size=(len(sample), DRAWS))
-        #: About what ``C^-1 d`` would be for some draws of the data from the model.
-        self.rough_draws = self.precondition.weights(white)
-        precision = np.square(self.rough_draws).mean(axis=1)
+        precision = np.square(self._rough_draws(0, np.float32)).mean(axis=1, dtype=float)
         #: One over each row's noise, as a standard deviation.
         self.sharpness = np.sqrt(np.maximum(1 / (sample.noise + _LEAST_NOISE / precision), precision))
         # An entry's error counts by the size of a weight on one side, and by the noise on the other.
@@ -83,7 +79,10 @@ class GlobalSystem:
 
     def times(self, weights: Floats) -> Floats:
         """``C weights``."""
-        return sum((part(weights) for part in self.parts), self.noise @ weights)
+        result: Floats = self.noise.astype(weights.dtype, copy=False) @ weights
+        for part in self.parts:
+            result += part(weights)
+        return result
 
     def solve(
         self, right: Floats, settled: Callable[[Floats, Floats, Floats, Ints], np.ndarray]
@@ -152,21 +151,31 @@ class GlobalSystem:
         )
         return solution, mean
 
-    def draws(self) -> tuple[Floats, Floats]:
-        """``C^-1 d`` and ``d``, for some draws of the data from the model.
+    def draws(self, count: int) -> tuple[Floats, Floats]:
+        """``C^-1 d`` and ``d``, for some draws of the data from the model."""
+        weights, values = zip(*map(self._batch_of_draws, range(count // DRAWS)), strict=True)
+        return np.hstack(weights), np.hstack(values)
+
+    def _rough_draws(self, seed: int, dtype: type[np.floating]) -> Floats:
+        """About what ``C^-1 d`` would be for some draws."""
+        white = np.random.default_rng(seed).standard_normal((len(self.sample), DRAWS), np.float32)
+        return self.precondition.weights(white.astype(dtype, copy=False))
+
+    def _batch_of_draws(self, seed: int) -> tuple[Floats, Floats]:
+        """`DRAWS` of the `draws`.
 
         The preconditioner ``P`` gives such weights roughly, and ``(P C)^-1/2`` corrects them. That is found
         by the Lanczos method in the inner product of ``C`` (Chow and Saad 2014), in a few of the steps of a
         solve.
         """
-        vector = self.rough_draws
+        vector = self._rough_draws(seed, self.dtype)
         vectors: list[Floats] = []
         products = []
         sizes = []
         diagonal = []
         for _ in range(min(self.steps // 3 + 2, max(self.steps, 1), _LANCZOS_STEPS)):
             product = self.times(vector)
-            sizes.append(np.sqrt(np.einsum("ij,ij->j", vector, product).clip(min=1e-300)))
+            sizes.append(np.sqrt(np.einsum("ij,ij->j", vector, product).clip(min=1e-30)))
             if sizes[-1].min() < 1e-3 and vectors:  # nothing is left to correct
                 break
             product /= sizes[-1]
@@ -177,12 +186,11 @@ class GlobalSystem:
             vector -= diagonal[-1] * vectors[-1]
             if len(vectors) > 1:
                 vector -= sizes[-1] * vectors[-2]
-        shares = np.empty((len(vectors), DRAWS))
+        shares = np.empty((len(vectors), DRAWS), self.dtype)
         for draw, (own, beside) in enumerate(zip(np.transpose(diagonal), np.transpose(sizes), strict=True)):
             values, directions = eigh_tridiagonal(own, beside[1 : len(own)])
             shares[:, draw] = beside[0] * directions @ (directions[0] / np.sqrt(values.clip(min=1e-6)))
-        weights, values = (reduce(np.add, map(np.multiply, one, shares)) for one in (vectors, products))
-        return weights, values
+        return sum(map(np.multiply, vectors, shares)), sum(map(np.multiply, products, shares))  # type: ignore[return-value]
 
     def _shared(self, error: SharedError, entries: Entries) -> CompressedMatrix:
         """The matrix of an error that groups share. Groups are set far apart, as they are independent."""

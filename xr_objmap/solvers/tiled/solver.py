@@ -142,7 +142,7 @@ def add_tiled_run(
         ]
     partitions = graph.partitions(run.group, PATCH)
     maps = {}
-    for index, (block, box) in graph.blocks.items():
+    for index, (block, box, _) in graph.blocks.items():
         near = (patches[i] for i in partitions.within(box, graph.job.reach))
         maps[index] = graph.task("map", (run.number, *index), map_tiles, graph.shared_job, block, mean, *near)
     return maps

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.arrays import Floats, Ints, ranked, smallest
+from ...numerics.arrays import Floats, Ints, ranked, smallest, union
 from ...numerics.geometry import local_frame, squared_distance
 from ...numerics.neighbours import box_distance, within_reach
 from ..kriging import Job, Sample
@@ -25,6 +25,7 @@ _GRAIN = 3e-3
 _ERROR_CROWDED = 600
 _ERROR_OVERHEAD = 2e-2
 _ERROR_POOL = 1500
+_E = (6e-3, 1.2e-8, 1e-11, 2.5e-9, 1.3e-11)
 
 
 @dataclass(frozen=True)
@@ -109,12 +110,8 @@ class Tiling:
         n = nearest + self.size.distant
         if self.errors_alone:
             n += nearest / 3
-            return (
-                _ERROR_OVERHEAD
-                + 5e-8 * n**2
-                + 5e-11 * n**3
-                + targets * self.job.kernel.outputs * _target_seconds(n)
-            )
+            each = _E[3] * n + _E[4] * n**2
+            return _E[0] + _E[1] * n**2 + _E[2] * n**3 + targets * self.job.kernel.outputs * each
         arithmetic = 6e-9 * n**2 + 1.7e-11 * n**3 + targets * _target_seconds(n)
         return _OVERHEAD + max(_GRAIN, arithmetic)
 
@@ -136,7 +133,7 @@ class Tiling:
         if self.errors_alone and len(pool) > 2 * (kept := 2 * needed + _ERROR_POOL):
             # Such a halo only starts from the pool, so the nearest rows and some scouts are enough.
             scouts = smallest(distance / (self.sample.spacing[pool] + 1e-12), _ERROR_POOL)
-            near = np.union1d(smallest(distance, kept), scouts)
+            near = union(smallest(distance, kept), scouts)
             pool = pool[near]
             sources = sources.take(near, axis=1)
             distance = distance[near]
