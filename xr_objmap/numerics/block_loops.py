@@ -21,9 +21,9 @@ def add_products(
     for block in range(len(table)):
         longest = max(longest, table[block, 2] + table[block, 3] + ROWS)
     space, origin = new_strip(longest, entries)
-    taken = registers(space, origin)
-    sums = registers(space, origin + longest * lanes)
     for block in range(len(table)):
+        taken = registers(space, origin)
+        sums = registers(space, origin + longest * lanes)
         start = table[block, 1]
         height = table[block, 2]
         width = table[block, 3]
@@ -44,12 +44,12 @@ def add_products(
                 x3, x4, x5 = taken[own + 3], taken[own + 4], taken[own + 5]
                 for k in range(width):
                     prefetch(entries, at + ROWS * (width + k))
-                    a0 = entry(entries, at + k)
-                    a1 = entry(entries, at + k + min(1, last) * width)
-                    a2 = entry(entries, at + k + min(2, last) * width)
-                    a3 = entry(entries, at + k + min(3, last) * width)
-                    a4 = entry(entries, at + k + min(4, last) * width)
-                    a5 = entry(entries, at + k + last * width)
+                    a0 = every_lane(entry(entries, at + k), x0)
+                    a1 = every_lane(entry(entries, at + k + min(1, last) * width), x0)
+                    a2 = every_lane(entry(entries, at + k + min(2, last) * width), x0)
+                    a3 = every_lane(entry(entries, at + k + min(3, last) * width), x0)
+                    a4 = every_lane(entry(entries, at + k + min(4, last) * width), x0)
+                    a5 = every_lane(entry(entries, at + k + last * width), x0)
                     if plain:
                         v = taken[k]
                         s0 += a0 * v

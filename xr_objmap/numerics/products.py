@@ -48,6 +48,9 @@ def subtract_products(
 
 @inlined
 def new_strip(rows: int, like: Any) -> Any:
-    """Room for so many vectors of an array's type, and the entry at which the first is aligned."""
+    """Room for so many vectors of an array's type, and the entry at which the first is aligned.
+
+    Numba frees an array after its last use, and `Vectors` do not count as one. So take them inside the loop.
+    """
     space = np.empty((rows + 1) * lanes_in(like), like.dtype)
     return space, -np.int64(space.ctypes.data) % BYTES // like.itemsize

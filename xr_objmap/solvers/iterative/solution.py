@@ -79,7 +79,7 @@ class Solution:
             mean,
             system.skeletons,
             system.skeletons.gathered(weights),
-            system.skeletons.gathered(draws) if job.error else draws,
+            system.skeletons.gathered(draws),
         )
 
     def variances(self, job: Job, targets: BlockTargets, drawn: Floats, added: Floats) -> Floats:

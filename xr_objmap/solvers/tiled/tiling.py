@@ -23,9 +23,8 @@ _OVERHEAD = 1e-3
 _GRAIN = 3e-3
 #: The same for a tile of errors, whose halo is measured against all the observations and then grown.
 _ERROR_CROWDED = 600
-_ERROR_OVERHEAD = 2e-2
+_ERROR_OVERHEAD = 1e-2
 _ERROR_POOL = 1500
-_E = (6e-3, 1.2e-8, 1e-11, 2.5e-9, 1.3e-11)
 
 
 @dataclass(frozen=True)
@@ -110,8 +109,8 @@ class Tiling:
         n = nearest + self.size.distant
         if self.errors_alone:
             n += nearest / 3
-            each = _E[3] * n + _E[4] * n**2
-            return _E[0] + _E[1] * n**2 + _E[2] * n**3 + targets * self.job.kernel.outputs * each
+            values = targets * self.job.kernel.outputs
+            return _ERROR_OVERHEAD + 1.2e-8 * n**2 + 1e-11 * n**3 + values * (2.5e-9 * n + 1.3e-11 * n**2)
         arithmetic = 6e-9 * n**2 + 1.7e-11 * n**3 + targets * _target_seconds(n)
         return _OVERHEAD + max(_GRAIN, arithmetic)
 
