@@ -143,16 +143,48 @@ def stations():
     return ds, grid, {"var": "pm10", "covariance": model}
 
 
+def swath():
+    with xr.open_dataset(path("altimetry/swot_l3_001_155_20230726.nc")) as file:
+        ssha, lon, lat = (file[name].values.ravel() for name in ("ssha", "longitude", "latitude"))
+    ds = table({"lon": lon, "lat": lat}, ssha=(ssha, "m")).isel(obs=np.isfinite(ssha))
+    grid = xr.Dataset(coords={"lat": steps(-58, -53, 0.025), "lon": steps(150, 155, 0.04)})
+    model = om.Exponential(std="15 cm", length="300 km") + om.Noise(std="1 cm")
+    return ds, grid, {"var": "ssha", "covariance": model}
+
+
+def drifters():
+    """A hundred are carried for 50 days by the currents of one altimetric map, and report once a day."""
+    with xr.open_dataset(path("altimetry/nrt_global_allsat_phy_l4_20190223_20190226.nc")) as file:
+        flow = (
+            file[["ugos", "vgos"]].isel(time=0).sel(latitude=slice(20, 50), longitude=slice(140, 200)).load()
+        )
+    rng = np.random.default_rng(0)
+    place = rng.uniform((155, 30), (170, 40), (100, 2)).T
+    rows = []
+    for _ in range(200):
+        at = flow.interp(longitude=("obs", place[0]), latitude=("obs", place[1]))
+        velocity = np.array([at.ugos, at.vgos])
+        rows.append(np.vstack([place, velocity + rng.normal(0, 0.05, velocity.shape)]))
+        place = place + velocity * 21_600 / 111_195 / [np.cos(np.radians(place[1])), np.ones(100)]
+    lon, lat, u, v = np.hstack(rows[::4])
+    ds = table({"lon": lon, "lat": lat}, u=(u, "m/s"), v=(v, "m/s"))
+    grid = xr.Dataset(coords={"lat": steps(30, 40, 0.125), "lon": steps(155, 170, 0.125)})
+    model = om.Markov(4e8, "90 km") + om.Noise(std="5 cm/s")
+    return ds, grid, {"var": om.Currents(u="u", v="v"), "covariance": model}
+
+
 JOBS = {
     job.__name__: job
     for job in (radar_fit, radar_map, sea_level, track_errors, adcp, deep_casts, global_argo, stations)
 }
+#: Jobs like those, which run only if they are named.
+MORE = {job.__name__: job for job in (swath, drifters)}
 FITTED = ("radar_fit", "global_argo")
 
 
 def measure(name, output):
     """Run one job with whichever version was imported, and store its times and its maps."""
-    ds, grid, options = JOBS[name]()
+    ds, grid, options = (JOBS | MORE)[name]()
     few = ds.isel({dim: slice(None, None, size // 200) for dim, size in ds.sizes.items()})
     coarse = grid.isel({dim: slice(0, None, 8) for dim in grid.dims})
     few.objmap.interpolate(coarse, **{k: v for k, v in options.items() if k != "mask"}).compute()
@@ -209,12 +241,12 @@ def compare(names, alone):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="*", metavar="job", help=", ".join(JOBS))
+    parser.add_argument("jobs", nargs="*", metavar="job", help=", ".join(JOBS | MORE))
     parser.add_argument("--alone", action="store_true", help="do not run the release")
     parser.add_argument("--store", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if not set(arguments.jobs) <= set(JOBS):
-        parser.error(f"the jobs are {', '.join(JOBS)}")
+    if not set(arguments.jobs) <= set(JOBS | MORE):
+        parser.error(f"the jobs are {', '.join(JOBS | MORE)}")
     if arguments.store:
         measure(*arguments.jobs, arguments.store)
     else:

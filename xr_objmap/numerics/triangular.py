@@ -3,7 +3,6 @@
 Large matrices are halved, so that most of their work is products by BLAS. Small ones go to compiled loops.
 """
 
-
 from . import blas
 from .arrays import Floats
 

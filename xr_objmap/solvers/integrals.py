@@ -114,15 +114,17 @@ class Nodes:
             result[:, owners] += np.add.reduceat(cross, firsts, axis=1)
         return result
 
-    def prior_with(self, targets: Floats, number: int) -> Floats:
-        """The covariance of the output at some embedded targets with one sum."""
-        result = np.zeros(len(targets))
-        first, last = self.starts[number : number + 2]
-        for start in range(first, last, _BLOCK):
-            nodes = slice(start, min(start + _BLOCK, last))
-            for part in (slice(row, row + _BLOCK) for row in range(0, len(targets), _BLOCK)):
-                result[part] += (
-                    self.job.kernel.among(targets[part], self.features[nodes], 0) @ self.weights[nodes]
+    def prior_with(self, points: Floats, number: int) -> Floats:
+        """The covariance of the output at some points with one sum."""
+        kernel = self.job.kernel
+        features = kernel.embed(points)
+        places = kernel.search_coordinates(points)
+        groups, boxes = self._grouped(np.arange(*self.starts[number : number + 2]))
+        result = np.zeros(len(points))
+        for own in compact_groups(places, _BLOCK):
+            for j in self._near(boxes, bounding_boxes(places, [own])[0]):
+                result[own] += (
+                    kernel.among(features[own], self.features[groups[j]], 0) @ self.weights[groups[j]]
                 )
         return result
 
@@ -161,16 +163,27 @@ class Nodes:
     def _blockwise(self, nodes: Ints) -> float:
         """The variance of one sum, from the blocks of its covariance that lie within reach."""
         kernel = self.job.kernel
-        reach = kernel.reach(1e-5) * (1.0 if self.job.tolerance else np.inf)
-        groups = [nodes[group] for group in compact_groups(self.places[nodes], _BLOCK)]
-        low, high = bounding_boxes(self.places, groups).transpose(1, 0, 2)
+        groups, boxes = self._grouped(nodes)
         total = 0.0
         for i, ours in enumerate(groups):
-            near = (np.maximum(low[: i + 1] - high[i], low[i] - high[: i + 1]) <= reach).all(axis=1)
-            for j in np.flatnonzero(near):
+            for j in self._near(boxes[: i + 1], boxes[i]):
                 matrix = kernel.among(self.features[ours], self.features[groups[j]], 0)
                 total += (1 + (i != j)) * float(self.weights[ours] @ matrix @ self.weights[groups[j]])
         return total
+
+    def _grouped(self, nodes: Ints) -> tuple[list[Ints], Floats]:
+        """Compact groups of some nodes, and their boxes."""
+        groups = [nodes[group] for group in compact_groups(self.places[nodes], _BLOCK)]
+        return groups, bounding_boxes(self.places, groups)
+
+    def _near(self, boxes: Floats, box: Floats) -> Ints:
+        """Those of some boxes that lie within reach of one."""
+        gaps = np.maximum(boxes[:, 0] - box[1], box[0] - boxes[:, 1])
+        return np.flatnonzero((gaps <= self._reach).all(axis=1))
+
+    @cached_property
+    def _reach(self) -> Floats:
+        return self.job.kernel.reach(1e-5) * (1.0 if self.job.tolerance else np.inf)
 
 
 def _thinned(

@@ -302,7 +302,9 @@ class KrigingPredictor:
                 shared = (self.mean.covariance == self.mean.covariance[0]).all()
                 flat = unexplained.reshape(terms, outputs * count)
                 spread = self.mean.covariance[: 1 if shared else None] @ flat
-                result[1] += np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(len(spread), outputs, count)
+                result[1] += (
+                    np.einsum("sij,ij->sj", spread, flat).clip(min=0.0).reshape(len(spread), outputs, count)
+                )
         return result.transpose(0, 2, 1, 3).reshape((1 + error) * outputs, result.shape[1], count)
 
 

@@ -71,12 +71,19 @@ class MapGraph(Graph):
             self.source.read(self, (run.group, most, i), rows, run.group, run.columns) for i, rows in parts
         ]
 
-    def map_from(self, run: SliceRun, function: Callable[..., Floats], solved: TaskRef) -> dict[tuple[int, ...], TaskRef]:
+    def map_from(
+        self, run: SliceRun, function: Callable[..., Floats], solved: TaskRef
+    ) -> dict[tuple[int, ...], TaskRef]:
         """Add ``function(job, block, solved)`` for each block. Those of a global solve need no overlap."""
         self.unblended.add(run.number)
         return {
             index: self.task(
-                "map", (run.number, *index), function, self.shared_job, Task(None, Block.leading, block, shape), solved
+                "map",
+                (run.number, *index),
+                function,
+                self.shared_job,
+                Task(None, Block.leading, block, shape),
+                solved,
             )
             for index, (block, _, shape) in self.blocks.items()
         }

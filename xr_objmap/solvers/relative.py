@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import prod
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -11,7 +12,7 @@ from ..numerics.arrays import Floats
 from .choice import GaussianProcess, is_dense_cheaper
 from .integrals import Nodes, Sums
 from .iterative.anchors import anchored_variances
-from .kriging import Job, KrigingSystem, TrendEstimate, by_slice
+from .kriging import Job, KrigingSystem, TrendEstimate, by_slice, least_variance, precision_for
 from .resources import check_global_solve, one_blas_thread
 from .source import Array, Observations, Table
 from .target import Target
@@ -97,25 +98,33 @@ def _of_series(
     return result
 
 
-def _dense_variances(means: Nodes, observed: Observations, levels: list[Floats]) -> list[Floats]:
-    """Universal kriging of the functional that is a value less the weighted sum."""
+def _dense_variances(
+    means: Nodes, observed: Observations, levels: list[Floats], dtype: Any = None
+) -> list[Floats]:
+    """Universal kriging of a value less the weighted sum, in single precision if that proves enough."""
     job = means.job
     kernel = job.kernel
     sample = job.sample(observed)
-    system = KrigingSystem(kernel, sample, np.arange(len(sample)))
+    system = KrigingSystem(
+        kernel, sample, np.arange(len(sample)), dtype or precision_for(sample.noise, job.tolerance)
+    )
     trend = TrendEstimate.solve(by_slice(system.normal_equations()))
     terms = system.factor.forward(sample.basis.copy())
+    priors = means.prior() - means.rest
     found = []
     for level, points in enumerate(levels):
-        nodes = means.of_sum(level)
         with_data = means.covariance(sample.features, np.array([level]))
-        own = means.weights[nodes] @ means.prior_with(means.features[nodes], level)
         parts = []
         for part in np.array_split(points, len(points) // _CELLS + 1):
             features = kernel.embed(part)
-            whitened = system.factor.forward(kernel.toward(sample.features, features) - with_data)
+            cross = kernel.pairs_toward(sample.features, features)(dtype=system.dtype)
+            whitened = system.factor.forward(np.subtract(cross, with_data, out=cross))
             unseen = job.basis.toward(part)[:, 0] - means.kept_terms[level] - whitened.T @ terms
-            prior = kernel.prior(features) - 2 * means.prior_with(features, level) + own
-            parts.append(prior - np.einsum("ij,ij->j", whitened, whitened) + trend.variance_of(unseen))
+            own = kernel.prior(features)
+            prior = own - 2 * means.prior_with(part, level) + priors[level]
+            explained = np.einsum("ij,ij->j", whitened, whitened, dtype=float)
+            parts.append(prior - explained + trend.variance_of(unseen))
+            if system.dtype is np.float32 and (parts[-1] < least_variance(job.tolerance) * own).any():
+                return _dense_variances(means, observed, levels, np.float64)
         found.append(np.concatenate(parts).clip(min=0.0))
     return found

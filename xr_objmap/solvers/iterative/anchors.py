@@ -21,6 +21,7 @@ from ..kriging import Job, Sample
 from ..resources import thread_pool
 from ..source import Observations
 from ..tiled.tiling import BlockTargets
+from .errors import MANY_DRAWS
 from .solution import VIEWERS, Solution, target_viewers
 from .sums import covariance_with_sums
 from .system import GlobalSystem, condensed
@@ -51,18 +52,25 @@ def anchored_variances(means: Nodes, observed: Observations, levels: list[Floats
         sample = Sample.join([velocities, anchors])
         sample = replace(sample, values=np.eye(len(sample), count + len(means), -len(velocities)))
         system = GlobalSystem(job, sample, pool, lambda own: [target_viewers(job, own, some)], whole=True)
-        system.sample.values[:, count:] = covariance_with_sums(system, means, np.arange(len(means)))
+        with_means = covariance_with_sums(system, means, np.arange(len(means)))
+        system.sample.values[:, count:] = with_means
         finer = np.repeat(_FINER, [job.basis.size, count, len(means)])
-        solution = Solution.of_system(job, system, finer)
+        solution = Solution.of_system(job, system, MANY_DRAWS, finer)
         gains = solution.weights[: len(sample), job.basis.size :][:, :count]
         # In this form an inexact solve changes the anchors' precision only to second order.
         own = gains[len(velocities) :]
         spread = np.linalg.inv(own + own.T - gains.T @ system.times(gains))
-        anchored = _Anchored(means, solution, spread)
+        anchored = _Anchored(
+            means,
+            solution,
+            spread,
+            with_means.T @ solution.weights[: len(sample)],
+            means.prior() - means.rest,
+        )
         found: list[Floats] = []
         for level, points in enumerate(levels):
             groups = compact_groups(job.kernel.search_coordinates(points), _TARGETS)
-            variances = partial(anchored.variances, level, *anchored.of_mean(level))
+            variances = partial(anchored.variances, level)
             found.append(np.empty(len(points)))
             found[-1][np.concatenate(groups)] = np.concatenate(
                 list(pool.map(variances, (points[group] for group in groups)))
@@ -106,40 +114,28 @@ class _Anchored:
     means: Nodes
     solution: Solution  #: for each anchor's weight, and then for the data's covariance with each mean
     spread: Floats  #: the covariance of the anchors, given the observations
+    of_means: Floats  #: the effect of each column of the solution's weights on each mean
+    priors: Floats  #: the variance of each mean
 
-    def of_mean(self, level: int) -> tuple[Floats, float]:
-        """The weights of the anchors in a level's mean, and its error variance."""
-        nodes = self.means.of_sum(level)
-        gains, with_mean, *_ = self._at(level, self.means.points[nodes])
-        weights = self.means.weights[nodes]
-        return weights @ gains, float(weights @ with_mean)
-
-    def variances(self, level: int, mean_gains: Floats, mean_variance: float, points: Floats) -> Floats:
-        job = self.means.job
-        gains, with_mean, unseen, drawn = self._at(level, points)
-        gains -= mean_gains
-        rest = np.sum(gains @ self.spread * gains, axis=1) + self.solution.mean.variance_of(unseen)
-        rest += mean_variance - 2 * with_mean
-        targets = BlockTargets.of(job, points)
-        return self.solution.variances(job, targets, drawn, rest[None])[0]  # type: ignore[no-any-return]
-
-    def _at(self, level: int, points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The anchors' weights, the error's covariance with the mean's, the unseen trend, and the draws."""
+    def variances(self, level: int, points: Floats) -> Floats:
         job = self.means.job
         solution = self.solution
-        terms = job.basis.size
-        features = job.kernel.embed(points)
-        columns = np.r_[: terms + len(self.spread), terms + len(self.spread) + level]
+        last = job.basis.size + len(self.spread)
+        columns = np.r_[:last, last + level]
+        targets = BlockTargets.of(job, points)
         places = job.kernel.search_coordinates(points)
-        weights = solution.weights[:, columns]
-        (effects,), drawn = solution.at(job, features, places, weights, solution.draws)
-        basis = job.basis.toward(points)[:, 0]
-        mapped = effects[:, terms:] + basis @ solution.mean.coefficients[:, columns[terms:] - terms]
-        unseen = basis - effects[:, :terms]
-        prior = self.means.prior_with(features, level)
-        return (
-            mapped[:, :-1],
-            prior - mapped[:, -1] + unseen @ solution.mean.covariance[0] @ self.means.kept_terms[level],
-            unseen,
-            drawn,
+        (effects,), drawn = solution.at(
+            job, targets.features, places, solution.weights[:, columns], solution.draws
         )
+        # The mean is taken as one more target.
+        effects = np.vstack([effects, self.of_means[level, columns]])
+        basis = np.vstack([targets.basis[:, 0], self.means.kept_terms[level]])
+        prior = np.append(self.means.prior_with(points, level), self.priors[level])
+        of_terms, anomaly = np.hsplit(effects, [job.basis.size])
+        mapped = anomaly + basis @ solution.mean.coefficients[:, columns[job.basis.size :] - job.basis.size]
+        unseen = basis - of_terms
+        with_mean = prior - mapped[:, -1] + unseen @ solution.mean.covariance[0] @ basis[-1]
+        gains = mapped[:-1, :-1] - mapped[-1, :-1]
+        rest = np.sum(gains @ self.spread * gains, axis=1) + solution.mean.variance_of(unseen[:-1])
+        rest += with_mean[-1] - 2 * with_mean[:-1]
+        return solution.variances(job, targets, drawn, rest[None])[0]  # type: ignore[no-any-return]

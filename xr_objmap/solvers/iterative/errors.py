@@ -27,7 +27,7 @@ _MISSED = 1.5
 #: A site that passed by fewer standard deviations of that measurement could have by chance, so is tried again.
 _DOUBTFUL = 2.8
 #: The draws where halos are wide.
-_MANY_DRAWS = 4 * DRAWS
+MANY_DRAWS = 4 * DRAWS
 #: A halo is grown for a site in each cell of this width, in lengths, and at some more.
 _GAUGE_WIDTH = 0.5
 #: The sites by which more rows are chosen.
@@ -55,7 +55,7 @@ class Quantities:
 
 def draws_for(kernel: Kernel) -> int:
     """How many draws are worth their cost. What a halo misses of a shared error shrinks slowly as it grows."""
-    return _MANY_DRAWS if kernel.shared else DRAWS
+    return MANY_DRAWS if kernel.shared else DRAWS
 
 
 def local_variances(job: Job, sample: Sample, targets: BlockTargets, quantities: Quantities) -> Floats:

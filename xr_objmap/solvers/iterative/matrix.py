@@ -21,9 +21,7 @@ _PART = 1 << 24
 class CompressedMatrix:
     """A symmetric H2 matrix. Blocks are held in up to `memory` bytes, and the rest are filled at each use."""
 
-    def __init__(
-        self, entries: Entries, skeletons: Skeletons, memory: float, pool: Executor
-    ) -> None:
+    def __init__(self, entries: Entries, skeletons: Skeletons, memory: float, pool: Executor) -> None:
         self.entries = entries
         self.skeletons = skeletons
         self.dtype = skeletons.transfers.entries.dtype.type

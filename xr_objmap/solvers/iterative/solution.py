@@ -66,12 +66,13 @@ class Solution:
         """Solve for a target of which these are some points."""
         with thread_pool() as pool:
             system = GlobalSystem(job, sample, pool, lambda own: [target_viewers(job, own, points)])
-            return cls.of_system(job, system)
+            return cls.of_system(job, system, draws_for(job.kernel))
 
     @classmethod
-    def of_system(cls, job: Job, system: GlobalSystem, finer: Floats | float = 1.0) -> "Solution":
+    def of_system(cls, job: Job, system: GlobalSystem, count: int, finer: Floats | float = 1.0) -> "Solution":
+        """With a `count` of draws, if errors are wanted."""
         weights, mean = system.weights(finer)
-        draws, values = system.draws(draws_for(job.kernel)) if job.error else (weights[:, :0], None)
+        draws, values = system.draws(count) if job.error else (weights[:, :0], None)
         return cls(
             system.sample.features,
             None if values is None else replace(system.sample, values=values),
@@ -103,7 +104,7 @@ class Solution:
             for part in np.array_split(slots, len(slots) * outputs * len(group) // _ENTRIES + 1):
                 cross = toward(self.skeletons.rows[part], group, self.dtype)
                 for total, one in zip(totals, weights, strict=True):
-                    total += cross.T @ one.take(part, axis=0).astype(self.dtype, copy=False)
+                    total += cross.T @ one[part].astype(self.dtype, copy=False)
             for result, total in zip(results, totals, strict=True):
                 result[:, group] = total.reshape(outputs, len(group), total.shape[1])
         return results

@@ -92,26 +92,35 @@ class GlobalSystem:
         ``settled(solution, residual, energy, columns)`` says which of some columns may stop. The energy is
         about ``residual' C^-1 residual``.
         """
-        solution = np.zeros_like(right)
-        residual = right.copy()
+        solution = np.empty_like(right)
+        residual = np.empty_like(right)
+        # The columns that are still going are worked in arrays of their own.
         active: Ints = np.arange(right.shape[1])
-        direction = np.zeros_like(right)
+        found = np.zeros(right.shape)
+        left = right.copy()
+        direction = np.zeros(right.shape)
         before = np.ones(len(active))
-        for steps in range(_MOST_STEPS):
+        for steps in range(_MOST_STEPS + 1):
             self.steps = steps
-            left = residual.take(active, axis=1)
             guess = self.precondition(left)
             energy = np.einsum("ij,ij->j", left, guess)
-            going = (energy > 0) & ~settled(solution.take(active, axis=1), left, energy, active)
+            going = (energy > 0) & ~settled(found, left, energy, active) & (steps < _MOST_STEPS)
+            direction *= energy / before
+            direction += guess
+            if not going.all():
+                solution[:, active[~going]] = found[:, ~going]
+                residual[:, active[~going]] = left[:, ~going]
+                found, left, direction = (one.compress(going, axis=1) for one in (found, left, direction))
             if not going.any():
-                return solution, residual
-            direction = np.ascontiguousarray((guess + energy / before * direction)[:, going])
+                break
             active = active[going]
             before = energy[going]
             product = self.times(direction)
             step = before / np.einsum("ij,ij->j", direction, product)
-            solution[:, active] += step * direction
-            residual[:, active] -= step * product
+            left -= np.multiply(product, step, out=product)
+            found += np.multiply(direction, step, out=product)
+        if self.steps < _MOST_STEPS:
+            return solution, residual
         warn(
             f"Conjugate gradients stopped after {_MOST_STEPS} steps, so the result may be further from the "
             f"global solve than tolerance={self.tolerance:g}. Add om.Noise(...) to the covariance."
@@ -135,7 +144,7 @@ class GlobalSystem:
         right = np.hstack([sample.basis @ root, anomaly])
 
         def settled(_: Floats, residual: Floats, __: Floats, columns: Ints) -> np.ndarray:
-            return np.linalg.norm(residual * self.sharpness[:, None], axis=0) <= allowed[columns]  # type: ignore[no-any-return]
+            return np.square(self.sharpness) @ np.square(residual) <= np.square(allowed[columns])  # type: ignore[no-any-return]
 
         solution, residual = self.solve(right, settled)
         # With the residual's part, these equations are out only to second order.
