@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import xr_objmap as om
-from xr_objmap.numerics import blas, triangular
+from xr_objmap.numerics import lapack, triangular
 from xr_objmap.numerics.cholesky import Cholesky, pivoted, pivoted_stack
 
 
@@ -69,10 +69,10 @@ def test_products_of_parts_of_arrays_in_either_order(sizes, dtype):
     rng, (m, k, n) = np.random.default_rng(0), sizes
     a, b, c, square = (rng.normal(size=shape).astype(dtype) for shape in ((m, k), (k, n), (m, n), (m, m)))
     for first, second, third in product("CF", repeat=3):
-        blas.subtract_product(found := inside(c, first), inside(a, second), inside(b, third))
+        lapack.subtract_product(found := inside(c, first), inside(a, second), inside(b, third))
         np.testing.assert_allclose(found, c - a @ b, atol=1e-5)
         assert np.count_nonzero(~np.isnan(found.base)) == c.size
-        blas.subtract_square(found := inside(square, first), inside(a, second))
+        lapack.subtract_square(found := inside(square, first), inside(a, second))
         np.testing.assert_allclose(found, square - np.tril(a @ a.T), atol=1e-5)
 
 
@@ -133,7 +133,7 @@ def test_arrays_that_blas_would_misread_are_refused():
     with pytest.raises(ValueError, match="do not agree"):
         triangular.solve(square, np.ones((5, 2)))
     with pytest.raises(ValueError, match="do not agree"):
-        blas.subtract_product(np.ones((4, 2)), square, np.ones((3, 2)))
+        lapack.subtract_product(np.ones((4, 2)), square, np.ones((3, 2)))
 
 
 def test_a_singular_matrix_gets_a_jitter_and_an_indefinite_one_an_error():

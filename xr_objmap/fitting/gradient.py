@@ -20,7 +20,7 @@ import numpy as np
 from ..kernels.base import Kernel
 from ..kernels.correlations import Correlation
 from ..kernels.functionals import Functionals
-from ..numerics import blas
+from ..numerics import lapack
 from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import Cholesky, cholesky_of
 from ..solvers.vecchia import Conditional
@@ -184,8 +184,8 @@ def _block_slopes(
     v, spanning = np.hsplit(factor.backward(padded), [z.shape[1]])
     # The upper triangle of what multiplies dC: B' B + a a' - (a + v) (a + v)'.
     sensitivity = np.zeros((len(joint), len(joint)))
-    blas.subtract_square(sensitivity.T, np.hstack([np.sqrt(slices) * spanning, a[:, probes:]]), times=-1.0)
-    blas.subtract_square(sensitivity.T, a[:, probes:] + v[:, probes:])
+    lapack.subtract_square(sensitivity.T, np.hstack([np.sqrt(slices) * spanning, a[:, probes:]]), times=-1.0)
+    lapack.subtract_square(sensitivity.T, a[:, probes:] + v[:, probes:])
     diagonal = np.einsum("ii->i", sensitivity)
     diagonal /= 2
     vectors = np.hstack([a[:, :probes], v[:, :probes]])
@@ -194,7 +194,7 @@ def _block_slopes(
     for index, matrix in enumerate(matrices):
         upper = own[index] if index < len(own) else matrix(joint)
         traces[index] = np.vdot(sensitivity, upper)
-        products[index] = blas.symmetric_product(upper.T, vectors)
+        products[index] = lapack.symmetric_product(upper.T, vectors)
     noise = noises[1:, joint]
     gradient = 2 * (variations.weights @ traces + noise @ diagonal)
     changes = np.tensordot(variations.weights, products, axes=1) + noise[:, :, None] * vectors

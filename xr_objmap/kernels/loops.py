@@ -20,6 +20,7 @@ import numpy as np
 from ..numerics.jit import Step, call, compiled, inlined
 from ..numerics.lanes import (
     BYTES,
+    aligned,
     any_lane,
     every_lane,
     exponent,
@@ -64,9 +65,9 @@ _LN2_LOW = -2.1219444005469057e-4
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13))
 
 
-def work_space(columns: int, outputs: int, dtype: Any) -> Any:
-    """Room for the steps' rows, for a strip with its rounding, and to start at the edge of a vector."""
-    return np.zeros((_TOTAL + (outputs + 2 * columns) * STRIP + 1) * BYTES, np.uint8).view(dtype)
+def vectors_needed(columns: int, outputs: int) -> int:
+    """For the steps' rows, and for a strip with its rounding."""
+    return _TOTAL + (outputs + 2 * columns) * STRIP
 
 
 @compiled
@@ -85,13 +86,13 @@ def fill(
     """Write the covariances between two sets of points in an array of (left, output, right).
 
     `sizes` is by term and by each point's entry in the column `channel`, unless that is negative. Little is
-    worked out below a diagonal that starts at some row. `space` is from `work_space`.
+    worked out below a diagonal that starts at some row. `space` has the `vectors_needed`.
     """
     outputs = out.shape[1]
     columns = right.shape[1]
     lanes = lanes_in(out)
     length = STRIP * lanes
-    origin = -np.int64(space.ctypes.data) % BYTES // out.itemsize
+    origin = aligned(space)
     totals = origin + _TOTAL * lanes
     strip = totals + (outputs + columns) * length
     work = vectors(space, origin)

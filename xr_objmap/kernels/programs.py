@@ -9,6 +9,7 @@ import numpy as np
 
 from ..numerics.arrays import Floats, Ints
 from ..numerics.jit import Step
+from ..numerics.lanes import work_space
 from . import correlations, loops
 from .anisotropy import Metric
 from .correlations import Correlation, Lookup, Mixture, Shape
@@ -67,7 +68,7 @@ class Program:
             return found if onto is None else np.add(onto, found, out=onto)
         out = np.empty((len(a), self.outputs * len(b)), dtype) if onto is None else onto
         diagonal = len(a) if upper is None else upper
-        space = loops.work_space(b.shape[1], self.outputs, dtype)
+        space = work_space(loops.vectors_needed(b.shape[1], self.outputs), dtype)
         by_output = out.reshape(len(a), self.outputs, len(b))
         loops.fill(
             code,

@@ -3,27 +3,32 @@
 from typing import Any
 
 from .jit import compiled
-from .lanes import entry, every_lane, lanes_in, prefetch, registers
-from .products import ROWS, new_strip
+from .lanes import ROWS, aligned, entry, every_lane, lanes_in, prefetch, registers
 
 
 @compiled
 def add_products(
-    entries: Any, table: Any, source: Any, target: Any, plain: bool, transposed: bool, x: Any, y: Any
+    entries: Any,
+    table: Any,
+    source: Any,
+    target: Any,
+    plain: bool,
+    transposed: bool,
+    x: Any,
+    y: Any,
+    space: Any,
 ) -> None:
     """Add the products with `x` to `y`. The blocks' indices are `source` in one, `target` in the other.
 
-    Each entry is read once for both products, as memory is slower than the arithmetic.
+    Each entry is read once for both products, as memory is slower than the arithmetic. `space` has a
+    vector for each row and column of a block, and `ROWS` more.
     """
     lanes = lanes_in(entries) // 2
     strips = x.shape[1] // lanes
-    longest = 0
+    matrix = registers(entries, 0)
+    taken = registers(space, aligned(space))
+    sums = registers(space, aligned(space) + len(space) // 2 - lanes)
     for block in range(len(table)):
-        longest = max(longest, table[block, 2] + table[block, 3] + ROWS)
-    space, origin = new_strip(longest, entries)
-    for block in range(len(table)):
-        taken = registers(space, origin)
-        sums = registers(space, origin + longest * lanes)
         start = table[block, 1]
         height = table[block, 2]
         width = table[block, 3]
@@ -44,12 +49,12 @@ def add_products(
                 x3, x4, x5 = taken[own + 3], taken[own + 4], taken[own + 5]
                 for k in range(width):
                     prefetch(entries, at + ROWS * (width + k))
-                    a0 = every_lane(entry(entries, at + k), x0)
-                    a1 = every_lane(entry(entries, at + k + min(1, last) * width), x0)
-                    a2 = every_lane(entry(entries, at + k + min(2, last) * width), x0)
-                    a3 = every_lane(entry(entries, at + k + min(3, last) * width), x0)
-                    a4 = every_lane(entry(entries, at + k + min(4, last) * width), x0)
-                    a5 = every_lane(entry(entries, at + k + last * width), x0)
+                    a0 = every_lane(entry(matrix, at + k), x0)
+                    a1 = every_lane(entry(matrix, at + k + min(1, last) * width), x0)
+                    a2 = every_lane(entry(matrix, at + k + min(2, last) * width), x0)
+                    a3 = every_lane(entry(matrix, at + k + min(3, last) * width), x0)
+                    a4 = every_lane(entry(matrix, at + k + min(4, last) * width), x0)
+                    a5 = every_lane(entry(matrix, at + k + last * width), x0)
                     if plain:
                         v = taken[k]
                         s0 += a0 * v

@@ -46,19 +46,27 @@ class Blocks:
 
     def product(self, x: Floats, plain: bool, transposed: bool) -> tuple[Ints, Floats]:
         """Of the matrix, its transpose or their sum: the rows that may not be zero, and their values."""
-        from .block_loops import add_products  # numba takes half a second to import
-
         rows, local = self._touched
         values = np.zeros((len(rows), x.shape[1]), x.dtype)
-        add_products(self.entries, self.table, self.index, local, plain, transposed, x, values)
+        self._add_products(self.table, local, plain, transposed, x, values)
         return rows, values
 
     def sweep(self, x: Floats, back: bool = False) -> None:
         """Add each block's product to `x` itself, in turn. Going `back` is the transpose of that."""
-        from .block_loops import add_products
-
         table = self.table[::-1].copy() if back else self.table
-        add_products(self.entries, table, self.index, self.index, not back, back, x, x)
+        self._add_products(table, self.index, not back, back, x, x)
+
+    def _add_products(
+        self, table: Ints, target: Ints, plain: bool, transposed: bool, x: Floats, y: Floats
+    ) -> None:
+        from . import block_loops, lanes  # numba takes half a second to import
+
+        if x.dtype != self.entries.dtype or x.shape[1] * x.itemsize % (lanes.BYTES // 2):
+            raise TypeError(
+                f"An array of {x.dtype} with shape {x.shape} has not been padded for these blocks."
+            )
+        space = lanes.work_space(table[:, 2:].sum(axis=1).max(initial=0) + lanes.ROWS, x.dtype)
+        block_loops.add_products(self.entries, table, self.index, target, plain, transposed, x, y, space)
 
 
 def padded(x: Floats, dtype: Any, rows: int = 0) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..exceptions import ObjmapError, warn
-from . import blas, triangular
+from . import lapack, triangular
 from .arrays import Floats, Ints
 
 
@@ -30,7 +30,7 @@ class Cholesky:
         left = rows[:, : self.size]
         own = rows[:, self.size :]
         if self.size:
-            blas.subtract_square(own, self.forward(left.T).T)
+            lapack.subtract_square(own, self.forward(left.T).T)
         _factorise(own)
         self.panels.append(rows)
         self.size += len(rows)
@@ -43,7 +43,7 @@ class Cholesky:
             if stop > start:
                 first = stop - len(panel)
                 if first:
-                    blas.subtract_product(work[first:stop], panel[:, :first], work[:first])
+                    lapack.subtract_product(work[first:stop], panel[:, :first], work[:first])
                 triangular.solve(panel[:, first:], work[first:stop])
         return _written(b, work)
 
@@ -55,7 +55,7 @@ class Cholesky:
             first = stop - len(panel)
             triangular.solve(panel[:, first:], work[first:stop], transposed=True)
             if first:
-                blas.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
+                lapack.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
         return _written(b, work)
 
     def last_rows(self, count: int) -> Floats:
@@ -67,7 +67,7 @@ class Cholesky:
         if not (self.panels and b.size):
             return b
         dtype = self.panels[0].dtype
-        return b if b.ndim == 2 and blas.is_matrix(b, dtype) else np.array(b.reshape(len(b), -1), dtype)
+        return b if b.ndim == 2 and lapack.is_matrix(b, dtype) else np.array(b.reshape(len(b), -1), dtype)
 
     def log_diagonal(self) -> Floats:
         """The logarithm of each variable's standard deviation, given those before it."""
@@ -84,29 +84,30 @@ class Cholesky:
         return result
 
 
-def pivoted(matrix: Floats, least: float | None = None) -> tuple[Floats, Ints]:
+def pivoted(matrix: Floats, least: float = -1.0) -> tuple[Floats, Ints]:
     """The factor of a covariance matrix, with as many columns as its rank, and the order of its rows.
 
-    Each row in turn is the one with most variance left, down to the `least`, or to rounding.
+    Each row in turn is the one with most variance left, down to the `least`, or to rounding. The matrix
+    may be overwritten.
     """
     factors, orders = pivoted_stack(matrix[None], np.array([len(matrix)]), least)
     return factors[0], orders[0]
 
 
-def pivoted_stack(matrices: Floats, sizes: Ints, least: float | None = None) -> tuple[Floats, Ints]:
-    """`pivoted` for the top corner of each of a stack of matrices.
+def pivoted_stack(matrices: Floats, sizes: Ints, least: float = -1.0) -> tuple[Floats, Ints]:
+    """`pivoted` for the top corner of each of a stack of matrices, which is overwritten.
 
     A factor is zero past its rank, and its order past its size. Its rows past its size mean nothing.
     """
-    from .pivoting_loops import pivot
-
-    count, size, _ = matrices.shape
-    factors = np.zeros((count, size, -(-size // 16) * 16))
-    orders = np.zeros((count, size), dtype=np.intp)
-    ranks = np.empty(count, dtype=np.intp)
-    matrices = np.require(matrices, np.float64, ["C", "A", "W"])
-    pivot(matrices, sizes.astype(np.intp), -1.0 if least is None else least, factors, orders, ranks)
-    return factors[:, : ranks.max(), :size].mT, orders
+    orders = np.zeros(matrices.shape[:2], dtype=np.intp)
+    ranks = np.empty_like(sizes)
+    for i, size in enumerate(sizes.tolist()):
+        orders[i, :size], ranks[i] = lapack.pivot(matrices[i, :size, :size].T, least)
+    rows = np.arange(matrices.shape[1])
+    columns = np.arange(ranks.max())
+    factors = matrices[:, : len(columns)].mT * (columns < ranks[:, None])[:, None]
+    factors *= rows[:, None] >= columns
+    return factors, orders
 
 
 def _written(b: Floats, work: Floats) -> Floats:

@@ -20,6 +20,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: A product and a sum may be fused, but nothing is reordered, and NaN keeps its meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+#: No loop makes an array, so none need count references. That and the unused wrapper are slow to compile.
+_LOOP = _OPTIONS | {"_nrt": False, "no_cfunc_wrapper": True}
 _REALS = numba.types.CPointer(numba.float64)
 
 
@@ -37,29 +39,24 @@ def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
 
 def compiled(function: Function) -> Function:
     """A loop that Python calls."""
-    return cast(Function, _cached(lambda cache: numba.njit(cache=cache, nogil=True, **_OPTIONS), function))
+    return cast(Function, _cached(lambda cache: numba.njit(cache=cache, nogil=True, **_LOOP), function))
 
 
 def for_matrices(function: Function) -> Function:
-    """The same for a matrix to read, one to write and a flag. One compilation serves all their layouts."""
+    """The same for a matrix to read, one to write, a work space and a flag, whatever their layouts."""
 
     @cache
     def of_type(dtype: np.dtype[Any]) -> Any:
         real = numba.from_dtype(dtype)
-        signature = (numba.types.Array(real, 2, "A", readonly=True), real[:, :], numba.boolean)
-        return _cached(lambda cache: numba.njit(signature, cache=cache, nogil=True, **_OPTIONS), function)
+        signature = (numba.types.Array(real, 2, "A", readonly=True), real[:, :], real[::1], numba.boolean)
+        return _cached(lambda cache: numba.njit(signature, cache=cache, nogil=True, **_LOOP), function)
 
-    return cast(Function, lambda a, b, flag: of_type(a.dtype)(a, b, flag))
-
-
-def shared(function: Function) -> Function:
-    """A loop that others call. It makes no array, so it need not count references."""
-    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return cast(Function, lambda a, *others: of_type(a.dtype)(a, *others))
 
 
 def inlined(function: Function) -> Function:
     """A formula in a loop."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_LOOP)(function))
 
 
 class Step:

@@ -21,7 +21,17 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, regist
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 #: The width of a vector. It is two registers or more, as one chain of dependent sums leaves a core half idle.
 BYTES = 128 if "+avx512f" in _FEATURES else 64
+#: The rows of a product that are summed at a time. Their sums fill most of the registers.
+ROWS = 6
 _INDEX = ir.IntType(32)
+
+
+def work_space(count: int, dtype: Any) -> Any:
+    """Zeros for so many vectors, from the entry that is `aligned`.
+
+    A loop cannot make its own: numba frees an array after its last use, and `Vectors` do not count as one.
+    """
+    return np.zeros((count + 1) * BYTES, np.uint8).view(dtype)
 
 
 class Lanes(types.Type):  # type: ignore[misc]
@@ -136,8 +146,23 @@ def _prefetch(context: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-def _entry(context: Any, array: Any, offset: Any) -> Any:
-    return array.dtype(array, types.intp), lambda *call: call[1].load(_address(*call))
+def _entry(context: Any, at: Vectors, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        reals = builder.bitcast(values[0], context.get_value_type(at.lanes.real).as_pointer())
+        return builder.load(builder.gep(reals, [values[1]]))
+
+    return at.lanes.real(at, types.intp), generate
+
+
+def _aligned(context: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.ptrtoint(
+            context.make_array(array)(context, builder, values[0]).data, cgutils.intp_t
+        )
+        ahead = builder.and_(builder.neg(address), cgutils.intp_t(BYTES - 1))
+        return builder.udiv(ahead, cgutils.intp_t(array.dtype.bitwidth // 8))
+
+    return types.intp(array), generate
 
 
 def _lanes_in(context: Any, array: Any) -> Any:
@@ -221,13 +246,16 @@ def _look_up(context: Any, table: Any, index: Lanes, offset: Any) -> Any:
     return index(table, index, types.intp), generate
 
 
-#: The `Vectors` that start so many entries after an array's first in memory, and the one entry there.
+#: The `Vectors` that start so many entries after an array's first in memory.
 vectors: Callable[[Any, int], Any] = _vectors(BYTES)
-entry: Callable[[Any, int], Any] = intrinsic(_entry)
-#: The same vectors at half the width.
+#: The same at half the width.
 registers: Callable[[Any, int], Any] = _vectors(BYTES // 2)
+#: The one real that lies so many after the start of some `Vectors`.
+entry: Callable[[Any, int], Any] = intrinsic(_entry)
 #: Start to bring an entry into cache. It may lie beyond the array.
 prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+#: The first entry of an array that lies at the edge of a vector.
+aligned: Callable[[Any], int] = intrinsic(_aligned)
 #: The lanes of a vector of an array's entries, as a constant.
 lanes_in: Callable[[Any], int] = intrinsic(_lanes_in)
 #: Whether a vector is in single precision. It is a constant, so the other branch is compiled away.

@@ -3,7 +3,7 @@
 Large matrices are halved, so that most of their work is products by BLAS. Small ones go to compiled loops.
 """
 
-from . import blas
+from . import lapack
 from .arrays import Floats
 
 #: The largest matrix that is not halved, in the bytes of a row. Its triangle stays in cache.
@@ -17,36 +17,32 @@ def factorise(a: Floats) -> bool:
 
     It is quickest in Fortran's order. What lies above the diagonal does not matter, and is lost.
     """
-    from .triangular_loops import substitute  # numba takes half a second to import
-
     if a.shape[0] != a.shape[1]:
         raise ValueError(f"A matrix of shape {a.shape} has no Cholesky factor.")
     if len(a) * a.itemsize <= _SMALL:
-        return bool(substitute(a, a.T, True))
+        return _substitute(a, a.T, factorise=True)
     half = len(a) // 64 * 32
     below = a[half:, :half]
     if not factorise(a[:half, :half]):
         return False
     solve(a[:half, :half], below.T)
-    blas.subtract_square(a[half:, half:], below)
+    lapack.subtract_square(a[half:, half:], below)
     return factorise(a[half:, half:])
 
 
 def solve(lower: Floats, b: Floats, transposed: bool = False) -> None:
     """Overwrite `b` with ``lower^-1 b``, or ``lower'^-1 b``. The upper triangle is not read."""
-    from .triangular_loops import substitute
-
     if lower.shape != (len(b), len(b)):
         raise ValueError(f"Shapes {lower.shape} and {b.shape} do not agree.")
-    if not blas.is_matrix(b, lower.dtype):
+    if not lapack.is_matrix(b, lower.dtype):
         raise TypeError(
             f"An array of {b.dtype} with strides {b.strides} can't be solved for in {lower.dtype}."
         )
     if len(b) * b.itemsize <= _SMALL or b.shape[1] <= _FEW:
         if transposed:
-            substitute(lower.T[::-1, ::-1], b[::-1], False)
+            _substitute(lower.T[::-1, ::-1], b[::-1])
         else:
-            substitute(lower, b, False)
+            _substitute(lower, b)
         return
     first = slice(len(b) // 2)
     second = slice(len(b) // 2, None)
@@ -54,5 +50,11 @@ def solve(lower: Floats, b: Floats, transposed: bool = False) -> None:
     if transposed:
         first, second, between = second, first, between.T
     solve(lower[first, first], b[first], transposed)
-    blas.subtract_product(b[second], between, b[first])
+    lapack.subtract_product(b[second], between, b[first])
     solve(lower[second, second], b[second], transposed)
+
+
+def _substitute(lower: Floats, b: Floats, factorise: bool = False) -> bool:
+    from . import lanes, triangular_loops  # numba takes half a second to import
+
+    return triangular_loops.substitute(lower, b, lanes.work_space(len(b) + lanes.ROWS, b.dtype), factorise)

@@ -1,6 +1,6 @@
 """Which solver a problem gets. Every threshold between one solver and another is here.
 
-Costs are seconds on one core of an ordinary machine. They are constants, so that no map depends on where it
+Costs are seconds on two cores of an ordinary machine. They are constants, so that no map depends on where it
 is made. Those of the approximate solvers are on the high side, as a dense solve holds no surprises.
 """
 
@@ -35,7 +35,7 @@ ALWAYS_DENSE = 500
 COUPLED_DENSE = 5000
 GROUPED_DENSE = 14_000
 #: Weighted sums need one solve. Conjugate gradients overtake a factorisation at about this size.
-INTEGRAL_DENSE = 5000
+INTEGRAL_DENSE = 4000
 #: What one task needs for each observation that it solves by conjugate gradients, in bytes. It may have as
 #: much as the default limit on memory, whatever the limit, as it can fill its matrix again at each use.
 _ITERATIVE_BYTES = 14_300
@@ -47,10 +47,10 @@ _LOCAL = 0.2
 _CROWD = 10_000
 
 #: One covariance, plain or of derivatives, and one operation of a factorisation and of an error.
-_ENTRY = 7e-9
-_DERIVED_ENTRY = 2.5e-8
-_FACTOR_FLOP = 3e-11
-_ERROR_FLOP = 1.5e-11
+_ENTRY = 5e-9
+_DERIVED_ENTRY = 1.2e-8
+_FACTOR_FLOP = 1.8e-11
+_ERROR_FLOP = 1.2e-11
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,11 @@ class _Cost:
         return self.start + self.observation * observations + self.value * values
 
 
-_TILED = _Cost(0.05, 1.5e-4, 1e-5)
-_ITERATIVE = _Cost(0.3, 5.5e-4, 3e-5)
-#: How much dearer either is where observations are derivatives or share errors.
-_COUPLED = 3.0
+_TILED = _Cost(0.05, 1e-4, 1e-5)
+_ITERATIVE = _Cost(0.12, 2e-4, 1.2e-5)
+#: How much dearer either is where observations are derivatives or share errors, and with anchors.
+_COUPLED = 2.0
+_ANCHORED = 5.0
 
 
 @dataclass(frozen=True)
@@ -176,7 +177,7 @@ def _add_cheapest_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], T
 
 def is_dense_cheaper(kernel: Kernel, count: int, cells: int) -> bool:
     """Whether one factorisation is the quickest way to the error of a field less its mean."""
-    anchored = _COUPLED * _ITERATIVE.seconds(count, cells)
+    anchored = _ANCHORED * _ITERATIVE.seconds(count, cells)
     return count <= ALWAYS_DENSE or (_fits(count) and _dense_seconds(kernel, count, cells) < anchored)
 
 

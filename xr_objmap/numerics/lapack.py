@@ -1,4 +1,4 @@
-"""Three products from SciPy's BLAS, called in place and without the GIL.
+"""A few routines of SciPy's BLAS and LAPACK, called in place and without the GIL.
 
 SciPy's Python wrappers hold the GIL and copy any part of a larger array, and NumPy cannot add to a result or
 fill one triangle. The same routines are exported for Cython, and a call to those through ctypes does neither.
@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 from scipy import LowLevelCallable
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 
-from .arrays import Floats
+from .arrays import Floats, Ints
 
 #: On a little-endian machine a long integer also serves a library that was built for short ones.
 _Integer = ctypes.c_int64 if sys.byteorder == "little" else ctypes.c_int
@@ -22,7 +22,8 @@ _REALS = {np.dtype(np.float64): ("d", ctypes.c_double), np.dtype(np.float32): ("
 
 @cache
 def _routine(name: str, dtype: np.dtype[Any], arguments: int) -> Any:
-    exported = LowLevelCallable.from_cython(cython_blas, _REALS[dtype][0] + name)
+    module = cython_lapack if name == "pstrf" else cython_blas
+    exported = LowLevelCallable.from_cython(module, _REALS[dtype][0] + name)
     unwrap = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     address = unwrap(("PyCapsule_GetPointer", ctypes.pythonapi))(
         exported.function, exported.signature.encode()
@@ -69,6 +70,24 @@ def _address(a: Floats) -> int:
     if a.size and a.flags.writeable:
         return ctypes.addressof(ctypes.c_char.from_buffer(a[:1, :1]))  # type: ignore[arg-type]
     return a.ctypes.data
+
+
+def pivot(a: Floats, least: float) -> tuple[Ints, int]:
+    """Overwrite the lower triangle with a pivoted Cholesky factor, and give its order and its rank.
+
+    It stops at the `least` variance or, if that is negative, at rounding.
+    """
+    upper, *matrix = _matrix(a, a)
+    if a.shape[0] != a.shape[1]:
+        raise ValueError(f"A matrix of shape {a.shape} has no Cholesky factor.")
+    order = np.zeros(len(a), np.int64)
+    work = np.empty(2 * len(a), a.dtype)
+    rank = _Integer(0)
+    limit = ctypes.byref(_REALS[a.dtype][1](least))
+    found = (order.ctypes.data, ctypes.byref(rank), limit, work.ctypes.data, ctypes.byref(_Integer(0)))
+    _routine("pstrf", a.dtype, 9)(b"U" if upper else b"L", _integer(len(a)), *matrix, *found)
+    # The integers are long only in some builds. None is zero.
+    return (order if order.all() and len(a) > 1 else order.view(np.int32)[: len(a)]) - 1, rank.value
 
 
 def subtract_product(c: Floats, a: Floats, b: Floats) -> None:
