@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import pivoted
 from ..numerics.neighbours import bounding_boxes, compact_groups, halve
-from .kriging import PIECE, Job, TrendEstimate
+from .kriging import Job, TrendEstimate, pieces
 
 #: The most nodes that are thinned together, and that of a sum that is small.
 CELL = 128
@@ -106,8 +106,7 @@ class Nodes:
         nodes, starts = self.of_sums(sums)
         owner = np.searchsorted(starts, np.arange(len(nodes)), side="right") - 1
         result = np.zeros((len(observed), len(sums)))
-        step = max(256, PIECE // max(len(observed), 1))
-        for part in (slice(start, start + step) for start in range(0, len(nodes), step)):
+        for part in pieces(len(nodes), len(observed)):
             cross = self.job.kernel.toward(observed, self.features.take(nodes[part], axis=0))
             cross *= self.weights[nodes[part]]
             owners, firsts = np.unique(owner[part], return_index=True)

@@ -24,8 +24,8 @@ from .vecchia import Conditional, VecchiaFactor
 
 #: The most rows that are factorised at a time.
 _PANEL = 768
-#: The covariances with targets that are held at a time. Threads get in each other's way between calls.
-PIECE = 1 << 20
+#: The covariances that are held at a time, so that they stay in cache.
+_PIECE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -280,11 +280,9 @@ class KrigingPredictor:
         count, outputs, terms = basis.shape
         result = np.empty((1 + error, self.mean.coefficients.shape[1], outputs, count))
         unexplained = basis.transpose(2, 1, 0).copy()
-        step = max(256, PIECE // max(len(self.features) * outputs, 1))
         toward = self.kernel.pairs_toward(self.features, features)
         prior = self.kernel.prior(features if error else features[:0]).reshape(outputs, error * count)
-        for start in range(0, count, step):
-            part = slice(start, start + step)
+        for part in pieces(count, len(self.features) * outputs):
             cross = toward(EVERY, part, np.float32 if self.float32 else np.float64)
             mapped = (self.weights @ cross.astype(float, copy=False)).reshape(len(self.weights), outputs, -1)
             result[0, ..., part] = mapped[terms:]
@@ -352,6 +350,12 @@ class Job:
     def _embedded(self, observations: Observations) -> Sample:
         at = observations.at
         return Sample.of(self.kernel, at, observations.noise, self.basis(at), observations.values)
+
+
+def pieces(columns: int, rows: int) -> list[slice]:
+    """The runs of columns in which a matrix of covariances is worked. They are whole vectors wide."""
+    step = 256 * max(_PIECE // max(256 * rows, 1), 1)
+    return [slice(start, start + step) for start in range(0, columns, step)]
 
 
 def least_variance(tolerance: float) -> float:

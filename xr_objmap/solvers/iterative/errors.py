@@ -14,7 +14,7 @@ import numpy as np
 from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced, union
 from ...numerics.neighbours import Bins, box_distance, cell_of
-from ..kriging import Job, KrigingSystem, Sample, precision_for
+from ..kriging import Job, KrigingSystem, Sample, pieces, precision_for
 from ..tiled.halo import LARGEST_TILE, Candidates, HaloSize, Probes, initial_neighbours, warn_of_size
 from ..tiled.local import exposed_targets
 from ..tiled.tiling import BlockTargets, Neighbourhood, Tiling
@@ -36,8 +36,6 @@ _PROBES = 32
 _FIRST_NEIGHBOURS = 50.0
 _FEWEST_NEIGHBOURS = 16.0
 _MOST_NEIGHBOURS = 600.0
-#: The covariances with sites that are held at a time.
-_ENTRIES = 1 << 18
 #: The nearest rows, and the scouts, among which a halo looks for more.
 _NEAREST = 3000
 _SCOUTS = 1000
@@ -154,8 +152,7 @@ class _LocalErrors:
         draws = system.factor.forward(self.sample.values.take(system.rows, axis=0).astype(system.dtype))
         left = quantities.prior[:, sites]
         missed = np.zeros_like(left)
-        step = 256 * max(_ENTRIES // max(256 * count * kinds, 1), 1)
-        for part in (slice(start, start + step) for start in range(0, len(sites), step)):
+        for part in pieces(len(sites), count * kinds):
             whitened = system.factor.forward(quantities.covariance(system.rows, sites[part], system.dtype))
             left[:, part] -= np.einsum("ij,ij->j", whitened, whitened).reshape(kinds, -1)
             if count < len(self.sample):

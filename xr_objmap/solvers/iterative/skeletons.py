@@ -8,13 +8,13 @@ needs nothing of a kernel but its entries (Martinsson and Rokhlin 2005; Cai, Cho
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...numerics import triangular
+from ...numerics import lapack, triangular
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
 from ...numerics.blocks import Blocks, padded
 from ...numerics.cholesky import pivoted
@@ -50,9 +50,8 @@ class Viewers:
     places: Floats
     spacing: Floats  #: from `thinning_scales`
     weight: Floats  #: of each one's squared error
-    entries: (
-        Entries  #: of the tree's rows with these. Each may have several columns, as (row, kind and point).
-    )
+    entries: Entries  #: of the tree's rows with these, which may have several each: (row, kind and point)
+    sampled: float = 1.0  #: how densely, beside `_SAMPLED`
 
 
 class _Drawn(NamedTuple):
@@ -211,8 +210,9 @@ class Skeletons:
     ) -> "Skeletons":
         """The same, made finer or given up if they are found to miss the accuracy."""
         # Viewers that were not sampled see a few times more than is aimed at.
-        for aim in (accuracy, accuracy / 4, accuracy / 30):
-            found = cls.of(places, scale, viewers, aim, pool, dtype)
+        for finer, denser in ((1, 1), (2, 2.5), (30, 5)):
+            more = [replace(one, sampled=denser * one.sampled) for one in viewers]
+            found = cls.of(places, scale, more, accuracy / finer, pool, dtype)
             if max(pool.map(partial(found._misfit, scale), viewers)) < _MISSED * accuracy:
                 return found
         return cls.of(places, scale, viewers, 0.0, pool, dtype)
@@ -261,7 +261,7 @@ def _samples(clusters: Clusters, viewers: Viewers) -> Iterator[tuple[int, _Drawn
         near = distance <= clusters.margin(cluster)
         far = np.flatnonzero(~near)
         far = far[np.argsort(distance[far], kind="stable")]
-        sampled = np.interp(clusters.depth.max() - clusters.depth[cluster], [0, 3], _SAMPLED)
+        sampled = viewers.sampled * np.interp(clusters.depth.max() - clusters.depth[cluster], [0, 3], _SAMPLED)
         chance = np.minimum(sampled * counts[far] / (counts[far].cumsum() + sampled), 1.0)
         chance[viewers.spacing[rows[far]] > _LONELY * distance[far]] = 1.0
         taken = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0.0) > 0
@@ -283,10 +283,10 @@ def _skeleton(
         if len(sample.rows):
             seen = viewers.entries(rows, sample.rows, dtype)
             weight = np.sqrt(sample.counts * viewers.weight[sample.rows])
-            seen = seen * np.tile(weight, seen.shape[1] // len(weight))
-            gram += seen @ seen.T
+            lapack.subtract_square(gram.T, seen * np.tile(weight, seen.shape[1] // len(weight)), times=-1.0)
             columns += seen.shape[1]
-    gram *= np.outer(scale, scale)
+    gram *= scale
+    gram *= scale[:, None]
     largest = gram.diagonal().max()
     if largest <= accuracy**2:
         return rows[:0], np.empty((0, len(rows)))

@@ -23,6 +23,8 @@ _PAIRS = 1 << 19
 _ENTRIES = 1 << 18
 #: The most points of a target at which skeletons are made to serve.
 VIEWERS = 30_000
+#: How densely they are sampled. Most lie among the observations, which are viewers too.
+_SAMPLED = 0.5
 
 
 def target_viewers(job: Job, sample: Sample, points: Floats) -> Viewers:
@@ -33,6 +35,7 @@ def target_viewers(job: Job, sample: Sample, points: Floats) -> Viewers:
         thinning_scales(places),
         np.full(len(points), 1 / max(float(np.median(sample.noise)), 1e-4)),
         job.kernel.pairs_toward(sample.features, job.kernel.embed(points)),
+        _SAMPLED,
     )
 
 

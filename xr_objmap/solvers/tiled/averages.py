@@ -13,7 +13,7 @@ from scipy import sparse
 from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints
 from ...numerics.neighbours import Bins, box_distance, cell_of
-from ..kriging import PIECE, KrigingSystem, Sample
+from ..kriging import KrigingSystem, Sample, pieces
 from .halo import LARGEST_TILE, Probes, probe_norm
 
 #: The rms radius that an average may have, over its distance from a target, over the tolerance.
@@ -197,8 +197,7 @@ def _gains(
     error = probes.error(np.square(whitened))
     weights = system.factor.backward(whitened)
     residual = probes.covariance(members) - (weights * sample.noise[system.rows, None])[parent]
-    step = max(256, PIECE // len(weights))
-    for part in (slice(start, start + step) for start in range(0, len(members), step)):
+    for part in pieces(len(members), len(weights)):
         residual[part] -= sample.covariance(kernel, members[part], system.rows) @ weights
     unknown = sample.noise[members] + averages.unevenness(system.rows)[parent]
     gains = np.zeros_like(weights)

@@ -17,7 +17,7 @@ from ...exceptions import warn
 from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints, ranked, smallest, spaced
 from ...numerics.geometry import Space, squared_distance
-from ..kriging import PIECE, Job, KrigingSystem, Sample
+from ..kriging import Job, KrigingSystem, Sample, pieces
 
 #: The most observations in one tile: about 250 MB of factor.
 LARGEST_TILE = 8000
@@ -293,8 +293,7 @@ class Candidates:
         weights = weights.astype(dtype, copy=False)
         residual = self.probes.covariance(rows)
         closest = np.empty(len(rows))
-        step = max(256, PIECE // len(held))
-        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+        for part in pieces(len(rows), len(held)):
             cross = sample.covariance(kernel, held, rows[part], dtype)
             residual[part] -= cross.T @ weights
             closest[part] = cross.max(axis=0)
