@@ -30,9 +30,10 @@ Purpose = Literal["predict", "leave_out", "integrate"]
 
 #: Up to this many observations, one factorisation takes less time than any planning.
 ALWAYS_DENSE = 500
-#: Leaving out is dense up to here for shared errors, derivatives, several variables and sums of terms in
-#: three dimensions, whose halos hold thousands. Extended groups need wider halos still.
+#: Leaving out is dense up to here for derivatives, several variables and sums of terms in three dimensions,
+#: whose halos hold thousands. Shared errors need wider halos still, and so do large or scattered groups.
 COUPLED_DENSE = 5000
+SHARED_DENSE = 8000
 GROUPED_DENSE = 14_000
 #: Weighted sums need one solve. Conjugate gradients overtake a factorisation at about this size.
 INTEGRAL_DENSE = 4000
@@ -100,7 +101,7 @@ def choose_solver(
         return DenseSolver(tolerance) if dense else IterativeSolver(tolerance)
     if kernel.radial or (kernel.pointwise and len(kernel.space.axes) <= 2):
         return TiledSolver(tolerance, ALWAYS_DENSE)
-    if count <= COUPLED_DENSE and _fits(count):
+    if count <= (SHARED_DENSE if kernel.shared else COUPLED_DENSE) and _fits(count):
         return DenseSolver()
     if count > _most_iterative():
         return TiledSolver(tolerance, ALWAYS_DENSE)

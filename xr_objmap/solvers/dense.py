@@ -1,6 +1,6 @@
 """The exact solver: one Cholesky factorisation of all the observations' covariance."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,7 +70,7 @@ class DensePosterior:
     ) -> Residuals:
         observations = self.data.observations()
         labels = numbered_groups(groups, len(observations))
-        with one_blas_thread():
+        with _blas_for(len(observations)):
             system, mean = self._solve(observations, len(observations))
             found = leave_out_residuals(system, labels, system.rows, len(labels))
             values, variance = without_groups(found, labels, mean)
@@ -135,12 +135,16 @@ def _factorise(job: Job, series: list[Series]) -> list[tuple[Ints, KrigingPredic
     """One global solve for each set of slices with the same gaps."""
     solved = []
     for one in series:
-        with nullcontext() if len(one) > _ALL_CORES else one_blas_thread():
+        with _blas_for(len(one)):
             sample = job.sample(one)
             system = KrigingSystem(job.kernel, sample, np.arange(len(sample)))
             mean = TrendEstimate.solve(by_slice(system.normal_equations()))
             solved.append((one.slices, _predictor(job, system, mean)))
     return solved
+
+
+def _blas_for(count: int) -> AbstractContextManager[None]:
+    return nullcontext() if count > _ALL_CORES else one_blas_thread()
 
 
 def _predictor(job: Job, system: KrigingSystem, mean: TrendEstimate) -> KrigingPredictor:

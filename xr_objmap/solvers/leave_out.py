@@ -68,10 +68,10 @@ def leave_out_residuals(
     `ranks` says which rows of a group are the earlier ones. The `weights` ``Q d`` of the rows may be given,
     from more observations than the system has.
     """
-    all_whitened = system.whitened()
-    result = KrigingResiduals.empty(count, all_whitened.shape[1])
+    data = system.whitened() if weights is None else weights
+    result = KrigingResiduals.empty(count, data.shape[1])
     for positions, inverse, covariance in _blocks(system, labels, ranks, count):
-        solved = inverse.T @ all_whitened if weights is None else weights[positions]
+        solved = inverse.T @ data if weights is None else weights[positions]
         columns = covariance @ solved.reshape(*positions.shape, -1)
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), columns)
         own = positions < count

@@ -26,7 +26,7 @@ Entries = Callable[[Ints, Ints, Any], Floats]
 #: The most points in a cluster that has no halves.
 LEAF = 192
 #: A point is distant from a cluster beyond this part of the diagonal of its box.
-_APART = 0.25
+_APART = 0.3
 #: The distant points that are sampled each time their number grows by a factor of e: for a leaf, and for
 #: a cluster three levels up, whose skeleton is larger.
 _SAMPLED = (60, 160)
@@ -261,7 +261,9 @@ def _samples(clusters: Clusters, viewers: Viewers) -> Iterator[tuple[int, _Drawn
         near = distance <= clusters.margin(cluster)
         far = np.flatnonzero(~near)
         far = far[np.argsort(distance[far], kind="stable")]
-        sampled = viewers.sampled * np.interp(clusters.depth.max() - clusters.depth[cluster], [0, 3], _SAMPLED)
+        sampled = viewers.sampled * np.interp(
+            clusters.depth.max() - clusters.depth[cluster], [0, 3], _SAMPLED
+        )
         chance = np.minimum(sampled * counts[far] / (counts[far].cumsum() + sampled), 1.0)
         chance[viewers.spacing[rows[far]] > _LONELY * distance[far]] = 1.0
         taken = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0.0) > 0

@@ -8,6 +8,7 @@ from dask.task_spec import TaskRef
 from ...kernels.base import Kernel
 from ...kernels.basis import Basis
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
+from ...numerics.neighbours import Bins, cell_of
 from ..base import Posterior, Prediction, Residuals
 from ..dense import DenseSolver, add_dense_run
 from ..integrals import Integrals, Sums
@@ -24,8 +25,11 @@ from .solution import VIEWERS, Solution
 from .sums import iterative_sums
 from .system import GlobalSystem
 
-#: The most values in a compact group.
-_COMPONENTS = 4
+#: The most observations in a group that one tile holds whole.
+_MEMBERS = 400
+#: Groups are compact if they have so many members, on average, in each further cell of this width in lengths.
+_IN_A_CELL = 4
+_CELL = 3.0
 #: The tolerance of a halo that serves only a variance, over the root of that of the result.
 _COVARIANCE_HALO = 0.5
 
@@ -34,7 +38,7 @@ _COVARIANCE_HALO = 0.5
 class IterativeSolver:
     """One global solve by conjugate gradients, within `tolerance` of an exact one in units of its error.
 
-    Extended groups need wide halos. They are left out of one dense solve, up to `dense_up_to` observations.
+    Large or scattered groups need wide halos. They are left out of one dense solve, up to `dense_up_to` observations.
     """
 
     tolerance: float
@@ -70,7 +74,7 @@ class IterativePosterior:
     ) -> Residuals:
         observations = self.data.observations()
         labels = numbered_groups(groups, len(observations))
-        compact = _are_compact(labels, observations.at.position[:, : len(self.job.kernel.space.axes)])
+        compact = _are_compact(labels, self.job.kernel.search_coordinates(observations.at.position))
         if not compact and len(observations) <= self.dense_up_to:
             return self._dense().leave_out(groups, wanted=wanted, test=test)
         sample = self.job.sample_of_each(observations)
@@ -96,7 +100,7 @@ class IterativePosterior:
         values = np.full_like(sample.values, np.nan)
         variance = np.full(len(sample), np.nan)
         if left_out.any():
-            found = replace(held_out, weights=weights).residuals()
+            found = held_out.with_weights(weights).residuals()
             values[left_out], variance[left_out] = without_groups(found, labels[left_out], mean)
         return values, variance
 
@@ -115,10 +119,11 @@ class IterativePosterior:
         return TiledPosterior(TiledSolver(self.job.tolerance), self.job, self.data, mean=mean)
 
 
-def _are_compact(labels: Ints, position: Floats) -> bool:
-    """Whether each group is a few values at one place, such as the components of a vector."""
-    first = np.unique(labels, return_index=True)[1]
-    return bool(np.bincount(labels).max() <= _COMPONENTS and (position == position[first[labels]]).all())
+def _are_compact(labels: Ints, places: Floats) -> bool:
+    """Whether a tile can hold each group whole: the components of a vector, a cast or a short pass."""
+    sizes = np.bincount(labels)
+    cells = Bins.of(np.arange(len(labels)), [labels.astype(float), *cell_of(places.T, _CELL)])
+    return bool(sizes.max() <= _MEMBERS and len(cells.first) - len(sizes) <= len(labels) / _IN_A_CELL)
 
 
 def add_iterative_run(graph: MapGraph, run: SliceRun) -> dict[tuple[int, ...], TaskRef]:

@@ -1,13 +1,15 @@
 """Cross-validation in tiles: each is solved with its own halo, and its groups are left out in closed form."""
 
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from ...numerics.arrays import Bools, Floats, Ints, smallest, spaced
+from ...numerics.arrays import Bools, Floats, Ints, smallest, spaced, union
 from ...numerics.neighbours import thinning_scales, within_reach
 from ..graph import compute_each
-from ..kriging import Job, KrigingSystem, Sample, vecchia_factor
+from ..kriging import Job, KrigingSystem, Sample, precision_for, vecchia_factor
 from ..leave_out import KrigingResiduals, leave_out_residuals, residual_weights, withheld_residuals
 from ..vecchia import EARLIER, Conditional, nearest_earlier
 from .compression import WORTH, Node, Span, Tree, arrange, condense
@@ -26,6 +28,9 @@ _PROBES = 32
 #: See `_misfit_probes`.
 _PADDING = 100.0
 _TILES_A_TASK = 16
+#: The tolerance by which the precision is chosen, where halos serve only a covariance.
+_ROUNDED = 0.01
+Tile = TypeVar("Tile", Node, Ints)
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,10 @@ class HeldOut:
         tree = replace(tree, sample=Sample.join(samples))
         return cls(job, tree, order, usable, np.concatenate(all_labels), np.concatenate(all_ranks), by_group)
 
+    def with_weights(self, weights: Floats) -> "HeldOut":
+        """Given ``Q d``, a halo need only serve the residuals' covariance, but must hold their whole groups."""
+        return replace(self, weights=weights, by_group={})
+
     def residuals(self) -> KrigingResiduals:
         """Those of the observations that have a group, in the order that they came in."""
         sample = self.tree.sample
@@ -78,14 +87,14 @@ class HeldOut:
         place = np.zeros(len(self.order), dtype=np.intp)
         place[labelled[np.argsort(self.order[labelled])]] = np.arange(len(labelled))
         found = KrigingResiduals.empty(len(labelled), sample.basis.shape[1] + sample.values.shape[1])
-        for parts in compute_each(_leave_out_tiles, self, self._tasks()):
+        for parts in compute_each(_leave_out_tiles, self, _in_tasks(self._tiles())):
             for rows, part in parts:
                 found.put(place[rows], part)
         return found
 
     def whitened(self) -> Floats:
         """The terms of the trend and the values, each row given those before it, in standard deviations."""
-        return np.vstack(compute_each(_whiten_tiles, self, self._tasks()))
+        return np.vstack(compute_each(_whiten_tiles, self, _in_tasks(list(self.tree.root.parts(_TILE)))))
 
     def near(self, rows: Ints, apart: Bools) -> tuple[Ints, Floats]:
         """The usable rows within reach of some rows of one tile, and their distances from those.
@@ -120,9 +129,20 @@ class HeldOut:
         )
         return pool[near], distance
 
-    def _tasks(self) -> list[list[Node]]:
-        tiles = list(self.tree.root.parts(_TILE))
-        return [tiles[i : i + _TILES_A_TASK] for i in range(0, len(tiles), _TILES_A_TASK)]
+    def _tiles(self) -> list[Ints]:
+        """The rows that have a group. With `weights`, each group is in the tile of its middle row."""
+        rows = np.flatnonzero(self.labels[: len(self.order)] >= 0)
+        home = rows
+        if self.weights is not None:
+            _, group, sizes = np.unique(self.labels[rows], return_inverse=True, return_counts=True)
+            home = rows[group.argsort(kind="stable")][sizes.cumsum() - (sizes + 1) // 2][group]
+        tile = np.searchsorted([node.span[1] for node in self.tree.root.parts(_TILE)], home, side="right")
+        order = tile.argsort(kind="stable")
+        return np.split(rows[order], np.flatnonzero(np.diff(tile[order])) + 1) if len(rows) else []
+
+
+def _in_tasks(tiles: list[Tile]) -> list[list[Tile]]:
+    return [tiles[i : i + _TILES_A_TASK] for i in range(0, len(tiles), _TILES_A_TASK)]
 
 
 def _condense_branch(
@@ -149,15 +169,10 @@ def _condense_branch(
     return tree, tiles
 
 
-def _leave_out_tiles(held_out: HeldOut, nodes: list[Node]) -> list[tuple[Ints, KrigingResiduals]]:
-    """Some rows at a time, the residuals of all the rows of these tiles that belong to a group."""
+def _leave_out_tiles(held_out: HeldOut, tiles: list[Ints]) -> list[tuple[Ints, KrigingResiduals]]:
+    """Some rows at a time, the residuals of all the rows of these tiles."""
     solver = _TileSolver(held_out)
-    found = []
-    for node in nodes:
-        rows = node.rows[held_out.labels[node.rows] >= 0]
-        if len(rows):
-            found += solver.tile(rows)
-    return found
+    return [found for rows in tiles for found in solver.tile(rows)]
 
 
 def _whiten_tiles(held_out: HeldOut, nodes: list[Node]) -> Floats:
@@ -188,6 +203,10 @@ class _TileSolver:
         if not self.held_out.usable[rows].all():
             return [(rows, self._apart(rows))]
         pool, distance = self._near(rows)
+        if self.held_out.weights is not None:
+            places = self.sample.places
+            distance = cKDTree(places[rows]).query(places[pool])[0]
+            return [(rows, self._together(rows, pool, distance, precision_for(self.sample.noise, _ROUNDED)))]
         labels, counts = np.unique(
             self.labels[np.append(rows, self._guess(pool, distance))], return_counts=True
         )
@@ -211,9 +230,11 @@ class _TileSolver:
         count = neighbours + min(int(np.count_nonzero(distance == 0)), 2 * neighbours)
         return pool[initial_neighbours(distance, self.sample.spacing[pool], count)]
 
-    def _together(self, rows: Ints, pool: Ints, distance: Floats) -> KrigingResiduals:
+    def _together(
+        self, rows: Ints, pool: Ints, distance: Floats, dtype: Any = np.float64
+    ) -> KrigingResiduals:
         """Any number of groups, in closed form from one system."""
-        system = KrigingSystem(self.kernel, self.sample, np.append(rows, self._guess(pool, distance)))
+        system = KrigingSystem(self.kernel, self.sample, np.append(rows, self._guess(pool, distance)), dtype)
         pool = np.append(rows, pool)
         distance = np.append(np.zeros(len(rows)), distance)
         if len(system.rows) < len(pool):
@@ -236,7 +257,8 @@ class _TileSolver:
         """
         weights = residual_weights(system, self.labels[system.rows], count)
         squares = np.square(system.factor.forward(weights.copy()))
-        chosen = _exposed(squares, squares.sum(axis=0))
+        # Halos that serve only a covariance have no slack, so every misfit is then a probe.
+        chosen = _exposed(squares, squares.sum(axis=0)) if self.held_out.weights is None else np.arange(count)
         table = np.vstack([weights[:, chosen], np.zeros(len(chosen))])
         position = np.full(len(self.sample), -1)
         trace = np.zeros(len(self.sample))
@@ -277,4 +299,4 @@ class _TileSolver:
 def _exposed(squares: Floats, variance: Floats) -> Ints:
     """The columns that the last rows do most for, beside their variance, and a few of the rest."""
     share = squares[-max(len(squares) // 4, 1) :].sum(axis=0) / np.maximum(variance, 1e-300)
-    return np.union1d(smallest(-share, 3 * _PROBES // 4), spaced(np.arange(len(share)), _PROBES // 4))
+    return union(smallest(-share, 3 * _PROBES // 4), spaced(np.arange(len(share)), _PROBES // 4))
