@@ -30,6 +30,13 @@ def test_products(seed, plain, transposed):
     np.testing.assert_allclose(found, (plain * matrix + transposed * matrix.T) @ x, atol=2e-5)
 
 
+def test_columns_that_were_not_padded_are_refused():
+    blocks, _, x = random_blocks(0, np.float32)
+    for wrong in (x.astype(np.float32), padded(x, np.float64)):
+        with pytest.raises(TypeError, match="padded"):
+            blocks.sweep(wrong)
+
+
 @pytest.mark.parametrize("back", [False, True])
 def test_a_sweep_is_a_product_of_shears(back):
     blocks, whole, x = random_blocks(1, np.float64)

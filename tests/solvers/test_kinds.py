@@ -19,7 +19,7 @@ def test_the_default_tolerance_holds(name):
     [one_cluster(1500, 0, "Exponential", mean="constant"), floats(900, 0, cells=110)],
     ids=["crowd", "fine grid"],
 )
-def test_errors_hold_where_halos_are_measured_at_some_of_the_cells(monkeypatch, case):
+def test_errors_hold_where_halos_are_grown_for_some_of_the_cells(monkeypatch, case):
     monkeypatch.setattr("xr_objmap.solvers.choice._suits_tiles", lambda *_: False)
     assert_within(case.map(), case.solve())
 
@@ -31,6 +31,37 @@ def test_the_components_of_a_vector_are_left_out_together():
         error = exact[f"{name}_error"]
         assert 0 < abs((found[f"{name}_residual"] - exact[f"{name}_residual"]) / error).max() < 0.1
         np.testing.assert_allclose(found[f"{name}_error"], error, rtol=0.02)
+
+
+@pytest.mark.parametrize("name", ["cast-offsets", "pass-offsets"])
+def test_whole_casts_and_passes_are_left_out_by_the_global_weights(monkeypatch, name):
+    monkeypatch.delattr("xr_objmap.solvers.tiled.solver.TiledPosterior.leave_out")
+    survey = KINDS[name](1400, 1)
+    found, exact = (
+        survey.ds.objmap.cross_validate(**survey.options, by="group", tolerance=t) for t in (0.02, 0)
+    )
+    assert 0 < abs((found.residual - exact.residual) / exact.error).max() < 0.1
+    np.testing.assert_allclose(found.error, exact.error, rtol=0.02)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_chunk_with_no_wanted_cell_beside_one_that_has_some(monkeypatch, dense):
+    monkeypatch.setattr("xr_objmap.solvers.choice._suits_tiles", lambda *_: False)
+    case = floats(600, 0, cells=110)
+    options = {"tolerance": 0.0 if dense else 0.02, "mean": "constant"}
+    whole = case.map(**options)
+    mask = whole.x >= whole.x[whole.chunksizes["x"][0] + 1]
+    masked = case.map(mask=mask, **options)
+    xr.testing.assert_allclose(masked.v, whole.v.where(mask), atol=2e-3)
+
+
+def test_draws_need_no_errors_from_the_global_solve():
+    survey = KINDS["station-offsets"](2500, 0)
+    found, exact = (
+        survey.ds.objmap.simulate(survey.grid, **survey.options, n=3, seed=0, tolerance=t).h
+        for t in (0.02, 0)
+    )
+    assert 0 < abs((found - exact) / survey.map(tolerance=0).h_error).max() < 0.1
 
 
 def test_the_estimate_is_the_same_without_its_error_and_on_any_number_of_threads(monkeypatch):

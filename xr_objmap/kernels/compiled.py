@@ -142,8 +142,8 @@ class Weighted:
         assembler = Assembler()
         start = 0
         for summand in summands:
-            sloped = []
-            plain = []
+            sloped: list[tuple[Correlation, int]] = []
+            plain: list[tuple[Correlation, int]] = []
             for (part, _), has_slope in zip(summand.factors, summand.sloped, strict=True):
                 (sloped if has_slope else plain).append((part, start))
                 start += part.metric.width * (1 + (has_slope and not summand.straight))
@@ -249,7 +249,7 @@ class _Nodes:
 
     def of_value(self, gains: Floats) -> Floats:
         """The weight of the value, as a column, given that of each field."""
-        return (gains @ self._weights[:, 0])[:, None]  # type: ignore[no-any-return]
+        return (gains @ self._weights[:, 0])[:, None]
 
     def along(self, part: Correlation, gains: Floats) -> Floats:
         """The derivative of the embedded columns along each node's direction."""

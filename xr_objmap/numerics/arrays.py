@@ -25,7 +25,7 @@ def smallest(key: Floats, count: int) -> Ints:
 
 
 def union(*indices: Ints) -> Ints:
-    """`numpy.union1d` of several arrays. For a few thousand integers, sorting is far quicker than its hash."""
+    """`numpy.union1d` of several arrays. For a few thousand indices, a sort is far quicker than its hash."""
     joined = np.sort(np.concatenate(indices))
     return joined[np.diff(joined, prepend=-1) > 0]
 

@@ -68,8 +68,6 @@ class _VectorsModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, manager.lookup(kind.lanes).get_value_type().as_pointer())
 
 
-@lower_cast(types.Number, Lanes)
-@lower_cast(types.Boolean, Lanes)
 def _to_every_lane(context: Any, builder: Any, source: Any, target: Lanes, value: Any) -> Any:
     empty = context.get_value_type(target)(None)
     first = builder.insert_element(empty, context.cast(builder, value, source, target.real), _INDEX(0))
@@ -109,15 +107,19 @@ _typed(
 )
 
 
-@lower_builtin(operator.getitem, Vectors, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(builder.gep(values[0], [values[1]]), align=4)
 
 
-@lower_builtin(operator.setitem, Vectors, types.Integer, Lanes)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     builder.store(values[2], builder.gep(values[0], [values[1]]), align=4)
     return context.get_dummy_value()
+
+
+lower_cast(types.Number, Lanes)(_to_every_lane)
+lower_cast(types.Boolean, Lanes)(_to_every_lane)
+lower_builtin(operator.getitem, Vectors, types.Integer)(_load)
+lower_builtin(operator.setitem, Vectors, types.Integer, Lanes)(_store)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:

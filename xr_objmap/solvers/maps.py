@@ -155,7 +155,7 @@ def _slice_runs(summary: Summary, cells: int, dense_up_to: float) -> list[SliceR
 
 
 def _add_chunks(
-    graph: Graph,
+    graph: MapGraph,
     run: SliceRun,
     layout: BlockLayout,
     layers: list[str],

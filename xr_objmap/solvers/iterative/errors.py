@@ -24,7 +24,7 @@ from .system import DRAWS
 #: The part of an error variance that a halo may be measured to miss, over the tolerance, with `DRAWS` draws.
 #: It is taken off, and what is then left must be under 2. More draws measure it better, so it may be larger.
 _MISSED = 1.5
-#: A site that passed by fewer standard deviations of that measurement could have by chance, so is tried again.
+#: A site that passed by fewer standard deviations of that measurement is measured again as the halo grows.
 _DOUBTFUL = 2.8
 #: The draws where halos are wide.
 MANY_DRAWS = 4 * DRAWS
@@ -52,7 +52,7 @@ class Quantities:
 
 
 def draws_for(kernel: Kernel) -> int:
-    """How many draws are worth their cost. What a halo misses of a shared error shrinks slowly as it grows."""
+    """How many are worth their cost. What a halo misses of a shared error shrinks slowly as it grows."""
     return MANY_DRAWS if kernel.shared else DRAWS
 
 

@@ -38,7 +38,7 @@ _COVARIANCE_HALO = 0.5
 class IterativeSolver:
     """One global solve by conjugate gradients, within `tolerance` of an exact one in units of its error.
 
-    Large or scattered groups need wide halos. They are left out of one dense solve, up to `dense_up_to` observations.
+    Large or scattered groups are left out of one dense solve, up to `dense_up_to` observations.
     """
 
     tolerance: float

@@ -77,7 +77,7 @@ class HeldOut:
         return cls(job, tree, order, usable, np.concatenate(all_labels), np.concatenate(all_ranks), by_group)
 
     def with_weights(self, weights: Floats) -> "HeldOut":
-        """Given ``Q d``, a halo need only serve the residuals' covariance, but must hold their whole groups."""
+        """Given ``Q d``, a halo need only serve the residuals' covariance, but must hold whole groups."""
         return replace(self, weights=weights, by_group={})
 
     def residuals(self) -> KrigingResiduals:

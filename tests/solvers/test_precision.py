@@ -1,0 +1,39 @@
+"""Single precision serves where it can, and gives way where it cannot."""
+
+import numpy as np
+import pytest
+
+from xr_objmap.kernels import correlations
+from xr_objmap.kernels.anisotropy import Metric
+from xr_objmap.kernels.base import Kernel
+from xr_objmap.kernels.correlations import Correlation, Term
+from xr_objmap.kernels.functionals import Functionals
+from xr_objmap.numerics.geometry import Space
+from xr_objmap.solvers.kriging import KrigingSystem, Sample
+
+SPACE = Space(("x", "y"))
+METRIC = Metric(SPACE, (1.0, 1.0))
+KERNEL = Kernel(SPACE, (Term(1.0, (Correlation(correlations.gaussian, METRIC, np.inf),)),))
+
+
+def gaussian(points, others):
+    return np.exp(-np.square(points[:, None] - others).sum(axis=2))
+
+
+@pytest.mark.parametrize(("noise", "dtype"), [(0.01, np.float32), (1e-9, np.float64)])
+def test_a_factor_turns_to_double_only_if_it_must(noise, dtype):
+    points = np.random.default_rng(0).uniform(0, 3, (300, 2))
+    none = np.empty((300, 0))
+    sample = Sample.of(KERNEL, Functionals.at(points), np.full(300, noise), none, none)
+    system = KrigingSystem(KERNEL, sample, np.arange(8), np.float32)
+    system.add(np.arange(8, 300))
+    assert system.dtype is dtype
+    expected = np.linalg.cholesky(gaussian(points, points) + noise * np.eye(300))
+    np.testing.assert_allclose(system.factor.log_diagonal(), np.log(np.diag(expected)), atol=1e-3)
+
+
+def test_close_points_keep_their_separation_far_from_the_origin():
+    points = 1e6 + np.random.default_rng(0).uniform(0, 3, (200, 2))
+    features = KERNEL.embed(points)
+    found = KERNEL.pairs(features, features)(dtype=np.float32)
+    np.testing.assert_allclose(found, gaussian(points, points), atol=5e-7)
