@@ -33,7 +33,7 @@ _ANCHORS = (24, 200)
 _NOISE = 0.01
 #: How much finer than for a map the trend's terms, the anchors and the means are solved for. An anchor's
 #: column is mostly trend, and a mean's covariance is a small difference of large numbers.
-_FINER = (100.0, 0.1, 100.0)
+_FINER = (25.0, 0.1, 25.0)
 #: The targets in one task.
 _TARGETS = 2048
 

@@ -26,8 +26,9 @@ _ROUNDING = 0.1
 #: The draws that are made at a time. The mean of their squares is good to a quarter.
 DRAWS = 32
 #: The norm of all the residuals, in the noise's standard deviations, over the tolerance. By the
-#: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm.
-_RESIDUAL = 4.0
+#: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm. A value stays
+#: far inside that bound. A field of which only slopes are seen, the second case, gathers them all and does not.
+_RESIDUAL = (4.0, 1.0)
 _MOST_STEPS = 400
 _LANCZOS_STEPS = 12
 #: An observation's noise counts as at least this part of its variance given all the others.
@@ -140,7 +141,8 @@ class GlobalSystem:
         root = guess.root()
         anomaly = sample.about(guess).values
         spread = np.sqrt(np.einsum("ij,ij->j", anomaly, self.precondition(anomaly)) / len(sample))
-        allowed = _RESIDUAL * self.tolerance * np.append(np.ones(terms), spread) / finer
+        of_slopes = any(one.order for one in self.kernel.channels.observed)
+        allowed = _RESIDUAL[of_slopes] * self.tolerance * np.append(np.ones(terms), spread) / finer
         right = np.hstack([sample.basis @ root, anomaly])
 
         def settled(_: Floats, residual: Floats, __: Floats, columns: Ints) -> np.ndarray:
