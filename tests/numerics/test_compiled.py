@@ -96,11 +96,12 @@ def assert_as_numpy(rng, kernel, tolerance):
     expected = reference(a, b)
     close(kernel(a, b), expected)
     close(kernel(b, a), expected.T)
-    close(np.triu(kernel.upper(b))[::9], np.triu(kernel(b, b))[::9])
+    close(np.triu(kernel.pairs(b, b)(upper=0))[::9], np.triu(kernel(b, b))[::9])
     close(kernel.toward(b[:30], a[:3]), reference.toward(b[:30], a[:3]))
     close(kernel.among(a, a, kernel.outputs - 1), reference.among(a, a, kernel.outputs - 1))
     close(kernel(a[:0], b), np.empty((0, len(b))))
     close(kernel(a, b[:0]), np.empty((len(a), 0)))
+    close(np.triu(kernel.pairs(b, b[70:])(upper=70), -70), np.triu(kernel(b, b[70:]), -70))
     rows = np.array([3, 40, 41, 7, 200])
     close(np.triu(kernel.matrices(b)(rows)), np.triu(reference(b[rows], b[rows])))
     for own, expected in (

@@ -142,19 +142,12 @@ class Kernel:
         """The covariance matrix of two sets of observations."""
         return self.pairs(a, b)()
 
-    def upper(self, a: Floats, b: Floats | None = None) -> Floats:
-        """``self(a, b)`` on and above the diagonal, in about half the time. `b` starts with `a`, or is it.
-
-        What lies below the diagonal is finite, and means nothing.
-        """
-        return self.pairs(a, a if b is None else b)(upper=0)
-
     def pairs(self, a: Floats, b: Floats) -> Pairs:
         """What gives the covariance of any rows of some observations with any of some others."""
         return Pairs([self._signal_filler, *self._error_fillers], a, b)
 
     def matrices(self, a: Floats) -> Callable[[Ints], Floats]:
-        """What gives `upper` for any rows of some observations."""
+        """What gives the matrix of any rows of some observations, on and above its diagonal."""
         pairs = self.pairs(a, a)
         return lambda rows: pairs(rows, rows, upper=0)
 

@@ -91,10 +91,6 @@ class Nodes:
         terms = self.weights[:, None] * self.job.basis.toward(self.points)[:, 0]
         return np.add.reduceat(terms, self.starts[:-1])
 
-    def of_sum(self, number: int) -> slice:
-        """The nodes of one sum."""
-        return slice(*self.starts[number : number + 2])
-
     def of_sums(self, sums: Ints) -> tuple[Ints, Ints]:
         """The nodes of some sums, and where among those each sum starts."""
         sizes = self.starts[sums + 1] - self.starts[sums]

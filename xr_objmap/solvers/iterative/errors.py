@@ -98,7 +98,8 @@ class _LocalErrors:
 
         Also gives how many rows were added, and the share of the gauges that needed any.
         """
-        dtype = precision_for(self.sample.noise[around.pool], self.tolerance)
+        signal = max(float(self.quantities.prior[:, sites].max()), 1.0)
+        dtype = precision_for(self.sample.noise[around.pool] / signal, self.tolerance)
         system = KrigingSystem(self.kernel, self.sample, rows, dtype)
         gauges = _gauges(around.targets, self.sources.take(rows, axis=1))
         left = np.empty((len(self.quantities.prior), len(sites)))

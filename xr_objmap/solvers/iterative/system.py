@@ -27,7 +27,7 @@ _ROUNDING = 0.1
 DRAWS = 32
 #: The norm of all the residuals, in the noise's standard deviations, over the tolerance. By the
 #: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm. A value stays
-#: far inside that bound. A field of which only slopes are seen, the second case, gathers them all and does not.
+#: far inside that bound. The second is for a field that is seen by its slopes, which does not.
 _RESIDUAL = (4.0, 1.0)
 _MOST_STEPS = 400
 _LANCZOS_STEPS = 12
