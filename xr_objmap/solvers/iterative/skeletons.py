@@ -13,6 +13,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 from ...numerics import lapack, triangular
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
@@ -279,23 +280,17 @@ def _skeleton(
     """Which of some rows to keep, and the interpolation from them. None if too few could be spared."""
     if not len(rows) or not any(len(sample.rows) for _, sample in drawn) or len(rows) > 8 * LEAF:
         return None
-    gram = np.zeros((len(rows), len(rows)))
-    columns = 0
+    seen = []
     for viewers, sample in drawn:
         if len(sample.rows):
-            seen = viewers.entries(rows, sample.rows, dtype)
+            entries = viewers.entries(rows, sample.rows, dtype)
             weight = np.sqrt(sample.counts * viewers.weight[sample.rows])
-            lapack.subtract_square(gram.T, seen * np.tile(weight, seen.shape[1] // len(weight)), times=-1.0)
-            columns += seen.shape[1]
-    gram *= scale
-    gram *= scale[:, None]
-    largest = gram.diagonal().max()
-    if largest <= accuracy**2:
-        return rows[:0], np.empty((0, len(rows)))
-    if largest * _ROUNDING > accuracy**2:
-        return None
-    factor, order = pivoted(gram, accuracy**2)
+            seen.append(entries * np.tile(weight, entries.shape[1] // len(weight)))
+    factor, order = _pivoted_rows(seen, scale, accuracy)
     rank = factor.shape[1]
+    if not rank:
+        return rows[:0], np.empty((0, len(rows)))
+    columns = sum(part.shape[1] for part in seen)
     thinned = any((sample.counts > 1).any() for _, sample in drawn)
     if rank > _WORTH * len(rows) or (thinned and rank > _TRUSTED * columns):
         return None
@@ -306,3 +301,20 @@ def _skeleton(
     triangular.solve(factor[:rank, :rank], others, transposed=True)
     interpolation[:, order[rank:]] = others
     return kept, interpolation * scale[kept, None] / scale
+
+
+def _pivoted_rows(parts: list[Floats], scale: Floats, accuracy: float) -> tuple[Floats, Ints]:
+    """The `pivoted` factor of the Gram matrix of some rows, each times its `scale`, given in parts."""
+    gram = np.zeros((len(scale), len(scale)))
+    for part in parts:
+        lapack.subtract_square(gram.T, part, times=-1.0)
+    gram *= scale
+    gram *= scale[:, None]
+    largest = gram.diagonal().max()
+    if largest <= accuracy**2:
+        return gram[:, :0], np.arange(len(scale))
+    if largest * _ROUNDING <= accuracy**2:
+        return pivoted(gram, accuracy**2)
+    # Squares have lost too many digits, as they do without noise. QR keeps them, at several times the cost.
+    upper, order = qr(np.linalg.qr(np.hstack(parts).T * scale, mode="r"), mode="r", pivoting=True)
+    return upper[: np.count_nonzero(np.abs(upper.diagonal()) > accuracy)].T, order

@@ -10,7 +10,9 @@ from scipy.linalg import eigh_tridiagonal
 from ...exceptions import warn
 from ...kernels.base import Kernel
 from ...kernels.functionals import SharedError
+from ...kernels.pairs import Pairs
 from ...numerics.arrays import Floats, Ints
+from ...numerics.cholesky import cholesky_of
 from ...numerics.neighbours import compact_groups
 from ..kriging import Job, Sample, TrendEstimate, by_slice
 from ..resources import memory_limit
@@ -33,6 +35,9 @@ _MOST_STEPS = 400
 _LANCZOS_STEPS = 12
 #: An observation's noise counts as at least this part of its variance given all the others.
 _LEAST_NOISE = 1e-4
+#: An error that decays within its groups counts as noise too: this part of its variance given so many others.
+_AS_NOISE = 0.3
+_GIVEN = 64
 #: The part of the limit on memory that the matrix may take.
 _MEMORY = 0.5
 
@@ -62,8 +67,13 @@ class GlobalSystem:
         self.noise = _noise_matrix(sample)
         self.precondition = Preconditioner(kernel, sample, pool)
         precision = np.square(self._rough_draws(0, np.float32)).mean(axis=1, dtype=float)
+        shared = list(zip(kernel.error_pairs(sample.features), map(self._apart, kernel.shared), strict=True))
+        noise = sample.noise
+        for error, (entries, places) in zip(kernel.shared, shared, strict=True):
+            if error.decay is not None:
+                noise = np.maximum(noise, _AS_NOISE * _unpredictable(entries, places, sample.noise))
         #: One over each row's noise, as a standard deviation.
-        self.sharpness = np.sqrt(np.maximum(1 / (sample.noise + _LEAST_NOISE / precision), precision))
+        self.sharpness = np.sqrt(np.maximum(1 / (noise + _LEAST_NOISE / precision), precision))
         # An entry's error counts by the size of a weight on one side, and by the noise on the other.
         self.scale = np.sqrt(self.sharpness * np.sqrt(precision))
         # Each equation sums thousands of rounded entries, times weights of about `scale`.
@@ -71,7 +81,7 @@ class GlobalSystem:
         self.dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
         self.parts = [
             self._compressed(kernel.signal_pairs(sample.features), sample.places, others(sample)),
-            *map(self._shared, kernel.shared, kernel.error_pairs(sample.features)),
+            *(self._compressed(entries, places, ()) for entries, places in shared),
         ]
 
     @property
@@ -203,12 +213,12 @@ class GlobalSystem:
             shares[:, draw] = beside[0] * directions @ (directions[0] / np.sqrt(values.clip(min=1e-6)))
         return sum(map(np.multiply, vectors, shares)), sum(map(np.multiply, products, shares))  # type: ignore[return-value]
 
-    def _shared(self, error: SharedError, entries: Entries) -> CompressedMatrix:
-        """The matrix of an error that groups share. Groups are set far apart, as they are independent."""
+    def _apart(self, error: SharedError) -> Floats:
+        """Places for an error that groups share. Groups are set far apart, as they are independent."""
         at = self.kernel.functionals(self.sample.features)
         places = self.sample.places
         apart = 4 * (1 + np.linalg.norm(np.ptp(places, axis=0)))
-        return self._compressed(entries, np.column_stack([places, apart * at.labels[:, error.label]]), ())
+        return np.column_stack([places, apart * at.labels[:, error.label]])
 
     def _compressed(self, entries: Entries, places: Floats, others: Sequence[Viewers]) -> CompressedMatrix:
         """A matrix by skeletons if that is found to be accurate, and else whole."""
@@ -216,6 +226,16 @@ class GlobalSystem:
         viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries), *others]
         skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool, self.dtype)
         return CompressedMatrix(entries, skeletons, _MEMORY * memory_limit(), self.pool)
+
+
+def _unpredictable(entries: Pairs, places: Floats, noise: Floats) -> Floats:
+    """The variance of each row's shared error and noise, given those of the rows beside it."""
+    result = np.empty(len(noise))
+    for rows in compact_groups(places, _GIVEN):
+        matrix = entries(rows, rows)
+        matrix += np.diag(noise[rows] + 1e-10 * (1 + matrix.diagonal()))
+        result[rows] = 1 / np.square(cholesky_of(matrix).last_rows(len(rows))).sum(axis=0)
+    return result
 
 
 def condensed(kernel: Kernel, sample: Sample, tolerance: float, pool: Executor) -> tuple[Sample, Floats]:
