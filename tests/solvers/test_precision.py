@@ -1,4 +1,6 @@
-"""Single precision serves where it can, and gives way where it cannot."""
+"""Single precision serves where it can, and more digits are found where they are needed."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,6 +11,9 @@ from xr_objmap.kernels.base import Kernel
 from xr_objmap.kernels.correlations import Correlation, Term
 from xr_objmap.kernels.functionals import Functionals
 from xr_objmap.numerics.geometry import Space
+from xr_objmap.numerics.neighbours import thinning_scales
+from xr_objmap.solvers.iterative.matrix import CompressedMatrix
+from xr_objmap.solvers.iterative.skeletons import Skeletons, Viewers
 from xr_objmap.solvers.kriging import KrigingSystem, Sample
 
 SPACE = Space(("x", "y"))
@@ -37,3 +42,19 @@ def test_close_points_keep_their_separation_far_from_the_origin():
     features = KERNEL.embed(points)
     found = KERNEL.pairs(features, features)(dtype=np.float32)
     np.testing.assert_allclose(found, gaussian(points, points), atol=5e-7)
+
+
+@pytest.mark.parametrize("accuracy", [1e-4, 1e-11])
+def test_skeletons_reach_an_accuracy_that_squares_would_round_away(accuracy):
+    rng = np.random.default_rng(0)
+    places = np.sort(rng.uniform(0, 12, (1500, 1)), axis=0)
+    matrix = gaussian(places, places)
+    viewers = Viewers(
+        places, thinning_scales(places), np.full(1500, 1 / 1500), lambda i, j, _: matrix[np.ix_(i, j)]
+    )
+    with ThreadPoolExecutor(1) as pool:
+        skeletons = Skeletons.of(places, np.ones(1500), [viewers], accuracy, pool)
+        compressed = CompressedMatrix(viewers.entries, skeletons, np.inf, pool)
+        weights = rng.normal(size=(1500, 2))
+        np.testing.assert_allclose(compressed(weights), matrix @ weights, rtol=0, atol=1e3 * accuracy)
+    assert compressed.size < 0.6 * matrix.size / 2

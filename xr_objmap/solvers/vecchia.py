@@ -117,9 +117,16 @@ def coarse_to_fine(
     return blocks
 
 
-def scrambled_blocks(places: Floats, first: int, size: int, neighbours: int) -> list[Conditional]:
-    """`coarse_to_fine` for points in any order."""
+def scrambled_blocks(
+    places: Floats, first: int, size: int, neighbours: int, spacing: Floats | None = None
+) -> list[Conditional]:
+    """`coarse_to_fine` for points in any order.
+
+    Given their `thinning_scales`, the loneliest come first, so that no level is crowded by dense data.
+    """
     order = shuffled(len(places))
+    if spacing is not None:
+        order = order[np.argsort(-spacing[order].round(8), kind="stable")]
     blocks = coarse_to_fine(places[order], first, size, neighbours)
     return [Conditional(order[block.given], order[block.rows]) for block in blocks]
 

@@ -53,7 +53,7 @@ class Quantities:
 
 def draws_for(kernel: Kernel) -> int:
     """How many are worth their cost. What a halo misses of a shared error shrinks slowly as it grows."""
-    return MANY_DRAWS if kernel.shared else DRAWS
+    return MANY_DRAWS if any(error.reaches for error in kernel.shared) else DRAWS
 
 
 def local_variances(job: Job, sample: Sample, targets: BlockTargets, quantities: Quantities) -> Floats:

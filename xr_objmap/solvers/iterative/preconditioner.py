@@ -14,8 +14,10 @@ from ..kriging import Sample, precision_for, vecchia_factor
 from ..vecchia import VecchiaFactor, scrambled_blocks
 from .matrix import SHARES
 
-#: The Vecchia blocks: the first level, each block, and its neighbours.
-_BLOCKS = (1536, 128, 448)
+#: The Vecchia blocks: the first level, and each block.
+_BLOCKS = (1536, 128)
+#: A block's neighbours. With next to no noise, the second case, near ones screen far ones less well.
+_NEIGHBOURS = (416, 768)
 #: With less noise than this, the factor is held in double precision.
 _SINGLE = 1e-5
 #: The tolerance to which its blocks are factorised.
@@ -26,7 +28,8 @@ class Preconditioner:
     """``U`` with ``U' U`` about ``C^-1``."""
 
     def __init__(self, kernel: Kernel, sample: Sample, pool: Executor) -> None:
-        blocks = scrambled_blocks(sample.places, *_BLOCKS)
+        neighbours = _NEIGHBOURS[bool(np.median(sample.noise) < _SINGLE)]
+        blocks = scrambled_blocks(sample.places, *_BLOCKS, neighbours, sample.spacing)
         own = precision_for(sample.noise, _ROUGHLY)
         ends = len(blocks) * np.arange(SHARES + 1) // SHARES
         factors = [vecchia_factor(kernel, sample, blocks[a:b], own) for a, b in pairwise(ends)]

@@ -13,7 +13,6 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 
 from ...numerics import lapack, triangular
 from ...numerics.arrays import Bools, Floats, Ints, shuffled
@@ -30,18 +29,22 @@ LEAF = 192
 _APART = 0.3
 #: The distant points that are sampled each time their number grows by a factor of e: for a leaf, and for
 #: a cluster three levels up, whose skeleton is larger.
-_SAMPLED = (60, 160)
+_SAMPLED = (55, 180)
 #: A distant point is always sampled if it stands for surroundings of this part of its distance.
-_LONELY = 0.8
+_LONELY = 0.4
 #: A skeleton may hold at most this part of the points that it stands for, and of those that were sampled.
 _WORTH = 0.85
 _TRUSTED = 0.6
-#: The part of a Gram matrix's diagonal that is lost to rounding.
+#: The part of a Gram matrix's diagonal that is lost to rounding, and that down to which pivots are good.
 _ROUNDING = 2e-15
+_SOUND = 1e-8
 #: The viewers at which skeletons are tested against the entries themselves, and how far they may miss their
 #: aim.
-_TESTED = 64
-_MISSED = 4.0
+_TESTED = 160
+_MISSED = 5.0
+#: How much finer each try aims, and how much more densely it samples. More digits need more viewers, so
+#: double precision starts at the second.
+_TRIES = ((1, 1), (1, 3), (10, 8))
 
 
 @dataclass(frozen=True)
@@ -204,26 +207,26 @@ class Skeletons:
         cls,
         places: Floats,
         scale: Floats,
+        weights: Floats,
         viewers: Sequence[Viewers],
         accuracy: float,
         pool: Executor,
         dtype: Any = np.float64,
     ) -> "Skeletons":
-        """The same, made finer or given up if they are found to miss the accuracy."""
+        """The same, made finer or given up if they are found to miss the accuracy for typical `weights`."""
         # Viewers that were not sampled see a few times more than is aimed at.
-        for finer, denser in ((1, 1), (2, 2.5), (30, 5)):
+        for finer, denser in _TRIES[dtype is np.float64 :]:
             more = [replace(one, sampled=denser * one.sampled) for one in viewers]
             found = cls.of(places, scale, more, accuracy / finer, pool, dtype)
-            if max(pool.map(partial(found._misfit, scale), viewers)) < _MISSED * accuracy:
+            if max(pool.map(partial(found._misfit, weights), viewers)) < _MISSED * accuracy:
                 return found
         return cls.of(places, scale, viewers, 0.0, pool, dtype)
 
-    def _misfit(self, scale: Floats, viewers: Viewers) -> float:
-        """The rms of what skeletons change in the effect of random weights on a few of the viewers."""
-        weights = np.random.default_rng(0).normal(size=len(scale)) * scale
+    def _misfit(self, weights: Floats, viewers: Viewers) -> float:
+        """The rms of what skeletons change in the effect of some weights on a few of the viewers."""
         gathered = self.gathered(weights[:, None])[:, 0]
         tested = shuffled(len(viewers.places))[:_TESTED]
-        parts = np.array_split(np.arange(len(scale)), len(scale) // 4096 + 1)
+        parts = np.array_split(np.arange(len(weights)), len(weights) // 4096 + 1)
         exact = np.sum([weights[part] @ viewers.entries(part, tested, np.float64) for part in parts], axis=0)
         misfits = []
         for viewer, expected in zip(tested[:, None], exact.reshape(-1, len(tested)).T, strict=True):
@@ -280,19 +283,20 @@ def _skeleton(
     """Which of some rows to keep, and the interpolation from them. None if too few could be spared."""
     if not len(rows) or not any(len(sample.rows) for _, sample in drawn) or len(rows) > 8 * LEAF:
         return None
-    seen = []
+    parts = []
     for viewers, sample in drawn:
         if len(sample.rows):
             entries = viewers.entries(rows, sample.rows, dtype)
-            weight = np.sqrt(sample.counts * viewers.weight[sample.rows])
-            seen.append(entries * np.tile(weight, entries.shape[1] // len(weight)))
-    factor, order = _pivoted_rows(seen, scale, accuracy)
+            weight = np.sqrt(sample.counts * viewers.weight[sample.rows]).astype(dtype)
+            parts.append(entries * np.tile(weight, entries.shape[1] // len(weight)))
+    seen = np.hstack(parts, dtype=np.float64)
+    seen *= scale[:, None]
+    factor, order = _pivoted_rows(seen, accuracy)
     rank = factor.shape[1]
     if not rank:
         return rows[:0], np.empty((0, len(rows)))
-    columns = sum(part.shape[1] for part in seen)
     thinned = any((sample.counts > 1).any() for _, sample in drawn)
-    if rank > _WORTH * len(rows) or (thinned and rank > _TRUSTED * columns):
+    if rank > _WORTH * len(rows) or (thinned and rank > _TRUSTED * seen.shape[1]):
         return None
     kept = order[:rank]
     interpolation = np.zeros((rank, len(rows)))
@@ -303,18 +307,23 @@ def _skeleton(
     return kept, interpolation * scale[kept, None] / scale
 
 
-def _pivoted_rows(parts: list[Floats], scale: Floats, accuracy: float) -> tuple[Floats, Ints]:
-    """The `pivoted` factor of the Gram matrix of some rows, each times its `scale`, given in parts."""
-    gram = np.zeros((len(scale), len(scale)))
-    for part in parts:
-        lapack.subtract_square(gram.T, part, times=-1.0)
-    gram *= scale
-    gram *= scale[:, None]
+def _pivoted_rows(rows: Floats, accuracy: float) -> tuple[Floats, Ints]:
+    """The `pivoted` factor of ``rows @ rows.T``, down to an accuracy that its rounding may hide."""
+    gram = np.zeros((len(rows), len(rows)))
+    lapack.subtract_square(gram.T, rows, times=-1.0)
     largest = gram.diagonal().max()
     if largest <= accuracy**2:
-        return gram[:, :0], np.arange(len(scale))
+        return gram[:, :0], np.arange(len(rows))
     if largest * _ROUNDING <= accuracy**2:
         return pivoted(gram, accuracy**2)
-    # Squares have lost too many digits, as they do without noise. QR keeps them, at several times the cost.
-    upper, order = qr(np.linalg.qr(np.hstack(parts).T * scale, mode="r"), mode="r", pivoting=True)
-    return upper[: np.count_nonzero(np.abs(upper.diagonal()) > accuracy)].T, order
+    # The first pivots are taken out of the rows themselves, and what is left of those is squared afresh.
+    factor, order = pivoted(gram, _SOUND * largest)
+    rank = factor.shape[1]
+    if rank == len(rows):
+        return factor, order
+    first, rest = np.vsplit(rows[order], [rank])
+    triangular.solve(factor[:rank], first)
+    lapack.subtract_product(rest, factor[rank:], first)
+    more, later = _pivoted_rows(rest, accuracy)
+    again = np.append(np.arange(rank), rank + later)
+    return np.hstack([factor[again], np.pad(more, ((rank, 0), (0, 0)))]), order[again]

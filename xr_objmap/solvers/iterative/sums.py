@@ -90,7 +90,10 @@ def _variance(nodes: Nodes, rows: Ints, pool: Executor) -> float:
         return nodes.job.kernel.among(features.take(i, axis=0), features.take(j, axis=0), 0)
 
     viewers = Viewers(places, thinning_scales(places), np.full(len(rows), 1 / len(rows)), entries)
-    skeletons = Skeletons.checked(places, np.ones(len(rows)), [viewers], _PRIOR * nodes.job.tolerance, pool)
+    typical = np.random.default_rng(0).normal(size=len(rows))
+    skeletons = Skeletons.checked(
+        places, np.ones(len(rows)), typical, [viewers], _PRIOR * nodes.job.tolerance, pool
+    )
     return float(np.sum(weights * CompressedMatrix(entries, skeletons, 0, pool)(weights)))
 
 

@@ -66,7 +66,8 @@ class GlobalSystem:
         self.steps = 0  #: of the last solve
         self.noise = _noise_matrix(sample)
         self.precondition = Preconditioner(kernel, sample, pool)
-        precision = np.square(self._rough_draws(0, np.float32)).mean(axis=1, dtype=float)
+        draws = self._rough_draws(0, np.float64)
+        precision = np.square(draws).mean(axis=1)
         shared = list(zip(kernel.error_pairs(sample.features), map(self._apart, kernel.shared), strict=True))
         noise = sample.noise
         for error, (entries, places) in zip(kernel.shared, shared, strict=True):
@@ -78,6 +79,7 @@ class GlobalSystem:
         self.scale = np.sqrt(self.sharpness * np.sqrt(precision))
         # Each equation sums thousands of rounded entries, times weights of about `scale`.
         rounding = 6e-8 * np.sqrt(min(len(sample), 4000)) * np.quantile(self.scale, 0.9) ** 2
+        self._typical = draws[:, 0] * self.scale / np.sqrt(precision)
         self.dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
         self.parts = [
             self._compressed(kernel.signal_pairs(sample.features), sample.places, others(sample)),
@@ -224,7 +226,9 @@ class GlobalSystem:
         """A matrix by skeletons if that is found to be accurate, and else whole."""
         accuracy = _COMPRESSION * self.tolerance
         viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries), *others]
-        skeletons = Skeletons.checked(places, self.scale, viewers, accuracy, self.pool, self.dtype)
+        skeletons = Skeletons.checked(
+            places, self.scale, self._typical, viewers, accuracy, self.pool, self.dtype
+        )
         return CompressedMatrix(entries, skeletons, _MEMORY * memory_limit(), self.pool)
 
 
