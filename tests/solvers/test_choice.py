@@ -21,8 +21,10 @@ def test_the_size_of_the_target_decides_between_one_solve_and_tiles(cells, expec
     assert solvers(floats(1200, 0, cells=cells).map().v) == {expected}
 
 
-@pytest.mark.parametrize(("family", "expected"), [("Exponential", "iterative"), ("Gaussian", "tiled")])
-def test_a_large_crowd_under_a_rough_family_is_solved_whole(family, expected):
+@pytest.mark.parametrize(
+    ("family", "expected"), [("Exponential", "iterative"), ("Markov", "iterative"), ("Gaussian", "tiled")]
+)
+def test_a_large_crowd_is_solved_whole_unless_it_condenses_to_a_few(family, expected):
     case = one_cluster(20_000, 0, family)
     case.values = np.sin(case.points["x"])
     assert solvers(case.map().v) == {expected}

@@ -5,7 +5,7 @@ is made. Those of the approximate solvers are on the high side, as a dense solve
 """
 
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, isinf
 from typing import Literal
 
 from dask.task_spec import TaskRef
@@ -44,7 +44,8 @@ _ITERATIVE_MEMORY = 2**31
 #: More observations than this are mapped in tiles if the target needs under this share of them at a time.
 _LONG_RECORD = 30_000
 _LOCAL = 0.2
-#: More than this within about a length of a rough family are solved sooner whole than by averages in tiles.
+#: More than this within about a length are solved sooner whole than in tiles, unless the family is so
+#: smooth that they condense to a few.
 _CROWD = 10_000
 
 #: One covariance, plain or of derivatives, and one operation of a factorisation and of an error.
@@ -195,7 +196,8 @@ def _suits_tiles(graph: MapGraph, run: SliceRun, count: int) -> bool:
     if not _is_local(kernel):
         return False
     if len(kernel.space.axes) <= 2:
-        return count <= _CROWD or _largest_crowd(graph, run) <= _CROWD
+        analytic = all(isinf(part.smoothness) for part in kernel.correlations)
+        return analytic or count <= _CROWD or _largest_crowd(graph, run) <= _CROWD
     if count <= _LONG_RECORD:
         return False
     partitions = graph.partitions(run.group, PATCH)

@@ -18,7 +18,7 @@ from ..kriging import Job, KrigingPredictor, KrigingSystem, Sample, TrendEstimat
 from ..resources import one_blas_thread
 from ..source import ObservationSource, Partitions, Series
 from ..vecchia import Conditional
-from .averages import SMALLEST_CROWD, CellAverages, crowded_rows, is_rough, refine_averages
+from .averages import SMALLEST_CROWD, CellAverages, crowded_rows, refine_averages
 from .compression import condense
 from .halo import Probes, grow_halo, initial_neighbours
 
@@ -143,8 +143,6 @@ def outline_of(kernel: Kernel, source: ObservationSource, partitions: Partitions
 def crowded_partitions(kernel: Kernel, source: ObservationSource, partitions: Partitions) -> list[list[int]]:
     """Runs of partitions that lie close together, and whose observations may crowd."""
     runs: list[list[int]] = []
-    if not is_rough(kernel):
-        return runs
     first: Floats = np.array(np.inf)
     for index, rows in enumerate(partitions.rows):
         if len(rows) < SMALLEST_CROWD:

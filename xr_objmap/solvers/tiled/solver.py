@@ -19,6 +19,7 @@ from ..leave_out import against_mean, chi_squared, numbered_groups, without_grou
 from ..maps import MapGraph, SliceRun, build_map
 from ..source import Observations, ObservationSource, Partitions, Series, Table
 from ..target import Target
+from .averages import is_rough
 from .compression import PATCH
 from .leave_out import LARGE_GROUP, HeldOut
 from .local import map_tiles
@@ -212,7 +213,7 @@ def _add_averages(
     graph: MapGraph, run: SliceRun, partitions: Partitions, patches: list[TaskRef], tolerance: TaskRef
 ) -> tuple[Partitions, list[TaskRef]]:
     """Add the tasks that put one patch in the place of each crowd, for the trend alone."""
-    crowds = crowds_of(graph, run.group)
+    crowds = crowds_of(graph, run.group) if is_rough(graph.job.kernel) else []
     if not crowds:
         return partitions, patches
     made = list(patches)
