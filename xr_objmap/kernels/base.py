@@ -142,6 +142,10 @@ class Kernel:
         """The covariance matrix of two sets of observations."""
         return self.pairs(a, b)()
 
+    def upper(self, a: Floats) -> Floats:
+        """``self(a, a)`` on and above the diagonal, in about half the time. What lies below means nothing."""
+        return self.pairs(a, a)(upper=0)
+
     def pairs(self, a: Floats, b: Floats) -> Pairs:
         """What gives the covariance of any rows of some observations with any of some others."""
         return Pairs([self._signal_filler, *self._error_fillers], a, b)
