@@ -58,3 +58,20 @@ def test_skeletons_reach_an_accuracy_that_squares_would_round_away(accuracy):
         weights = rng.normal(size=(1500, 2))
         np.testing.assert_allclose(compressed(weights), matrix @ weights, rtol=0, atol=1e3 * accuracy)
     assert compressed.size < 0.6 * matrix.size / 2
+
+
+def test_distant_points_that_coincide_for_one_term_are_found():
+    rng = np.random.default_rng(0)
+    places = np.sort(rng.uniform(0, 12, (3000, 1)), axis=0)
+    matrix = gaussian(places, places)
+    matrix[100, 2500] = matrix[2500, 100] = 0.3
+    entries = lambda i, j, _: matrix[np.ix_(i, j)]  # noqa: E731
+    weights = rng.normal(size=3000)
+    for tested in (0, 3000):
+        viewers = Viewers(places, thinning_scales(places), np.ones(3000), entries, tested=tested)
+        with ThreadPoolExecutor(1) as pool:
+            skeletons = Skeletons.checked(places, np.ones(3000), weights, [viewers], 1e-4, pool)
+            compressed = CompressedMatrix(entries, skeletons, np.inf, pool)
+            found = compressed(weights[:, None])[:, 0]
+        assert np.allclose(found, matrix @ weights, rtol=0, atol=5e-3) == bool(tested)
+        assert compressed.size < 0.6 * matrix.size / 2

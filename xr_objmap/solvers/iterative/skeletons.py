@@ -9,16 +9,16 @@ needs nothing of a kernel but its entries (Martinsson and Rokhlin 2005; Cai, Cho
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...numerics import lapack, triangular
-from ...numerics.arrays import Bools, Floats, Ints, shuffled
+from ...numerics.arrays import Bools, Floats, Ints, shuffled, smallest
 from ...numerics.blocks import Blocks, padded
 from ...numerics.cholesky import pivoted
-from ...numerics.neighbours import box_distance, halve
+from ...numerics.neighbours import box_distance, compact_groups, halve
 
 #: The covariance matrix of two sets of rows, in some precision.
 Entries = Callable[[Ints, Ints, Any], Floats]
@@ -29,7 +29,7 @@ LEAF = 192
 _APART = 0.3
 #: The distant points that are sampled each time their number grows by a factor of e: for a leaf, and for
 #: a cluster three levels up, whose skeleton is larger.
-_SAMPLED = (55, 180)
+_SAMPLED = (70, 200)
 #: A distant point is always sampled if it stands for surroundings of this part of its distance.
 _LONELY = 0.4
 #: A skeleton may hold at most this part of the points that it stands for, and of those that were sampled.
@@ -42,9 +42,13 @@ _SOUND = 1e-8
 #: aim.
 _TESTED = 160
 _MISSED = 5.0
+#: How many times further any one viewer may be out.
+_WORST = 5.0
 #: How much finer each try aims, and how much more densely it samples. More digits need more viewers, so
 #: double precision starts at the second.
 _TRIES = ((1, 1), (1, 3), (10, 8))
+#: The most viewers that are added to every sample because they were missed.
+_ADDED = 200
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class Viewers:
     weight: Floats  #: of each one's squared error
     entries: Entries  #: of the tree's rows with these, which may have several each: (row, kind and point)
     sampled: float = 1.0  #: how densely, beside `_SAMPLED`
+    tested: int = 0  #: how many are tested, if more than `_TESTED`
 
 
 class _Drawn(NamedTuple):
@@ -214,26 +219,39 @@ class Skeletons:
         dtype: Any = np.float64,
     ) -> "Skeletons":
         """The same, made finer or given up if they are found to miss the accuracy for typical `weights`."""
-        # Viewers that were not sampled see a few times more than is aimed at.
         for finer, denser in _TRIES[dtype is np.float64 :]:
             more = [replace(one, sampled=denser * one.sampled) for one in viewers]
             found = cls.of(places, scale, more, accuracy / finer, pool, dtype)
-            if max(pool.map(partial(found._misfit, weights), viewers)) < _MISSED * accuracy:
+            tests = [found._misfits(weights, one, pool, dtype) for one in viewers]
+            # Viewers that were not sampled see a few times more than is aimed at.
+            limit = _MISSED * accuracy
+            if all(max(np.sqrt(np.mean(own**2)), own.max() / _WORST) < limit for _, own in tests):
                 return found
+            viewers = [_with_worst(one, *test, limit) for one, test in zip(viewers, tests, strict=True)]
         return cls.of(places, scale, viewers, 0.0, pool, dtype)
 
-    def _misfit(self, weights: Floats, viewers: Viewers) -> float:
-        """The rms of what skeletons change in the effect of some weights on a few of the viewers."""
+    def _misfits(self, weights: Floats, viewers: Viewers, pool: Executor, dtype: Any) -> tuple[Ints, Floats]:
+        """Some viewers, and the rms of what skeletons change in the effect of some weights on each."""
         gathered = self.gathered(weights[:, None])[:, 0]
-        tested = shuffled(len(viewers.places))[:_TESTED]
-        parts = np.array_split(np.arange(len(weights)), len(weights) // 4096 + 1)
-        exact = np.sum([weights[part] @ viewers.entries(part, tested, np.float64) for part in parts], axis=0)
-        misfits = []
-        for viewer, expected in zip(tested[:, None], exact.reshape(-1, len(tested)).T, strict=True):
-            slots = self.seen_from(viewers.places[viewer])
-            found = gathered[slots] @ viewers.entries(self.rows[slots], viewer, np.float64)
-            misfits.append((found - expected) * np.sqrt(viewers.weight[viewer]))
-        return float(np.sqrt(np.mean(np.square(misfits))))
+        tested = shuffled(len(viewers.places))[: max(viewers.tested, _TESTED)]
+        runs = compact_groups(viewers.places[tested], _TESTED)
+        together = max(len(tested) // (2 * _TESTED), 1)
+
+        def test(run: Ints) -> tuple[Ints, Floats]:
+            groups = [tested[run[group]] for group in compact_groups(viewers.places[tested[run]], together)]
+            own = np.concatenate(groups)
+            parts = np.array_split(np.arange(len(weights)), len(weights) // 2048 + 1)
+            exact = np.sum([weights[i].astype(dtype) @ viewers.entries(i, own, dtype) for i in parts], axis=0)
+            found = []
+            for group in groups:
+                slots = self.seen_from(viewers.places[group])
+                effects = gathered[slots].astype(dtype) @ viewers.entries(self.rows[slots], group, dtype)
+                found.append(effects.reshape(-1, len(group)))
+            squares = np.square(np.hstack(found) - exact.reshape(-1, len(own))).mean(axis=0)
+            return own, np.sqrt(squares * viewers.weight[own])
+
+        rows, misfits = zip(*pool.map(test, runs), strict=True)
+        return np.concatenate(rows), np.concatenate(misfits)
 
     def gathered(self, weights: Floats) -> Floats:
         """Weights on the points, and after them those on skeletons with the same effect from afar."""
@@ -252,6 +270,14 @@ class Skeletons:
         """The fewest slots that stand for all the points at some places."""
         near, distant = self.clusters.seen_from(places.min(axis=0), places.max(axis=0))
         return np.concatenate([*(self.clusters.rows[i] for i in near), *(self.slots[i] for i in distant)])
+
+
+def _with_worst(viewers: Viewers, rows: Ints, misfits: Floats, limit: float) -> Viewers:
+    """The same viewers, of which those that were served worst are always sampled."""
+    worst = smallest(-misfits, _ADDED)
+    spacing = viewers.spacing.copy()
+    spacing[rows[worst[misfits[worst] > limit]]] = np.inf
+    return replace(viewers, spacing=spacing)
 
 
 def _samples(clusters: Clusters, viewers: Viewers) -> Iterator[tuple[int, _Drawn]]:

@@ -38,6 +38,8 @@ _LEAST_NOISE = 1e-4
 #: An error that decays within its groups counts as noise too: this part of its variance given so many others.
 _AS_NOISE = 0.3
 _GIVEN = 64
+#: The entries against which the compression of a sum of terms is tested.
+_TESTED = 160_000_000
 #: The part of the limit on memory that the matrix may take.
 _MEMORY = 0.5
 
@@ -129,7 +131,7 @@ class GlobalSystem:
             active = active[going]
             before = energy[going]
             product = self.times(direction)
-            step = before / np.einsum("ij,ij->j", direction, product)
+            step = before / self._curvature(direction, product)
             left -= np.multiply(product, step, out=product)
             found += np.multiply(direction, step, out=product)
         if self.steps < _MOST_STEPS:
@@ -198,7 +200,7 @@ class GlobalSystem:
         diagonal = []
         for _ in range(min(self.steps // 3 + 2, max(self.steps, 1), _LANCZOS_STEPS)):
             product = self.times(vector)
-            sizes.append(np.sqrt(np.einsum("ij,ij->j", vector, product).clip(min=1e-30)))
+            sizes.append(np.sqrt(self._curvature(vector, product).clip(min=1e-30)))
             if sizes[-1].min() < 1e-3 and vectors:  # nothing is left to correct
                 break
             product /= sizes[-1]
@@ -215,6 +217,16 @@ class GlobalSystem:
             shares[:, draw] = beside[0] * directions @ (directions[0] / np.sqrt(values.clip(min=1e-6)))
         return sum(map(np.multiply, vectors, shares)), sum(map(np.multiply, products, shares))  # type: ignore[return-value]
 
+    def _curvature(self, weights: Floats, product: Floats) -> Floats:
+        """``w' C w`` for each column. Only a compression that has failed unnoticed makes it negative."""
+        found: Floats = np.einsum("ij,ij->j", weights, product)
+        if (found < -1e-3 * np.einsum("ij,ij,i->j", weights, weights, self.sample.noise) - 1e-6).any():
+            warn(
+                "The compressed covariance is not positive definite, so the result may be further from the "
+                f"global solve than tolerance={self.tolerance:g}. Lower the tolerance."
+            )
+        return found
+
     def _apart(self, error: SharedError) -> Floats:
         """Places for an error that groups share. Groups are set far apart, as they are independent."""
         at = self.kernel.functionals(self.sample.features)
@@ -225,7 +237,9 @@ class GlobalSystem:
     def _compressed(self, entries: Entries, places: Floats, others: Sequence[Viewers]) -> CompressedMatrix:
         """A matrix by skeletons if that is found to be accurate, and else whole."""
         accuracy = _COMPRESSION * self.tolerance
-        viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries), *others]
+        # Points that are distant may coincide for one term of a sum, and a few of those can spoil the matrix.
+        tested = _TESTED // len(places) if len(self.kernel.correlations) > 1 else 0
+        viewers = [Viewers(places, self.sample.spacing, self.scale**2, entries, tested=tested), *others]
         skeletons = Skeletons.checked(
             places, self.scale, self._typical, viewers, accuracy, self.pool, self.dtype
         )
