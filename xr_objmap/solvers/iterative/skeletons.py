@@ -29,9 +29,9 @@ LEAF = 192
 _APART = 0.3
 #: The distant points that are sampled each time their number grows by a factor of e: for a leaf, and for
 #: a cluster three levels up, whose skeleton is larger.
-_SAMPLED = (70, 200)
+_SAMPLED = (60, 160)
 #: A distant point is always sampled if it stands for surroundings of this part of its distance.
-_LONELY = 0.4
+_LONELY = 0.2
 #: A skeleton may hold at most this part of the points that it stands for, and of those that were sampled.
 _WORTH = 0.85
 _TRUSTED = 0.6
