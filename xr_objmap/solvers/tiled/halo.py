@@ -23,7 +23,8 @@ from ..kriging import Job, KrigingSystem, Sample, pieces
 LARGEST_TILE = 8000
 #: The fewest rows that are scored for each round of growth.
 _EXAMINED = 1000
-
+#: Rows are scored by so many random mixtures of the probes, if those are over twice as many.
+_MIXTURES = 24
 
 #: Where to look for a typical target, as parts of their number. Golden steps fall in with no grid's rows.
 _TYPICAL = (0.5 + (sqrt(5) - 1) / 2 * np.arange(-3, 4)) % 1
@@ -290,8 +291,14 @@ class Candidates:
         held = self.system.rows
         features = sample.features.take(rows, axis=0)
         dtype = np.float32 if (error > 1e-4 * self.probes.variance).all() else np.float64
-        weights = weights.astype(dtype, copy=False)
         residual = self.probes.covariance(rows)
+        if len(error) > 2 * _MIXTURES:
+            mixtures = np.random.default_rng(len(held)).normal(size=(len(error), _MIXTURES))
+            mixtures /= np.sqrt(error)[:, None]
+            residual = residual @ mixtures
+            weights = weights @ mixtures
+            error = np.ones(_MIXTURES)
+        weights = weights.astype(dtype, copy=False)
         closest = np.empty(len(rows))
         for part in pieces(len(rows), len(held)):
             cross = sample.covariance(kernel, held, rows[part], dtype)
