@@ -31,7 +31,7 @@ _APART = 0.3
 #: a cluster three levels up, whose skeleton is larger.
 _SAMPLED = (60, 160)
 #: A distant point is always sampled if it stands for surroundings of this part of its distance.
-_LONELY = 0.2
+_LONELY = 0.25
 #: A skeleton may hold at most this part of the points that it stands for, and of those that were sampled.
 _WORTH = 0.85
 _TRUSTED = 0.6
@@ -45,8 +45,8 @@ _MISSED = 5.0
 #: How many times further any one viewer may be out.
 _WORST = 5.0
 #: How much finer each try aims, and how much more densely it samples. More digits need more viewers, so
-#: double precision starts at the second.
-_TRIES = ((1, 1), (1, 3), (10, 8))
+#: double precision starts at the second. The last adds only the viewers that the one before it missed.
+_TRIES = ((1, 1), (1, 3), (10, 8), (10, 8))
 #: The most viewers that are added to every sample because they were missed.
 _ADDED = 200
 
