@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import xr_objmap as om
-from xr_objmap.numerics import lapack, triangular
+from xr_objmap.numerics import products, triangular
 from xr_objmap.numerics.cholesky import Cholesky, pivoted, pivoted_stack
 
 
@@ -63,17 +63,26 @@ def test_a_leading_part_is_the_factor_of_the_first_variables():
     np.testing.assert_allclose(part.forward(np.eye(17, dtype=np.float32)), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("sizes", [(5, 3, 4), (1, 3, 4), (5, 1, 4), (5, 3, 1), (1, 1, 1)])
+#: With whole vectors and parts of them, and several strips and runs of rows.
+WIDE = [(13, 7, 64), (70, 193, 33), (391, 400, 101)]
+
+
+@pytest.mark.parametrize("sizes", [(5, 3, 4), (1, 3, 4), (5, 1, 4), (5, 3, 1), (1, 1, 1), *WIDE])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_products_of_parts_of_arrays_in_either_order(sizes, dtype):
+@pytest.mark.parametrize("by_blas", [False, True])
+def test_products_of_parts_of_arrays_in_either_order(monkeypatch, sizes, dtype, by_blas):
+    if by_blas:
+        monkeypatch.setattr(products, "_SMALL", 0)
     rng, (m, k, n) = np.random.default_rng(0), sizes
     a, b, c, square = (rng.normal(size=shape).astype(dtype) for shape in ((m, k), (k, n), (m, n), (m, m)))
+    rounding = 20 * k * np.finfo(dtype).eps
     for first, second, third in product("CF", repeat=3):
-        lapack.subtract_product(found := inside(c, first), inside(a, second), inside(b, third))
-        np.testing.assert_allclose(found, c - a @ b, atol=1e-5)
+        products.subtract_product(found := inside(c, first), inside(a, second), inside(b, third), 0.5)
+        np.testing.assert_allclose(found, c - 0.5 * a @ b, atol=rounding)
         assert np.count_nonzero(~np.isnan(found.base)) == c.size
-        lapack.subtract_square(found := inside(square, first), inside(a, second))
-        np.testing.assert_allclose(found, square - np.tril(a @ a.T), atol=1e-5)
+        products.subtract_square(found := inside(square, first), inside(a, second))
+        np.testing.assert_allclose(found, square - np.tril(a @ a.T), atol=rounding)
+        assert np.count_nonzero(~np.isnan(found.base)) == square.size
 
 
 @pytest.mark.parametrize("size", [1, 5, 6, 7, 16, 33, 97, 400, 801])
@@ -133,7 +142,7 @@ def test_arrays_that_blas_would_misread_are_refused():
     with pytest.raises(ValueError, match="do not agree"):
         triangular.solve(square, np.ones((5, 2)))
     with pytest.raises(ValueError, match="do not agree"):
-        lapack.subtract_product(np.ones((4, 2)), square, np.ones((3, 2)))
+        products.subtract_product(np.ones((4, 2)), square, np.ones((3, 2)))
 
 
 def test_a_singular_matrix_gets_a_jitter_and_an_indefinite_one_an_error():

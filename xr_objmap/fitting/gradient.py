@@ -23,6 +23,7 @@ from ..kernels.functionals import Functionals
 from ..numerics import lapack
 from ..numerics.arrays import Floats, Ints
 from ..numerics.cholesky import Cholesky, cholesky_of
+from ..numerics.products import subtract_square
 from ..solvers.vecchia import Conditional
 
 #: `map`, or that of a pool of threads.
@@ -184,8 +185,8 @@ def _block_slopes(
     v, spanning = np.hsplit(factor.backward(padded), [z.shape[1]])
     # The upper triangle of what multiplies dC: B' B + a a' - (a + v) (a + v)'.
     sensitivity = np.zeros((len(joint), len(joint)))
-    lapack.subtract_square(sensitivity.T, np.hstack([np.sqrt(slices) * spanning, a[:, probes:]]), times=-1.0)
-    lapack.subtract_square(sensitivity.T, a[:, probes:] + v[:, probes:])
+    subtract_square(sensitivity.T, np.hstack([np.sqrt(slices) * spanning, a[:, probes:]]), times=-1.0)
+    subtract_square(sensitivity.T, a[:, probes:] + v[:, probes:])
     diagonal = np.einsum("ii->i", sensitivity)
     diagonal /= 2
     vectors = np.hstack([a[:, :probes], v[:, :probes]])

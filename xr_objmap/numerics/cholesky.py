@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..exceptions import ObjmapError, warn
-from . import lapack, triangular
+from . import lapack, products, triangular
 from .arrays import Floats, Ints
 
 
@@ -30,7 +30,7 @@ class Cholesky:
         left = rows[:, : self.size]
         own = rows[:, self.size :]
         if self.size:
-            lapack.subtract_square(own, self.forward(left.T).T)
+            products.subtract_square(own, self.forward(left.T).T)
         _factorise(own)
         self.panels.append(rows)
         self.size += len(rows)
@@ -43,7 +43,7 @@ class Cholesky:
             if stop > start:
                 first = stop - len(panel)
                 if first:
-                    lapack.subtract_product(work[first:stop], panel[:, :first], work[:first])
+                    products.subtract_product(work[first:stop], panel[:, :first], work[:first])
                 triangular.solve(panel[:, first:], work[first:stop])
         return _written(b, work)
 
@@ -55,7 +55,7 @@ class Cholesky:
             first = stop - len(panel)
             triangular.solve(panel[:, first:], work[first:stop], transposed=True)
             if first:
-                lapack.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
+                products.subtract_product(work[:first], panel[:, :first].T, work[first:stop])
         return _written(b, work)
 
     def last_rows(self, count: int) -> Floats:

@@ -42,16 +42,20 @@ def compiled(function: Function) -> Function:
     return cast(Function, _cached(lambda cache: numba.njit(cache=cache, nogil=True, **_LOOP), function))
 
 
-def for_matrices(function: Function) -> Function:
-    """The same for a matrix to read, one to write, a work space and a flag, whatever their layouts."""
+def for_matrices(read: int, *scalars: type) -> Callable[[Function], Function]:
+    """The same for some matrices to `read`, one to write, a work space and `scalars`, in any layouts."""
 
     @cache
-    def of_type(dtype: np.dtype[Any]) -> Any:
+    def of_type(function: Function, dtype: np.dtype[Any]) -> Any:
         real = numba.from_dtype(dtype)
-        signature = (numba.types.Array(real, 2, "A", readonly=True), real[:, :], real[::1], numba.boolean)
+        given = [numba.types.Array(real, 2, "A", readonly=True)] * read
+        signature = (*given, real[:, :], real[::1], *(numba.typeof(kind()) for kind in scalars))
         return _cached(lambda cache: numba.njit(signature, cache=cache, nogil=True, **_LOOP), function)
 
-    return cast(Function, lambda a, *others: of_type(a.dtype)(a, *others))
+    def decorate(function: Function) -> Function:
+        return cast(Function, lambda a, *others: of_type(function, a.dtype)(a, *others))
+
+    return decorate
 
 
 def inlined(function: Function) -> Function:

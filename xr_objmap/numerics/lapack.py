@@ -90,26 +90,22 @@ def pivot(a: Floats, least: float) -> tuple[Ints, int]:
     return (order if order.all() and len(a) > 1 else order.view(np.int32)[: len(a)]) - 1, rank.value
 
 
-def subtract_product(c: Floats, a: Floats, b: Floats) -> None:
-    """``c -= a @ b``."""
+def subtract_product(c: Floats, a: Floats, b: Floats, times: float) -> None:
+    """``c -= times * a @ b``."""
     flipped, *result = _matrix(c, c)
-    if (*c.shape, a.shape[1]) != (len(a), b.shape[1], len(b)):
-        raise ValueError(f"Shapes {c.shape}, {a.shape} and {b.shape} do not agree.")
     (turn_a, *first), (turn_b, *second) = (_matrix(x, c) for x in ((b, a) if flipped else (a, b)))
     form = b"T" if turn_a ^ flipped else b"N", b"T" if turn_b ^ flipped else b"N"
     sizes = map(_integer, (*(c.shape[::-1] if flipped else c.shape), len(b)))
-    minus = _real(-1.0, c.dtype)
+    minus = _real(-times, c.dtype)
     one = _real(1.0, c.dtype)
     _routine("gemm", c.dtype, 13)(*form, *sizes, minus, *first, *second, one, *result)
 
 
-def subtract_square(c: Floats, a: Floats, times: float = 1.0) -> None:
+def subtract_square(c: Floats, a: Floats, times: float) -> None:
     """``c -= times * a @ a.T``, in the lower triangle alone."""
     (upper, *result), (flipped, *matrix) = _matrix(c, c), _matrix(a, c)
-    if c.shape != (len(a), len(a)):
-        raise ValueError(f"Shapes {c.shape} and {a.shape} do not agree.")
     form = b"U" if upper else b"L", b"T" if flipped else b"N"
-    minus = _real(-float(times), c.dtype)
+    minus = _real(-times, c.dtype)
     one = _real(1.0, c.dtype)
     _routine("syrk", c.dtype, 10)(*form, *map(_integer, a.shape), minus, *matrix, one, *result)
 

@@ -1,9 +1,9 @@
 """Cholesky's method and triangular solves, in place and without the GIL.
 
-Large matrices are halved, so that most of their work is products by BLAS. Small ones go to compiled loops.
+Large matrices are halved, so that most of their work is `products`. Small ones go to a compiled loop.
 """
 
-from . import lapack
+from . import lapack, products
 from .arrays import Floats
 
 #: The largest matrix that is not halved, in the bytes of a row. Its triangle stays in cache.
@@ -26,7 +26,7 @@ def factorise(a: Floats) -> bool:
     if not factorise(a[:half, :half]):
         return False
     solve(a[:half, :half], below.T)
-    lapack.subtract_square(a[half:, half:], below)
+    products.subtract_square(a[half:, half:], below)
     return factorise(a[half:, half:])
 
 
@@ -50,7 +50,7 @@ def solve(lower: Floats, b: Floats, transposed: bool = False) -> None:
     if transposed:
         first, second, between = second, first, between.T
     solve(lower[first, first], b[first], transposed)
-    lapack.subtract_product(b[second], between, b[first])
+    products.subtract_product(b[second], between, b[first])
     solve(lower[second, second], b[second], transposed)
 
 

@@ -15,7 +15,7 @@ from .lanes import ROWS, aligned, entry, every_lane, is_single, lanes_in, vector
 _FLUSH = (1e-130, 1e-11)
 
 
-@for_matrices
+@for_matrices(1, bool)
 def substitute(lower: Any, b: Any, space: Any, factorise: bool) -> bool:
     """Overwrite `b` with ``lower^-1 b``. `space` is a `work_space` for its rows.
 

@@ -14,6 +14,7 @@ import numpy as np
 from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced, union
 from ...numerics.neighbours import Bins, box_distance, cell_of
+from ...numerics.products import product
 from ..kriging import Job, KrigingSystem, Sample, pieces, precision_for
 from ..tiled.halo import LARGEST_TILE, Candidates, HaloSize, Probes, initial_neighbours, warn_of_size
 from ..tiled.local import exposed_targets
@@ -157,7 +158,7 @@ class _LocalErrors:
             whitened = system.factor.forward(quantities.covariance(system.rows, sites[part], system.dtype))
             left[:, part] -= np.einsum("ij,ij->j", whitened, whitened).reshape(kinds, -1)
             if count < len(self.sample):
-                apart = (whitened.T @ draws).reshape(kinds, -1, draws.shape[1])
+                apart = product(whitened.T, draws).reshape(kinds, -1, draws.shape[1])
                 apart -= quantities.drawn.take(sites[part], axis=1)
                 missed[:, part] = np.einsum("ksd,ksd->ks", apart, apart) / draws.shape[1]
         return left, missed

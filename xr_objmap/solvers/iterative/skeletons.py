@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...numerics import lapack, triangular
+from ...numerics import products, triangular
 from ...numerics.arrays import Bools, Floats, Ints, shuffled, smallest
 from ...numerics.blocks import Blocks, padded
 from ...numerics.cholesky import pivoted
@@ -336,7 +336,7 @@ def _skeleton(
 def _pivoted_rows(rows: Floats, accuracy: float) -> tuple[Floats, Ints]:
     """The `pivoted` factor of ``rows @ rows.T``, down to an accuracy that its rounding may hide."""
     gram = np.zeros((len(rows), len(rows)))
-    lapack.subtract_square(gram.T, rows, times=-1.0)
+    products.subtract_square(gram.T, rows, times=-1.0)
     largest = gram.diagonal().max()
     if largest <= accuracy**2:
         return gram[:, :0], np.arange(len(rows))
@@ -349,7 +349,7 @@ def _pivoted_rows(rows: Floats, accuracy: float) -> tuple[Floats, Ints]:
         return factor, order
     first, rest = np.vsplit(rows[order], [rank])
     triangular.solve(factor[:rank], first)
-    lapack.subtract_product(rest, factor[rank:], first)
+    products.subtract_product(rest, factor[rank:], first)
     more, later = _pivoted_rows(rest, accuracy)
     again = np.append(np.arange(rank), rank + later)
     return np.hstack([factor[again], np.pad(more, ((rank, 0), (0, 0)))]), order[again]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...numerics.arrays import Floats, Ints
 from ...numerics.neighbours import compact_groups, halve, thinning_scales
+from ...numerics.products import subtract_product
 from ..kriging import Job, Sample, TrendEstimate
 from ..resources import thread_pool
 from ..tiled.tiling import BlockTargets
@@ -20,7 +21,7 @@ from .system import GlobalSystem
 _TOGETHER = (512, 48)
 _PAIRS = 1 << 19
 #: The pairs that are held at a time.
-_ENTRIES = 1 << 18
+_ENTRIES = 1 << 19
 #: The most points of a target at which skeletons are made to serve.
 VIEWERS = 30_000
 #: How densely they are sampled. Most lie among the observations, which are viewers too.
@@ -102,12 +103,14 @@ class Solution:
         outputs = job.kernel.outputs
         toward = job.kernel.pairs_toward(self.features, features)
         results = [np.zeros((outputs, len(places), one.shape[1]), one.dtype) for one in weights]
+        ends = np.cumsum([one.shape[1] for one in weights])
         for group, slots in views(self.skeletons, places):
-            totals = [np.zeros((outputs * len(group), one.shape[1]), one.dtype) for one in weights]
-            for part in np.array_split(slots, len(slots) * outputs * len(group) // _ENTRIES + 1):
-                cross = toward(self.skeletons.rows[part], group, self.dtype)
-                for total, one in zip(totals, weights, strict=True):
-                    total += cross.T @ one[part].astype(self.dtype, copy=False)
-            for result, total in zip(results, totals, strict=True):
-                result[:, group] = total.reshape(outputs, len(group), total.shape[1])
+            own = np.hstack([one.take(slots, axis=0) for one in weights], dtype=self.dtype)
+            rows = self.skeletons.rows[slots]
+            total = np.zeros((ends[-1], outputs * len(group)), self.dtype)
+            step = _ENTRIES // total.shape[1] + 1
+            for part in (slice(start, start + step) for start in range(0, len(slots), step)):
+                subtract_product(total, own[part].T, toward(rows[part], group, self.dtype), times=-1.0)
+            for result, found in zip(results, np.vsplit(total, ends[:-1]), strict=True):
+                result[:, group] = found.T.reshape(outputs, len(group), len(found))
         return results

@@ -17,6 +17,7 @@ from ...exceptions import warn
 from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints, ranked, smallest, spaced
 from ...numerics.geometry import Space, squared_distance
+from ...numerics.products import product
 from ..kriging import Job, KrigingSystem, Sample, pieces
 
 #: The most observations in one tile: about 250 MB of factor.
@@ -302,7 +303,7 @@ class Candidates:
         closest = np.empty(len(rows))
         for part in pieces(len(rows), len(held)):
             cross = sample.covariance(kernel, held, rows[part], dtype)
-            residual[part] -= cross.T @ weights
+            residual[part] -= product(weights.T, cross).T
             closest[part] = cross.max(axis=0)
         own = kernel.diagonal(features)
         unknown = sample.noise[rows] + np.abs(own - np.square(closest) / (own + 1e-30)) + 1e-12
