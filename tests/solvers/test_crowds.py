@@ -14,6 +14,7 @@ from xr_objmap.kernels.correlations import Correlation, Term
 from xr_objmap.kernels.functionals import Functionals
 from xr_objmap.numerics.geometry import Space
 from xr_objmap.numerics.neighbours import thinning_scales
+from xr_objmap.solvers import choice
 from xr_objmap.solvers.kriging import Sample
 from xr_objmap.solvers.tiled import averages, halo, solver
 from xr_objmap.solvers.tiled.averages import CellAverages
@@ -134,3 +135,25 @@ def test_condensing_a_smooth_crowd_keeps_the_curvature_that_its_cells_share(side
     points = uniform(np.random.default_rng(0), 6000, x=(200, 200 + side), y=(200, 200 + side))
     case = Case(points, square(470, 40), single("Gaussian", 100.0), mean="constant")
     assert_within(case.map(), case.solve())
+
+
+@pytest.mark.parametrize(
+    ("family", "side", "noise", "strays"),
+    [
+        ("Markov", 10, 0.02, 0),
+        ("Markov", 70, 0.005, 0),
+        ("Matern", 2, 0.04, 0),
+        ("Gaussian", 1, 0.004, 1500),
+        ("Gaussian", 35, 0.004, 1500),
+    ],
+)
+def test_one_solve_serves_a_crowd_whose_error_is_far_below_its_noise(
+    monkeypatch, family, side, noise, strays
+):
+    monkeypatch.setattr(choice, "_suits_tiles", lambda *_: False)
+    rng = np.random.default_rng(0)
+    points = uniform(rng, 4000, x=(0, side), y=(0, side))
+    for column in points.values():
+        column[:strays] = rng.uniform(-1500, 1500, strays)
+    case = Case(points, square(side, 24), single(family, 100.0), noise=noise, mean="constant")
+    assert_within(case.map(), case.solve(), tolerance=0.013)

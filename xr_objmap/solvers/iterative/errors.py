@@ -15,7 +15,7 @@ from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced, union
 from ...numerics.neighbours import Bins, box_distance, cell_of
 from ...numerics.products import product
-from ..kriging import Job, KrigingSystem, Sample, pieces, precision_for
+from ..kriging import Job, KrigingSystem, Sample, least_variance, pieces, precision_for
 from ..tiled.halo import LARGEST_TILE, Candidates, HaloSize, Probes, initial_neighbours, warn_of_size
 from ..tiled.local import exposed_targets
 from ..tiled.tiling import BlockTargets, Neighbourhood, Tiling
@@ -99,28 +99,40 @@ class _LocalErrors:
 
         Also gives how many rows were added, and the share of the gauges that needed any.
         """
-        signal = max(float(self.quantities.prior[:, sites].max()), 1.0)
-        dtype = precision_for(self.sample.noise[around.pool] / signal, self.tolerance)
-        system = KrigingSystem(self.kernel, self.sample, rows, dtype)
         gauges = _gauges(around.targets, self.sources.take(rows, axis=1))
+        system, first = self._started(sites[gauges], around, rows)
         left = np.empty((len(self.quantities.prior), len(sites)))
         missed = np.empty_like(left)
         others = np.delete(np.arange(len(sites)), gauges)
-        left[:, gauges], missed[:, gauges], share = self._grown(system, sites[gauges], around)
+        left[:, gauges], missed[:, gauges], share = self._grown(system, sites[gauges], around, *first)
         if len(others):
             left[:, others], missed[:, others] = self._left(system, sites[others])
         variance = (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
         return variance, len(system.rows) - len(rows), share
 
+    def _started(
+        self, sites: Ints, around: Neighbourhood, rows: Ints
+    ) -> tuple[KrigingSystem, tuple[Floats, Floats]]:
+        """A first halo, in a precision that serves its variances, and `_left` at some sites."""
+        prior = self.quantities.prior[:, sites]
+        dtype = precision_for(self.sample.noise[around.pool] / max(float(prior.max()), 1.0), self.tolerance)
+        system = KrigingSystem(self.kernel, self.sample, rows, dtype)
+        left, missed = self._left(system, sites)
+        variance = left - missed + self.quantities.of_trend[:, sites]
+        # A crowd leaves far less variance than its noise has.
+        if system.dtype is np.float32 and (variance < least_variance(self.tolerance) * prior).any():
+            system = KrigingSystem(self.kernel, self.sample, rows, np.float64)
+            left, missed = self._left(system, sites)
+        return system, (left, missed)
+
     def _grown(
-        self, system: KrigingSystem, sites: Ints, around: Neighbourhood
+        self, system: KrigingSystem, sites: Ints, around: Neighbourhood, left: Floats, missed: Floats
     ) -> tuple[Floats, Floats, float]:
         """Grow a halo until it serves some sites. Gives `_left` there, and the share that failed at first."""
         initial = len(system.rows)
         draws = self.sample.values.shape[1]
         limit = _MISSED * self.tolerance * sqrt(draws / DRAWS)
         doubtful = 1 - _DOUBTFUL * sqrt(2 / draws)
-        left, missed = self._left(system, sites)
         excess = self._share_missed(sites, left, missed) / limit
         failing = np.flatnonzero(excess > 1)
         share = len(failing) / len(sites)

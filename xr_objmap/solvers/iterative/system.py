@@ -23,14 +23,19 @@ from .skeletons import Entries, Skeletons, Viewers
 
 #: What compression may change in each equation, over its noise's standard deviation, over the tolerance.
 _COMPRESSION = 0.2
-#: The same for rounding.
+#: What rounding may change, over the map's error at an observation, over the tolerance.
 _ROUNDING = 0.1
+#: The neighbours over which a leverage is averaged, and the least that is then told apart from none.
+_NEIGHBOURHOOD = 256
+_LEAST_LEVERAGE = 0.01
 #: The draws that are made at a time. The mean of their squares is good to a quarter.
 DRAWS = 32
 #: The norm of all the residuals, in the noise's standard deviations, over the tolerance. By the
 #: Cauchy-Schwarz inequality no estimate of anything is out by more errors than that norm. A value stays
-#: far inside that bound. The second is for a field that is seen by its slopes, which does not.
+#: far inside that bound, unless the field is seen by its slopes or by a crowd. The second is for those.
 _RESIDUAL = (4.0, 1.0)
+#: Observations are a crowd if they are condensed, or have less leverage than this.
+_CROWDED = 0.1
 _MOST_STEPS = 400
 _LANCZOS_STEPS = 12
 #: An observation's noise counts as at least this part of its variance given all the others.
@@ -79,10 +84,10 @@ class GlobalSystem:
         self.sharpness = np.sqrt(np.maximum(1 / (noise + _LEAST_NOISE / precision), precision))
         # An entry's error counts by the size of a weight on one side, and by the noise on the other.
         self.scale = np.sqrt(self.sharpness * np.sqrt(precision))
-        # Each equation sums thousands of rounded entries, times weights of about `scale`.
-        rounding = 6e-8 * np.sqrt(min(len(sample), 4000)) * np.quantile(self.scale, 0.9) ** 2
-        self._typical = draws[:, 0] * self.scale / np.sqrt(precision)
+        rounding, leverage = self._sensitivity(draws)
         self.dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
+        self._crowded = bool(leverage < _CROWDED or (sample.cell >= 0).any())
+        self._typical = draws[:, 0] * self.scale / np.sqrt(precision)
         self.parts = [
             self._compressed(kernel.signal_pairs(sample.features), sample.places, others(sample)),
             *(self._compressed(entries, places, ()) for entries, places in shared),
@@ -156,7 +161,8 @@ class GlobalSystem:
         anomaly = sample.about(guess).values
         spread = np.sqrt(np.einsum("ij,ij->j", anomaly, self.precondition(anomaly)) / len(sample))
         of_slopes = any(one.order for one in self.kernel.channels.observed)
-        allowed = _RESIDUAL[of_slopes] * self.tolerance * np.append(np.ones(terms), spread) / finer
+        norm = _RESIDUAL[of_slopes or self._crowded] * self.tolerance
+        allowed = norm * np.append(np.ones(terms), spread) / finer
         right = np.hstack([sample.basis @ root, anomaly])
 
         def settled(_: Floats, residual: Floats, __: Floats, columns: Ints) -> np.ndarray:
@@ -180,6 +186,20 @@ class GlobalSystem:
         """``C^-1 d`` and ``d``, for some draws of the data from the model."""
         weights, values = zip(*map(self._batch_of_draws, range(count // DRAWS)), strict=True)
         return np.hstack(weights), np.hstack(values)
+
+    def _sensitivity(self, draws: Floats) -> tuple[float, float]:
+        """What single precision would change, in the map's errors, and the leverage: each at its worst.
+
+        Leverage is the map's error variance at an observation over its noise's. Neighbours share their
+        rounding, so in a crowd it does not average out as their noise does.
+        """
+        groups = compact_groups(self.sample.places, _NEIGHBOURHOOD)
+        own = 1 - np.mean(draws * (self.noise @ draws), axis=1)
+        leverage = np.array([own[rows].mean() for rows in groups]).clip(min=_LEAST_LEVERAGE)
+        # Each equation sums thousands of rounded entries, times weights of about `scale`.
+        squares = np.array([np.square(self.scale[rows]).mean() for rows in groups])
+        rounding = 6e-8 * np.sqrt(min(len(own), 4000)) * squares / np.sqrt(leverage)
+        return float(rounding.max()), float(leverage.min())
 
     def _rough_draws(self, seed: int, dtype: type[np.floating]) -> Floats:
         """About what ``C^-1 d`` would be for some draws."""

@@ -28,7 +28,7 @@ _STACK = 32
 #: The cells that are tried first. If none of them can be condensed, the sparser ones are not tried.
 _LIKELIEST = 3
 #: Signal that a cell may leave unresolved, over its noise, for each point kept, over the squared tolerance.
-_LOSS = 0.15
+_LOSS = 0.08
 #: A cell of few points misses curvature, which is alike in all its neighbours and so does not average out.
 #: It keeps this many, unless fewer lose under this part of what is allowed.
 _AMPLE = 16
