@@ -193,7 +193,10 @@ class GlobalSystem:
         Leverage is the map's error variance at an observation over its noise's. Neighbours share their
         rounding, so in a crowd it does not average out as their noise does.
         """
-        groups = compact_groups(self.sample.places, _NEIGHBOURHOOD)
+        places = self.sample.places
+        condensed = self.sample.cell >= 0
+        kinds = [np.flatnonzero(kind) for kind in (condensed, ~condensed) if kind.any()]
+        groups = [rows[part] for rows in kinds for part in compact_groups(places[rows], _NEIGHBOURHOOD)]
         own = 1 - np.mean(draws * (self.noise @ draws), axis=1)
         leverage = np.array([own[rows].mean() for rows in groups]).clip(min=_LEAST_LEVERAGE)
         # Each equation sums thousands of rounded entries, times weights of about `scale`.
