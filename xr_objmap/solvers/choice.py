@@ -43,7 +43,7 @@ _ITERATIVE_BYTES = 14_300
 _ITERATIVE_MEMORY = 2**31
 #: More observations than this are mapped in tiles if the target needs under this share of them at a time.
 _LONG_RECORD = 30_000
-_LOCAL = 0.2
+_LOCAL = 0.3
 #: More than this within about a length are solved sooner whole than in tiles, unless the family is so
 #: smooth that they condense to a few.
 _CROWD = 10_000
