@@ -16,7 +16,7 @@ from ..kernels.base import Kernel
 from ..kernels.basis import Basis
 from ..kernels.functionals import Functionals
 from ..kernels.pairs import EVERY, Pairs
-from ..numerics.arrays import Floats, Ints
+from ..numerics.arrays import Bools, Floats, Ints
 from ..numerics.cholesky import Cholesky
 from ..numerics.neighbours import canonical_order, thinning_scales
 from .source import Observations
@@ -45,6 +45,11 @@ class Sample:
     cell: Ints
     slot: Ints
     coupling: Floats
+
+    @property
+    def condensed(self) -> Bools:
+        """The rows that stand for several observations."""
+        return self.cell >= 0
 
     @classmethod
     def of(cls, kernel: Kernel, at: Functionals, noise: Floats, basis: Floats, values: Floats) -> "Sample":
@@ -366,6 +371,11 @@ def least_variance(tolerance: float) -> float:
 def precision_for(noise: Floats, tolerance: float) -> type[np.floating]:
     """The precision that serves an error variance, from observations with some noise."""
     return np.float32 if tolerance and noise.min(initial=1.0) > least_variance(tolerance) else np.float64
+
+
+def needs_double(system: KrigingSystem, variance: Floats, prior: Floats, tolerance: float) -> bool:
+    """Whether a system in single precision has left some variance too little of its prior to be trusted."""
+    return system.dtype is np.float32 and bool((variance < least_variance(tolerance) * prior).any())
 
 
 def by_slice(equations: Floats) -> Floats:

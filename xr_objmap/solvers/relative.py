@@ -12,7 +12,7 @@ from ..numerics.arrays import Floats
 from .choice import GaussianProcess, is_dense_cheaper
 from .integrals import Nodes, Sums
 from .iterative.anchors import anchored_variances
-from .kriging import Job, KrigingSystem, TrendEstimate, by_slice, least_variance, precision_for
+from .kriging import Job, KrigingSystem, TrendEstimate, by_slice, needs_double, precision_for
 from .resources import check_global_solve, one_blas_thread
 from .source import Array, Observations, Table
 from .target import Target
@@ -124,7 +124,7 @@ def _dense_variances(
             prior = own - 2 * means.prior_with(part, level) + priors[level]
             explained = np.einsum("ij,ij->j", whitened, whitened, dtype=float)
             parts.append(prior - explained + trend.variance_of(unseen))
-            if system.dtype is np.float32 and (parts[-1] < least_variance(job.tolerance) * own).any():
+            if needs_double(system, parts[-1], own, job.tolerance):
                 return _dense_variances(means, observed, levels, np.float64)
         found.append(np.concatenate(parts).clip(min=0.0))
     return found

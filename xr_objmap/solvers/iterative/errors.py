@@ -15,7 +15,7 @@ from ...kernels.base import Kernel
 from ...numerics.arrays import Floats, Ints, shuffled, smallest, spaced, union
 from ...numerics.neighbours import Bins, box_distance, cell_of
 from ...numerics.products import product
-from ..kriging import Job, KrigingSystem, Sample, least_variance, pieces, precision_for
+from ..kriging import Job, KrigingSystem, Sample, needs_double, pieces, precision_for
 from ..tiled.halo import LARGEST_TILE, Candidates, HaloSize, Probes, initial_neighbours, warn_of_size
 from ..tiled.local import exposed_targets
 from ..tiled.tiling import BlockTargets, Neighbourhood, Tiling
@@ -107,8 +107,7 @@ class _LocalErrors:
         left[:, gauges], missed[:, gauges], share = self._grown(system, sites[gauges], around, *first)
         if len(others):
             left[:, others], missed[:, others] = self._left(system, sites[others])
-        variance = (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
-        return variance, len(system.rows) - len(rows), share
+        return self._variance(sites, left, missed), len(system.rows) - len(rows), share
 
     def _started(
         self, sites: Ints, around: Neighbourhood, rows: Ints
@@ -118,9 +117,8 @@ class _LocalErrors:
         dtype = precision_for(self.sample.noise[around.pool] / max(float(prior.max()), 1.0), self.tolerance)
         system = KrigingSystem(self.kernel, self.sample, rows, dtype)
         left, missed = self._left(system, sites)
-        variance = left - missed + self.quantities.of_trend[:, sites]
         # A crowd leaves far less variance than its noise has.
-        if system.dtype is np.float32 and (variance < least_variance(self.tolerance) * prior).any():
+        if needs_double(system, self._variance(sites, left, missed), prior, self.tolerance):
             system = KrigingSystem(self.kernel, self.sample, rows, np.float64)
             left, missed = self._left(system, sites)
         return system, (left, missed)
@@ -153,9 +151,13 @@ class _LocalErrors:
             failing = np.flatnonzero(excess > 1)
         return left, missed, share
 
+    def _variance(self, sites: Ints, left: Floats, missed: Floats) -> Floats:
+        """The global error variances, from `_left`."""
+        return (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
+
     def _share_missed(self, sites: Ints, left: Floats, missed: Floats) -> Floats:
         """For each site, the largest part of an error variance that the halo misses."""
-        variance = (left - missed + self.quantities.of_trend[:, sites]).clip(min=0.0)
+        variance = self._variance(sites, left, missed)
         return (missed / (variance + 1e-9 * self.quantities.prior[:, sites])).max(axis=0)  # type: ignore[no-any-return]
 
     def _left(self, system: KrigingSystem, sites: Ints) -> tuple[Floats, Floats]:

@@ -86,7 +86,7 @@ class GlobalSystem:
         self.scale = np.sqrt(self.sharpness * np.sqrt(precision))
         rounding, leverage = self._sensitivity(draws)
         self.dtype = np.float32 if rounding < _ROUNDING * self.tolerance else np.float64
-        self._crowded = bool(leverage < _CROWDED or (sample.cell >= 0).any())
+        self._crowded = bool(leverage < _CROWDED or sample.condensed.any())
         self._typical = draws[:, 0] * self.scale / np.sqrt(precision)
         self.parts = [
             self._compressed(kernel.signal_pairs(sample.features), sample.places, others(sample)),
@@ -194,7 +194,7 @@ class GlobalSystem:
         rounding, so in a crowd it does not average out as their noise does.
         """
         places = self.sample.places
-        condensed = self.sample.cell >= 0
+        condensed = self.sample.condensed
         kinds = [np.flatnonzero(kind) for kind in (condensed, ~condensed) if kind.any()]
         groups = [rows[part] for rows in kinds for part in compact_groups(places[rows], _NEIGHBOURHOOD)]
         own = 1 - np.mean(draws * (self.noise @ draws), axis=1)
@@ -294,7 +294,7 @@ def condensed(kernel: Kernel, sample: Sample, tolerance: float, pool: Executor) 
 def _noise_matrix(sample: Sample) -> sparse.csr_array:
     """``R``, which couples the condensed rows of one cell."""
     count = len(sample)
-    coupled = np.flatnonzero(sample.cell >= 0)
+    coupled = np.flatnonzero(sample.condensed)
     row_at = np.zeros((sample.cell.max(initial=-1) + 1, sample.coupling.shape[1]), dtype=np.intp)
     row_at[sample.cell[coupled], sample.slot[coupled]] = coupled
     rows, slots = sample.coupling.nonzero()

@@ -38,7 +38,7 @@ def is_rough(kernel: Kernel) -> bool:
 
 def crowded_rows(kernel: Kernel, sample: Sample) -> Ints:
     """The rows that crowd under a rough covariance, or none if they are few. Their noise is independent."""
-    rows = np.flatnonzero((sample.cell < 0) & (sample.noise > 1e-12))
+    rows = np.flatnonzero(~sample.condensed & (sample.noise > 1e-12))
     if len(rows) < SMALLEST_CROWD or not is_rough(kernel):
         return rows[:0]
     bins = Bins.of(rows, list(cell_of(sample.places[rows].T, _WIDTH)))
